@@ -1,0 +1,45 @@
+"""Dynamic MRI from undersampled k-space, with Kalman-filtered compressed sensing.
+
+>>> scan = mri_kfcs.read("scan.h5")
+>>> cine = mri_kfcs.reconstruct(scan)
+>>> mri_kfcs.write(cine, "cine.nii.gz")
+
+The names in ``__all__`` are the public interface. Each loads on first use, so that importing the
+package costs nothing.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Estimate": "filters.base",
+    "Frame": "data",
+    "FrameFilter": "frame_filter",
+    "FrameResult": "pipeline",
+    "Geometry": "data",
+    "ImageSeries": "data",
+    "KfcsError": "errors",
+    "ReadOptions": "read_options",
+    "Reconstruction": "pipeline",
+    "Sampling": "simulation.sampling",
+    "Scan": "data",
+    "Settings": "settings",
+    "compare": "metrics",
+    "phantom": "simulation.heart",
+    "read": "io",
+    "read_images": "io",
+    "reconstruct": "pipeline",
+    "simulate": "simulation.acquire",
+    "write": "io",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,125 @@
+"""Options written as text: config files, manifest cells, and a client's parameters."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mri_kfcs.errors import InputError, SettingsError
+from mri_kfcs.options import Option, options_of, pick, suggest
+from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.settings import Settings
+from mri_kfcs.text import decode_text
+
+CONFIG_VERSION = 1
+OPTIONS = {each.name: each for owner in (Settings, ReadOptions) for each in options_of(owner)}
+_TRUTH = {
+    **dict.fromkeys(("true", "yes", "y", "on", "1"), True),
+    **dict.fromkeys(("false", "no", "n", "off", "0"), False),
+}
+_LARGEST_TEXT_FILE = 1 << 26
+
+
+def split_options(values: Mapping[str, Any]) -> tuple[Settings, ReadOptions]:
+    return pick(Settings, values), pick(ReadOptions, values)
+
+
+def option_name(written: str) -> str:
+    """A key or a column's title as people write it: any case, with spaces, hyphens or dashes first."""
+    return re.sub(r"[\s_-]+", "_", written.strip().lstrip("-").lower())
+
+
+def parse_value(option: Option, value: Any, folder: Path = Path()) -> Any:
+    """The option's value from text or from a typed value. Paths are relative to ``folder``."""
+    if isinstance(value, list) and option.kind is str and not option.choices:
+        value = ",".join(map(str, value))
+    if isinstance(value, int) and not isinstance(value, bool) and option.kind is str:
+        value = str(value)
+    if option.kind is Path:
+        if not isinstance(value, str) or "\0" in value:
+            raise SettingsError(f"{option.name} cannot be {value!r}; give a file's path")
+        return resolve(value, folder)
+    if isinstance(value, str):
+        value = _from_text(option, value.strip())
+    if option.kind is int and isinstance(value, float) and value.is_integer():
+        value = int(value)
+    option.check(value)
+    return value
+
+
+def resolve(written: str, folder: Path) -> Path:
+    """A path from a file in ``folder``. Windows' separators work on any system."""
+    text = written.strip()
+    if "\\" in text and not (folder / text).exists():
+        text = text.replace("\\", "/")
+    return folder / (Path(text).expanduser() if text.startswith("~/") else text)
+
+
+def _from_text(option: Option, text: str) -> Any:
+    if option.kind is bool:
+        return _TRUTH.get(text.lower(), text)
+    if option.kind is str:
+        return text.lower() if option.choices or option.name == "wavelet" else text
+    if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
+        raise SettingsError(
+            f"{option.name} {text} may be a decimal or thousands; write it with a point"
+        )
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return text
+
+
+def read_text_file(path: Path) -> str:
+    """The text of a file that a person saved, with plain line ends."""
+    try:
+        with path.open("rb") as stream:
+            raw = stream.read(_LARGEST_TEXT_FILE)
+        if len(raw) == _LARGEST_TEXT_FILE or raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+            raise InputError(f"{path}: it is not a text file; save it as CSV or TOML text")
+        return re.sub(r"\r+\n?", "\n", decode_text(raw)).rstrip("\x1a")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
+    except UnicodeError as error:
+        line = raw[: getattr(error, "start", 0)].count(b"\n") + 1
+        raise InputError(
+            f"{path}: line {line} is in an unknown text encoding; save it as UTF-8"
+        ) from error
+
+
+def read_config(path: Path | None) -> dict[str, Any]:
+    """The options in a TOML file, by name. Paths are relative to the file."""
+    if path is None:
+        return {}
+    text = read_text_file(path).replace("\xa0", " ")
+    # A decimal comma is no TOML, but it can mean only one thing.
+    text = re.sub(
+        r"(?m)^([^#=\n]+=[ \t]*)(\d+,\d+(?:[eE][-+]?\d+)?)(?=[ \t]*(#|$))", r'\1"\2"', text
+    )
+    try:
+        table = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'{path}: it is not valid TOML ({error}); write lines such as preset = "fast"'
+        ) from error
+    values: dict[str, Any] = {}
+    try:
+        for key, value in table.items():
+            name = option_name(key)
+            if name == "version":
+                if value != CONFIG_VERSION:
+                    raise SettingsError(
+                        f"version {value!r} is not {CONFIG_VERSION}; upgrade mri-kfcs"
+                    )
+            elif name not in OPTIONS:
+                raise SettingsError(f"there is no option {key!r}; {suggest(name, OPTIONS)}")
+            elif name in values:
+                raise SettingsError(f"{name} is given twice; keep one")
+            else:
+                values[name] = parse_value(OPTIONS[name], value, path.parent)
+    except SettingsError as error:
+        raise SettingsError(f"{path}: {error}") from error
+    return values

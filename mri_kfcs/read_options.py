@@ -1,0 +1,56 @@
+"""What a file does not say about itself, and which part of it to read."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mri_kfcs.options import check_options, option
+
+
+def _text(help: str, **details: Any) -> Any:
+    return option(str, None, help, advanced=True, **details)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read a scan. None leaves a matter to the file."""
+
+    maps: Path | None = option(Path, None, "Coil sensitivity maps; estimated if not given.")
+    mask: Path | None = option(Path, None, "Sampling mask; otherwise zeros are unmeasured.")
+    trajectory: Path | None = option(Path, None, "Sample positions of non-Cartesian data.")
+    axes: str | None = option(str, None, "The array's axes, such as t,coil,y,x.")
+    variable: str | None = option(str, None, "The variable or HDF5 group that holds the data.")
+    slice: str | None = option(str, None, "Slices to use, from 0: such as 2, or 0,3, or 1:4.")
+    frames: str | None = option(str, None, "Frames to use, from 0: such as 0:20, which ends at 19.")
+    spokes_per_frame: int | None = option(
+        int, None, "Cut a continuous scan into frames of so many readouts.", limits=(1, math.inf)
+    )
+    training: Path | None = option(
+        Path, None, "Fully sampled images that set kfcs-paper, lscs or modcs.", advanced=True
+    )
+    maps_variable: str | None = _text("The maps' variable, in --maps or else in the input.")
+    mask_variable: str | None = _text("The mask's variable, in --mask or else in the input.")
+    trajectory_variable: str | None = _text("The trajectory's variable, likewise.")
+    maps_axes: str | None = _text("The maps' axes, if not in the k-space's order.")
+    mask_axes: str | None = _text("The mask's axes, if not in the k-space's order.")
+    trajectory_units: str | None = _text(
+        "Edge of k-space: cycles ±0.5, radians ±π, grid ±N/2, unit ±1.",
+        choices=("cycles", "radians", "grid", "unit"),
+    )
+    matrix: int | None = option(
+        int, None, "Image size for non-Cartesian data.", limits=(2, 4096), advanced=True
+    )
+    centre: str | None = _text("Where k = 0 is stored.", choices=("middle", "corner"))
+    time_counter: str | None = _text(
+        "The raw-data counter that is time.", choices=("phase", "repetition")
+    )
+    voxel_size: str | None = _text("Millimetres along x, y and slice, such as 1.5,1.5,8.")
+    frame_time: float | None = option(
+        float, None, "Seconds from frame to frame.", limits=(1e-6, 1e6), advanced=True
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)

@@ -1,0 +1,65 @@
+"""The settings of a reconstruction. None of them is a path, and none needs to be given."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from mri_kfcs.errors import SettingsError
+from mri_kfcs.options import check_options, option
+
+PAPER_METHODS = ("kfcs-paper", "lscs", "modcs")
+METHODS = ("kfcs", "cs", "view-sharing", "zero-filled", *PAPER_METHODS)
+# The settings that are on the data's own scale.
+LEVELS = ("noise_std", "process_std", "cs_threshold", "addition_threshold", "deletion_threshold")
+
+
+def _level(help: str, least: float = 0.0) -> Any:
+    """A quantity on the data's own scale that is estimated unless it is given."""
+    return option(float, None, help, limits=(least, math.inf), advanced=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """How to reconstruct. A value of None is estimated from the data."""
+
+    method: str = option(str, "kfcs", "Reconstruction method.", choices=METHODS)
+    preset: str = option(
+        str, "best", "For kfcs: best quality, or fast for real time.", choices=("best", "fast")
+    )
+    smooth: bool = option(bool, False, "For kfcs: use later frames too. Better, but not causal.")
+    solver: str = option(
+        str, "bpdn", "Solver of the CS step.", choices=("bpdn", "dantzig"), advanced=True
+    )
+    wavelet: str = option(str, "sym4", "An orthogonal PyWavelets wavelet.", advanced=True)
+    levels: int = option(int, 2, "Levels of the wavelet transform.", limits=(1, 6), advanced=True)
+    iterations: int | None = option(
+        int, None, "Solver iterations in each pass over a frame.", limits=(1, 10_000), advanced=True
+    )
+    noise_std: float | None = _level("Deviation σ of one complex k-space sample's noise.", 1e-30)
+    signal_scale: float | None = _level("Root-mean-square pixel value of the images.", 1e-30)
+    process_std: float | None = _level("Deviation σ_sys of a coefficient's change in one frame.")
+    cs_threshold: float | None = _level("Threshold λ of the CS step.")
+    addition_threshold: float | None = _level("Size α at which a coefficient joins the support.")
+    deletion_threshold: float | None = _level("Size α_del under which it leaves the support.")
+    max_additions: int | None = option(
+        int, None, "Most additions to the support in a frame.", limits=(0, math.inf), advanced=True
+    )
+    calibration_frames: int = option(
+        int,
+        8,
+        "First frames that coil maps are estimated from, if there are no calibration lines.",
+        limits=(1, 256),
+        advanced=True,
+    )
+    virtual_coils: int | None = option(
+        int, None, "Coils left after compression; 0 keeps all.", limits=(0, 256), advanced=True
+    )
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if self.smooth and self.method != "kfcs":
+            raise SettingsError(
+                f"--smooth needs --method kfcs, not {self.method}; drop one of them"
+            )
