@@ -1,0 +1,45 @@
+"""How kernels are compiled and launched."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+# Fused multiply-adds and reordered sums are allowed; NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
+    "error_model": "numpy",
+    "nogil": True,
+}
+# Numba's fallback thread pool aborts the process when two threads launch work on it at once.
+_LAUNCH = threading.Lock()
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A serial piece that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """An entry point, cached on disk, whose ``prange`` loops run on all cores."""
+    loops_only = dict.fromkeys(("numpy", "setitem", "reduction", "inplace_binop", "fusion"), False)
+    compiled = numba.njit(parallel=loops_only, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:  # No writable cache folder: compile in each process instead.
+        pass
+
+    @functools.wraps(function)
+    def launch(*arguments: Any) -> Any:
+        with _LAUNCH:
+            return compiled(*arguments)
+
+    return launch
+
+
+def thread_count() -> int:
+    return int(numba.get_num_threads())

@@ -1,0 +1,35 @@
+"""Between complex arrays and planes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+
+def empty(*shape: int) -> np.ndarray:
+    """Planes that start on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    memory = np.empty(size + 16, np.float32)
+    start = -memory.ctypes.data % 64 // 4
+    return memory[start : start + size].reshape(shape)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    planes = empty(*shape)
+    planes.fill(0)
+    return planes
+
+
+def to_planes(values: np.ndarray) -> np.ndarray:
+    """(...) real or complex -> (2, ...) float32."""
+    planes = empty(2, *values.shape)
+    planes[0], planes[1] = values.real, values.imag
+    return planes
+
+
+def to_complex(planes: np.ndarray) -> np.ndarray:
+    """(2, ...) float32 -> (...) complex64."""
+    values = np.empty(planes.shape[1:], np.complex64)
+    values.real, values.imag = planes
+    return values

@@ -1,0 +1,172 @@
+"""Vectors of 16 floats for numba, which LLVM maps to whatever registers the processor has.
+
+Numba's own vectoriser gives up on the short, strided inner loops of filter banks and transforms.
+Kernels therefore take ``address(array)`` and ``load`` and ``store`` whole vectors, unchecked.
+"""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INT = ir.IntType(32)
+_INDICES = ir.VectorType(_INT, LANES)
+
+
+class _Vector(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="mri_kfcs.vector")
+
+
+_vector = _Vector()
+
+
+@register_model(_Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _spread(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT(0))
+    return builder.shuffle_vector(first, empty, _INDICES([0] * LANES))
+
+
+def _place(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), _FLOATS.as_pointer())
+
+
+def _masked(builder: Any, name: str, count: Any, before: list[Any], after: list[Any]) -> Any:
+    """Call LLVM's masked load or store on the first ``count`` lanes."""
+    limit = _spread(builder, builder.trunc(count, _INT))
+    mask = builder.icmp_signed("<", _INDICES(list(range(LANES))), limit)
+    arguments = [*before, _INT(4), mask, *after]
+    kind = ir.FunctionType(_FLOATS if after else ir.VoidType(), [a.type for a in arguments])
+    symbol = f"llvm.masked.{name}.v{LANES}f32.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, symbol), arguments)
+
+
+@intrinsic
+def address(_: Any, array: Any) -> Any:
+    """A pointer to a C-contiguous array's first element. The caller keeps the array alive."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (types.CPointer(array.dtype)(array), build) if array.layout == "C" else None
+
+
+@intrinsic
+def advance(_: Any, pointer: Any, count: Any) -> Any:
+    """The pointer ``count`` elements further on."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.gep(values[0], [values[1]])
+
+    return pointer(pointer, types.intp), build
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _spread(builder, values[0])
+
+    return _vector(types.float32), build
+
+
+@intrinsic
+def load(_: Any, pointer: Any, index: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_place(builder, *values), align=4)
+
+    return _vector(pointer, types.intp), build
+
+
+@intrinsic
+def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _place(builder, *values[:2]), align=4)
+
+    return types.void(pointer, types.intp, _vector), build
+
+
+@intrinsic
+def load_some(_: Any, pointer: Any, index: Any, count: Any) -> Any:
+    """Like ``load``, but reads at most ``count`` elements; the other lanes are zero."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place, count = _place(builder, *values[:2]), values[2]
+        result = cgutils.alloca_once(builder, _FLOATS)
+        whole = builder.icmp_signed(">=", count, count.type(LANES))
+        with builder.if_else(whole, likely=True) as (full, partial):
+            with full:
+                builder.store(builder.load(place, align=4), result)
+            with partial:
+                builder.store(_masked(builder, "load", count, [place], [_FLOATS(None)]), result)
+        return builder.load(result)
+
+    return _vector(pointer, types.intp, types.intp), build
+
+
+@intrinsic
+def store_some(_: Any, pointer: Any, index: Any, count: Any, vector: Any) -> Any:
+    """Like ``store``, but writes at most ``count`` elements."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place, count = _place(builder, *values[:2]), values[2]
+        whole = builder.icmp_signed(">=", count, count.type(LANES))
+        with builder.if_else(whole, likely=True) as (full, partial):
+            with full:
+                builder.store(values[3], place, align=4)
+            with partial:
+                _masked(builder, "store", count, [values[3], place], [])
+
+    return types.void(pointer, types.intp, types.intp, _vector), build
+
+
+def _shuffle(order: list[int]) -> Any:
+    @intrinsic
+    def shuffle(_: Any, first: Any, second: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return builder.shuffle_vector(*values, _INDICES(order))
+
+        return _vector(_vector, _vector), build
+
+    return shuffle
+
+
+_WOVEN = [lane + side for lane in range(LANES) for side in (0, LANES)]
+evens = _shuffle(list(range(0, 2 * LANES, 2)))
+odds = _shuffle(list(range(1, 2 * LANES, 2)))
+weave_first = _shuffle(_WOVEN[:LANES])
+weave_second = _shuffle(_WOVEN[LANES:])
+
+
+def _arithmetic(instruction: str, *symbols: Any) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return getattr(builder, instruction)(*values, flags=("contract",))
+
+        return _vector(_vector, _vector), build
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares the signatures
+        return (lambda left, right: apply(left, right)) if left == right == _vector else None
+
+    for symbol in symbols:
+        overload(symbol)(choose)
+
+
+_arithmetic("fadd", operator.add, operator.iadd)
+_arithmetic("fsub", operator.sub, operator.isub)
+_arithmetic("fmul", operator.mul)

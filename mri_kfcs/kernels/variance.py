@@ -1,0 +1,85 @@
+"""The variances of wavelet coefficients, on planes (plane, y, x)."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import prange
+
+from mri_kfcs.kernels.compiler import kernel, routine
+
+
+@routine
+def _energy_plane(
+    values: np.ndarray,
+    base: np.ndarray,
+    weight: np.float32,
+    side: np.float32,
+    out: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    ny, nx = values.shape
+    middle = np.float32(1) - side - side
+    for y in range(ny):
+        up, down = max(y - 1, 0), min(y + 1, ny - 1)
+        for x in range(nx):
+            above, below = (
+                values[up, x] - weight * base[up, x],
+                values[down, x] - weight * base[down, x],
+            )
+            here = values[y, x] - weight * base[y, x]
+            row[x + 1] = np.float32(2) * (
+                side * (above * above + below * below) + middle * here * here
+            )
+        row[0], row[nx + 1] = row[1], row[nx]
+        for x in range(nx):
+            out[y, x] = side * (row[x] + row[x + 2]) + middle * row[x + 1]
+
+
+@kernel
+def local_energy(
+    values: np.ndarray,
+    base: np.ndarray,
+    weight: np.float32,
+    side: np.float32,
+    out: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """out = 2 (values − weight · base)², smoothed along y and x by (side, 1 − 2 side, side).
+
+    The 2 puts a real or imaginary part's variance on the scale of a complex one's.
+    """
+    for plane in prange(len(values)):
+        _energy_plane(values[plane], base[plane], weight, side, out[plane], rows[plane])
+
+
+@kernel
+def combine_priors(
+    learned: np.ndarray, change: np.ndarray, size: np.ndarray, current: np.ndarray, predicted: np.ndarray,
+    gains: np.ndarray, weights: np.ndarray, precision: np.ndarray, preconditioner: np.ndarray, offset: np.ndarray,
+) -> None:  # fmt: skip
+    """Multiply two Gaussian priors: near the prediction, and near zero.
+
+    With weights (a, b, floor, c, σ²) their variances are a·learned + b·change + floor and
+    c·size + σ². Gives σ² over the product's variance, the preconditioner that suits it, and how far
+    the current coefficients lie from the product's mean.
+    """
+    for plane in prange(len(learned)):
+        a, b, floor, c, noise = weights[0], weights[1], weights[2], weights[3], weights[4]
+        q, e, s, g = (
+            learned[plane].ravel(),
+            change[plane].ravel(),
+            size[plane].ravel(),
+            gains.ravel(),
+        )
+        z, m = current[plane].ravel(), predicted[plane].ravel()
+        p, w, o = precision[plane].ravel(), preconditioner[plane].ravel(), offset[plane].ravel()
+        for i in range(len(q)):
+            temporal, spatial = a * q[i] + b * e[i] + floor, c * s[i] + noise
+            trust = spatial / (spatial + temporal)
+            w[i] = temporal * trust
+            o[i] = z[i] - trust * m[i]
+        for i in range(len(q)):
+            # Jacobi's would be the power −1; −3/4 lets the large variances converge first.
+            root = np.sqrt(w[i] * g[i] + noise)
+            p[i] = noise / w[i]
+            w[i] /= root * np.sqrt(root)

@@ -1,0 +1,88 @@
+"""H for samples on the Cartesian grid."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from mri_kfcs import fourier
+from mri_kfcs.errors import InputError
+from mri_kfcs.kernels import lines, planes
+from mri_kfcs.kernels.compiler import thread_count
+from mri_kfcs.operators.encoding import CoilMaps, Encoding
+
+
+class CartesianEncoding(Encoding):
+    """H image = (F (maps * image))[:, mask], with F the centred unitary 2-D Fourier transform.
+
+    ``maps`` is (coil, y, x). ``mask`` is (y, x) for any points, or (y,) for whole lines.
+
+    >>> A = CartesianEncoding(maps, mask) @ WaveletBasis(mask.shape)
+    """
+
+    norm_bound = 1.0
+
+    def __init__(self, maps: np.ndarray | CoilMaps, mask: np.ndarray) -> None:
+        grid = (maps.values if isinstance(maps, CoilMaps) else maps).shape[1:]
+        if len(grid) != 2 or mask.shape not in (grid, grid[:1]):
+            raise InputError(
+                f"a mask of shape {mask.shape} does not fit coil maps of {grid} pixels; "
+                "give maps as (coil, y, x) and the mask as (y, x) or (y,)"
+            )
+        self.mask = np.broadcast_to(mask.astype(bool).reshape(grid[0], -1), grid)
+        super().__init__(maps, int(np.count_nonzero(self.mask)))
+        self._lines = np.flatnonzero(self.mask.any(axis=1))
+        self._points = self.mask[self._lines]
+        self._whole_lines = bool(self._points.all())
+        self._plan = lines.plan_lines(grid[0], self._lines)
+
+    @property
+    def density(self) -> np.ndarray:
+        return self.mask.astype(np.float32)
+
+    def select(self, kspace: np.ndarray) -> np.ndarray:
+        return self._pick(kspace[:, self._lines])
+
+    def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
+        if self._whole_lines:
+            return self._apply(lines.NORMAL, image, out)
+        # Masking along x is a circular convolution, which needs no centring.
+        spectrum = fft.fft(self._measure(image), overwrite_x=True, workers=thread_count())
+        spectrum *= fft.ifftshift(self._points, axes=1)
+        return self._project(fft.ifft(spectrum, overwrite_x=True, workers=thread_count()), out)
+
+    def _pick(self, rows: np.ndarray) -> np.ndarray:
+        return (rows if self._whole_lines else rows[:, self._points]).ravel()
+
+    @cached_property
+    def _scratch(self) -> np.ndarray:
+        return planes.empty(thread_count(), 4, self.grid[0], 2, lines.LANES)
+
+    def _apply(self, mode: int, source: np.ndarray, out: np.ndarray) -> np.ndarray:
+        lines.apply_lines(mode, source, out, self.maps.blocks, *self._plan, self._scratch)
+        return out
+
+    def _measure(self, image: np.ndarray) -> np.ndarray:
+        """Planes -> (coil, line, x), transformed along y only."""
+        out = planes.empty(2, self.coils * len(self._lines), self.grid[1])
+        rows = planes.to_complex(self._apply(lines.FORWARD, image, out))
+        return rows.reshape(self.coils, *self._points.shape)
+
+    def _project(self, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self._apply(lines.ADJOINT, planes.to_planes(rows.reshape(-1, self.grid[1])), out)
+
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
+        rows = self._measure(planes.to_planes(x.reshape(self.grid)))
+        return self._pick(fourier.to_kspace(rows, axes=(-1,)))
+
+    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
+        shape = self.coils, *self._points.shape
+        if self._whole_lines:
+            rows = x.reshape(shape)
+        else:
+            rows = np.zeros(shape, np.complex64)
+            rows[:, self._points] = x.reshape(self.coils, -1)
+        image = self._project(fourier.to_images(rows, axes=(-1,)), planes.empty(2, *self.grid))
+        return planes.to_complex(image).ravel()

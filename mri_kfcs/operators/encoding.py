@@ -1,0 +1,68 @@
+"""What every form of H offers to the filters."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+import pylops
+
+from mri_kfcs.kernels import lines, planes
+
+
+class CoilMaps:
+    """Coil sensitivities (coil, y, x), with the forms of them that all frames' operators share."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = np.ascontiguousarray(values, np.complex64)
+
+    @cached_property
+    def blocks(self) -> np.ndarray:
+        return lines.block_maps(self.values)
+
+    @cached_property
+    def conjugate(self) -> np.ndarray:
+        return self.values.conj()
+
+
+class Encoding(pylops.LinearOperator):
+    """H, from a flat (y, x) image to the flat (coil, sample) measurements of one frame."""
+
+    # ‖H'H‖ for maps whose root sum of squares is at most 1, where that is known without trying.
+    norm_bound: float | None = None
+
+    def __init__(self, maps: np.ndarray | CoilMaps, samples: int) -> None:
+        self.maps = maps if isinstance(maps, CoilMaps) else CoilMaps(maps)
+        self.coils, ny, nx = self.maps.values.shape
+        self.grid = ny, nx
+        super().__init__(dtype=np.dtype(np.complex64), shape=(self.coils * samples, ny * nx))
+
+    @property
+    @abstractmethod
+    def density(self) -> np.ndarray:
+        """(y, x) float32: the number of samples at each frequency of the grid."""
+
+    @abstractmethod
+    def select(self, kspace: np.ndarray) -> np.ndarray:
+        """The measurement vector y of a frame's k-space."""
+
+    def crowding(self) -> np.ndarray:
+        """(sample,): how many samples, itself included, overlap each one."""
+        return np.ones(self.shape[0] // self.coils, np.float32)
+
+    def grid_image(self, values: np.ndarray) -> np.ndarray:
+        """(y, x): the zero-filled image, with crowded samples weighted down."""
+        weighted = values.reshape(self.coils, -1) / self.crowding()
+        return self._rmatvec(weighted.ravel()).reshape(self.grid)
+
+    def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """out = H'H image, on planes (2, y, x)."""
+        result = self._rmatvec(self._matvec(planes.to_complex(image))).reshape(self.grid)
+        out[0], out[1] = result.real, result.imag
+        return out
+
+    def gram(self, image: np.ndarray) -> np.ndarray:
+        """H'H image, on a flat complex vector."""
+        given = planes.to_planes(image.reshape(self.grid))
+        return planes.to_complex(self.normal(given, planes.empty(*given.shape))).ravel()

@@ -1,0 +1,129 @@
+"""Φ, the sparsity basis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pylops
+import pywt
+
+from mri_kfcs.errors import SettingsError
+from mri_kfcs.kernels import planes, wavelet
+
+
+def filter_bank(name: str) -> np.ndarray:
+    """The (2, length) filters of an orthogonal wavelet; any other is refused."""
+    if name in pywt.wavelist(kind="discrete"):
+        family = pywt.Wavelet(name)
+        bank = np.array([family.rec_lo, family.rec_hi])
+        overlaps = np.correlate(bank[0], bank[0], "full")[bank.shape[1] - 1 :: 2]
+        # PyWavelets calls dmey orthogonal, but it is only nearly so.
+        if family.orthogonal and np.allclose(overlaps, np.eye(len(overlaps))[0], atol=1e-6):
+            return bank.astype(np.float32)
+    raise SettingsError(
+        f"--wavelet {name!r} is not an orthogonal wavelet; use one such as haar, db4, sym4 or coif2"
+    )
+
+
+class WaveletBasis(pylops.LinearOperator):
+    """image = Φ coefficients: a periodic 2-D wavelet basis, orthonormal at any (y, x) ``shape``.
+
+    Coefficients have the image's shape, laid out as by ``pywt.coeffs_to_array``. An odd axis passes
+    its last sample into the approximation, so nothing is padded and ΦΦ' = Φ'Φ = I.
+
+    With K ``shifts`` (y, x) the operator is the tight frame [Φ_1 … Φ_K] / √K of shifted bases.
+
+    >>> Phi = WaveletBasis((129, 255), "db4", levels=3)
+    >>> coefficients = Phi.H @ image.ravel()
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        wavelet: str = "sym4",
+        levels: int = 3,
+        shifts: Sequence[tuple[int, int]] = ((0, 0),),
+    ) -> None:
+        self.grid, self.levels = (int(shape[0]), int(shape[1])), levels
+        self._bank, self._shifts = filter_bank(wavelet), np.array(shifts, np.int64)
+        self.count = len(shifts)
+        pixels = shape[0] * shape[1]
+        super().__init__(dtype=np.dtype(np.complex64), shape=(pixels, self.count * pixels))
+
+    def analyse(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Planes (2, y, x) -> (shift, 2, y, x): each basis' own coefficients Φ_k' image."""
+        return self._transform(image, out, inverse=False)
+
+    def synthesise(self, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Planes (shift, 2, y, x) -> (shift, 2, y, x): each basis' own image Φ_k coefficients_k."""
+        return self._transform(coefficients, out, inverse=True)
+
+    @cached_property
+    def bands(self) -> np.ndarray:
+        """(band, 4): top, left, height and width. Three a level from the finest, then the rest."""
+        boxes, (height, width) = [], self.grid
+        for _ in range(self.levels):
+            top, left = (height + 1) // 2, (width + 1) // 2
+            boxes += [(0, left, top, width - left), (top, 0, height - top, left)]
+            boxes += [(top, left, height - top, width - left)]
+            height, width = top, left
+        return np.array([*boxes, (0, 0, height, width)], np.int64)
+
+    def gains(self, density: np.ndarray) -> np.ndarray:
+        """(y, x): ‖H φ_i‖² for each coefficient, given how densely H samples each frequency."""
+        out = np.empty(self.grid, np.float32)
+        along_y, along_x = self._spectra
+        per_band = np.einsum("by,yx->bx", along_y, density) * along_x
+        for (top, left, height, width), gain in zip(self.bands, per_band.sum(axis=1), strict=True):
+            out[top : top + height, left : left + width] = gain
+        return out
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """(y, x): at each pixel, the mean of ``values`` over the coefficients that lie there."""
+        out = np.zeros(self.grid, np.float32)
+        for band, (top, left, height, width) in enumerate(self.bands):
+            if height and width:
+                step = 2 ** min(band // 3 + 1, self.levels)
+                rows = top + np.minimum(np.arange(self.grid[0]) // step, height - 1)
+                columns = left + np.minimum(np.arange(self.grid[1]) // step, width - 1)
+                out += values.take(rows, axis=0).take(columns, axis=1) / step**2
+        return out
+
+    @cached_property
+    def _spectra(self) -> list[np.ndarray]:
+        """For y and for x, (band, frequency): the share of a basis function's energy."""
+        spectra = []
+        for axis, size in enumerate(self.grid):
+            angle = 2 * np.pi * (np.arange(size) - size // 2) / size
+            passed, rows = np.ones(size), []
+            for level in range(self.levels):
+                waves = np.exp(1j * np.outer(np.arange(self._bank.shape[1]), angle * 2**level))
+                low, high = passed * abs(self._bank @ waves) ** 2 + 1e-12
+                rows += [high, low, high] if axis else [low, high, high]
+                passed = low
+            energy = np.array([*rows, passed])
+            spectra.append((energy / energy.sum(axis=1, keepdims=True)).astype(np.float32))
+        return spectra
+
+    @cached_property
+    def _scratch(self) -> np.ndarray:
+        return planes.zeros(2 * self.count, wavelet.scratch_size(self.grid, self._bank.shape[1]))
+
+    def _transform(self, source: np.ndarray, out: np.ndarray | None, inverse: bool) -> np.ndarray:
+        out = planes.empty(self.count, 2, *self.grid) if out is None else out
+        stacks = source.reshape(-1, *self.grid), out.reshape(-1, *self.grid)
+        wavelet.transform(*stacks, inverse, self.levels, self._shifts, self._bank, self._scratch)
+        return out
+
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
+        parts = planes.to_planes(x.reshape(self.count, *self.grid)).swapaxes(0, 1)
+        images = self.synthesise(np.ascontiguousarray(parts))
+        if self.count == 1:
+            return planes.to_complex(images[0]).ravel()
+        return planes.to_complex(images.sum(axis=0) / self.count**0.5).ravel()
+
+    def _rmatvec(self, x: np.ndarray) -> np.ndarray:
+        parts = self.analyse(planes.to_planes(x.reshape(self.grid) * self.count**-0.5))
+        return planes.to_complex(parts.swapaxes(0, 1)).ravel()

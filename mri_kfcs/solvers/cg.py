@@ -1,0 +1,48 @@
+"""Conjugate gradients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.solvers.base import Solution, inner
+
+
+def conjugate_gradients(
+    system: Any,
+    data: np.ndarray,
+    *,
+    start: np.ndarray | None = None,
+    preconditioner: np.ndarray | None = None,
+    iterations: int = 100,
+    tolerance: float = 1e-6,
+) -> Solution:
+    """Solve M x = data for a Hermitian positive definite M.
+
+    ``system`` is M: a PyLops operator, a matrix or a function. ``preconditioner`` is a diagonal
+    that approximates M's inverse. Stops when ‖data − M x‖ ≤ tolerance · ‖data‖.
+    """
+    apply = system.dot if hasattr(system, "dot") else system
+    unit = float(abs(data).max(initial=0)) or 1.0
+    data = data / unit
+    x = np.zeros_like(data) if start is None else start / unit
+    residual = data if start is None else data - apply(x)
+    goal = tolerance**2 * inner(data, data)
+    direction, previous = np.zeros_like(residual), 1.0
+    for done in range(iterations + 1):
+        converged = inner(residual, residual) <= goal
+        if converged or done == iterations:
+            break
+        descent = residual if preconditioner is None else preconditioner * residual
+        progress = inner(residual, descent)
+        direction, previous = descent + progress / previous * direction, progress
+        response = apply(direction)
+        curvature = inner(direction, response)
+        if curvature <= 0:
+            break
+        x, residual = (
+            x + progress / curvature * direction,
+            residual - progress / curvature * response,
+        )
+    return Solution(x * unit, done, converged)
