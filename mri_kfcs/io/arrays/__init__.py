@@ -1,0 +1,1 @@
+"""Formats that hold plain arrays, and how arrays become scans."""

@@ -1,0 +1,100 @@
+"""Which of a file's arrays is the k-space, and what the others are for."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.arrays import cfl
+from mri_kfcs.io.arrays.stored import (
+    MATLAB_ORDER,
+    Axes,
+    Container,
+    Stored,
+    View,
+    parse_axes,
+    short_name,
+)
+from mri_kfcs.read_options import ReadOptions
+
+COMPANION_NAMES = {
+    "maps": ("maps", "sens", "smaps", "csm", "b1", "coil_maps", "sensitivities"),
+    "mask": ("mask", "pattern"),
+    "trajectory": ("trajectory", "traj", "ktraj"),
+}
+_KSPACE_NAMES = ("kspace", "kdata", "ksp", "kus")
+# The published golden-angle demos cut their scans into frames of so many spokes.
+_GRASP_SPOKES = 21
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """``mirrored``: the data were made with the opposite Fourier sign, so k stands for −k."""
+
+    kspace: View
+    name: str | None = None
+    companions: dict[str, Stored] = field(default_factory=dict)
+    mirrored: bool = False
+    spokes_per_frame: int | None = None
+
+
+def find_layout(container: Container, options: ReadOptions) -> Layout:
+    array = container.choose(options.variable, _candidates(container), "--variable")
+    found = {role: container.named(names) for role, names in COMPANION_NAMES.items()}
+    companions = {
+        role: each[0] for role, each in found.items() if len(each) == 1 and each != [array]
+    }
+    name, axes = _published(container, array)
+    if name == "GRASP":
+        companions["trajectory"] = container.named(["k"])[0]
+    if options.axes:
+        axes = parse_axes(options.axes, array)
+    elif container.format == "cfl":
+        cfl.check_supported(array)
+        axes = cfl.bart_axes((1, 2)) if options.trajectory and array.shape[0] == 1 else array.axes
+    elif axes is None and not (container.format == "nifti" and len(array.shape) == 3):
+        plane = tuple(axis for axis in container.order if axis in ("x", "y"))
+        axes = array.axes or (plane if len(array.shape) == 2 else None)
+    if axes is None or not {"x", "y"} <= set(axes):
+        raise unknown_axes(container, array)
+    spokes = _GRASP_SPOKES if name == "GRASP" else None
+    return Layout(View(array, axes), name, companions, name == "Otazo", spokes)
+
+
+def unknown_axes(container: Container, array: Stored, coils: bool = True) -> InputError:
+    spare = ("t", "coil", "slice") if coils else ("t", "slice")
+    used = ("x", "y", *spare[: max(len(array.shape) - 2, 0)])
+    example = ",".join(name for name in container.order if name in used)
+    return InputError(
+        f"{container.source}: the axes of {array} are not known; name them in order, x and y "
+        f"among them, for example --axes {example}"
+    )
+
+
+def _candidates(container: Container) -> list[Stored]:
+    named = container.named(_KSPACE_NAMES)
+    if len(named) == 1:
+        return named
+    others = container.named(name for names in COMPANION_NAMES.values() for name in names)
+    rest = [array for array in container.sizeable() if array not in others]
+    return [array for array in rest if array.is_complex] or rest
+
+
+def _published(container: Container, array: Stored) -> tuple[str | None, Axes | None]:
+    """The public data set that the variables show this to be, and the array's axes there."""
+    name, rank = short_name(array.name), len(array.shape)
+    if not container.format.startswith("matlab"):
+        return None, None
+    if re.fullmatch(r"kspace_single_(full|sub\d+)", name) and rank <= 4:
+        return "CMRxRecon", ("x", "y", "slice", "t")[:rank]
+    if re.fullmatch(r"kspace_(full|sub\d+)|kus", name) and rank in (4, 5):
+        return "CMRxRecon", MATLAB_ORDER[:rank]
+    if name == "kspace" and rank == 5:
+        return "CMRxRecon", MATLAB_ORDER
+    if name == "kdata" and container.named(["b1"]):
+        if container.named(["k"]) and rank <= 3:
+            return "GRASP", ("x", "y", "coil")[:rank]
+        if rank == 4 and not container.named(["k"]):
+            return "Otazo", ("x", "y", "t", "coil")
+    return None, None

@@ -1,0 +1,75 @@
+"""MATLAB files up to version 7. Fields of structs are named ``struct.field``."""
+
+from __future__ import annotations
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+from mri_kfcs.io.arrays.stored import MATLAB_ORDER, Container, Stored
+from mri_kfcs.io.detect import Source
+from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim, damaged
+
+_MATRIX, _COMPRESSED = 14, 15
+_VALUE_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_NUMERIC_CLASSES, _COMPLEX_FLAG = range(6, 16), 0x800
+
+
+def open_matlab(source: Source) -> Container:
+    check_array_size(source.name, [source.path.stat().st_size], 1)
+    content = memoryview(source.path.read_bytes())
+    _check_elements(source.name, content[128:], "<" if content[126:128] == b"IM" else ">")
+    del content
+    with source.path.open("rb") as stream:
+        for _, shape, _ in scipy.io.whosmat(stream):
+            check_array_size(source.name, shape)
+            claimed = int(np.prod(shape, dtype=float))
+            check_claim(source.name, claimed, source.path.stat().st_size * MAX_COMPRESSION)
+        variables = scipy.io.loadmat(stream)
+    arrays = {
+        name: Stored.holding(source.name, name, values)
+        for key, value in variables.items()
+        if not key.startswith("__")
+        for name, values in _numeric(key, value)
+    }
+    return Container(source.name, "matlab-5", arrays, MATLAB_ORDER)
+
+
+def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    if not isinstance(value, np.ndarray):
+        return
+    if value.dtype.kind in "biufc":
+        yield name, value
+    elif value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _numeric(f"{name}.{field}", value[field].item())
+
+
+def _check_elements(name: str, content: memoryview, order: str) -> int:
+    """Count the elements, checking their tags: scipy trusts them, and crashes on a wrong one."""
+    at = count = 0
+    while at + 8 <= len(content):
+        kind, size = struct.unpack_from(order + "II", content, at)
+        if kind >> 16:  # A small element keeps its size and its value inside the tag.
+            kind, size = kind & 0xFFFF, 0
+        check_claim(name, at + 8 + size, len(content))
+        body = content[at + 8 : at + 8 + size]
+        if kind == _COMPRESSED:
+            unpacker = zlib.decompressobj()
+            tag = unpacker.decompress(body, 8)
+            claimed = struct.unpack(order + "II", tag)[1]
+            rest = unpacker.decompress(unpacker.unconsumed_tail, claimed + 8)
+            _check_elements(name, memoryview(tag + rest), order)
+        elif kind == _MATRIX and size:
+            flags = struct.unpack_from(order + "I", body, 8)[0]
+            parts = _check_elements(name, body, order)
+            if flags & 0xFF in _NUMERIC_CLASSES and parts != (5 if flags & _COMPLEX_FLAG else 4):
+                raise damaged(name, "a numeric array lacks one of its parts")
+        elif kind not in _VALUE_TYPES and kind != _MATRIX:
+            raise damaged(name, f"it has an element of the unknown type {kind}")
+        at, count = at + 8 + (size if kind == _COMPRESSED else -(-size // 8) * 8), count + 1
+    return count

@@ -1,0 +1,89 @@
+"""NIfTI-1 and NIfTI-2, with axes (x, y, slice, t, coil)."""
+
+from __future__ import annotations
+
+import functools
+import gzip
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from mri_kfcs.data import Geometry
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.arrays.stored import Container, Stored
+from mri_kfcs.io.detect import Source
+from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim, damaged
+
+AXES = ("x", "y", "slice", "t", "coil", "_", "_")
+_MILLIMETRES = {1: 1000.0, 3: 1e-3}  # by the header's code, for metres and microns
+_SECONDS = {8: 1.0, 16: 1e-3, 24: 1e-6}
+_NIFTI1_MAX_SIDE = 32767
+
+
+def open_nifti(source: Source) -> Container:
+    with source.path.open("rb") as stream:
+        packed = stream.read(2) == b"\x1f\x8b"
+    opener: Any = gzip.open if packed else open
+    with opener(source.path, "rb") as stream:
+        head = stream.read(540)
+    kind = nib.Nifti2Header if head[4:7] == b"n+2" else nib.Nifti1Header
+    header = kind(head[: kind.sizeof_hdr], check=False)
+    # Repair what nibabel would, but quietly, and raise for what it cannot.
+    header.check_fix(logger=logging.Logger("nibabel", logging.CRITICAL + 1))
+    shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
+    if dtype.kind not in "iufc":
+        raise InputError(f"{source.name}: it holds colour values; export it as grey values")
+    if min(shape) < 1:
+        raise damaged(source.name, f"its header gives the shape {shape}")
+    held = source.path.stat().st_size * (MAX_COMPRESSION if packed else 1)
+    check_claim(source.name, header.get_data_offset() + math.prod(shape) * dtype.itemsize, held)
+    check_array_size(source.name, shape, dtype.itemsize)
+
+    @functools.cache
+    def load() -> np.ndarray:
+        with opener(source.path, "rb") as stream:
+            values = np.asarray(nib.arrayproxy.ArrayProxy(stream, header, mmap=False))
+            stream.read(1)  # Reaching the end makes gzip verify its checksum.
+            return values
+
+    axes = AXES[: len(shape)]
+    array = Stored(source.name, "the array", shape, dtype.kind == "c", lambda at: load()[at], axes)
+    return Container(source.name, "nifti", {"data": array}, AXES[:5], _geometry(header))
+
+
+def _geometry(header: Any) -> Geometry:
+    units = int(header["xyzt_units"])
+    millimetres, seconds = _MILLIMETRES.get(units & 7, 1.0), _SECONDS.get(units & 56)
+    dx, dy, dz, dt = (
+        size if 0 < size < math.inf else 1.0 for size in header["pixdim"][1:5].tolist()
+    )
+    affine = None
+    if header["sform_code"] or header["qform_code"]:
+        affine = np.diag([millimetres] * 3 + [1.0]) @ header.get_best_affine()
+        if not (np.isfinite(affine).all() and np.linalg.det(affine)):
+            affine = None
+    timed = seconds and header["dim"][0] > 3 and header["pixdim"][4] > 0
+    voxel_size = dx * millimetres, dy * millimetres, dz * millimetres
+    return Geometry(voxel_size, affine, dt * seconds if timed and seconds else None)
+
+
+def write_nifti(path: Path, values: np.ndarray, geometry: Geometry) -> None:
+    """Write (x, y, slice, t[, coil]). An unknown frame time is stored as 1, in no unit."""
+    affine = geometry.stack_affine()
+    kind = nib.Nifti1Image if max(values.shape) <= _NIFTI1_MAX_SIDE else nib.Nifti2Image
+    image = kind(values, affine)
+    code = "aligned" if geometry.affine is None else "scanner"
+    image.set_qform(affine, code)
+    image.set_sform(affine, code)
+    image.header.set_xyzt_units("mm", "sec" if geometry.frame_time else "unknown")
+    image.header["pixdim"][4] = geometry.frame_time or 1.0
+    with path.open("wb") as stream:
+        if path.suffix.lower() == ".gz":
+            with gzip.GzipFile("", "wb", 1, stream, mtime=0) as packed:
+                image.to_stream(packed)
+        else:
+            image.to_stream(stream)

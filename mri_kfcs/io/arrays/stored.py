@@ -1,0 +1,144 @@
+"""Arrays in files: their axes, and reading them a part at a time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.data import Geometry
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.faults import check_finite, reading
+from mri_kfcs.options import suggest
+
+ORDER = ("slice", "t", "coil", "y", "x")
+MATLAB_ORDER = ("x", "y", "coil", "slice", "t")
+_ALIASES = {
+    **{name: name for name in (*ORDER, "part", "_")},
+    **{"z": "slice", "slices": "slice", "time": "t", "frame": "t", "frames": "t"},
+    **{"c": "coil", "coils": "coil", "ky": "y", "spoke": "y", "kx": "x", "sample": "x"},
+}
+
+Axes = tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """An array in a file. ``fetch`` reads an index of it; ``axes`` is what the file says, if any."""
+
+    source: str
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+    fetch: Callable[[tuple[Any, ...]], np.ndarray]
+    axes: Axes | None = None
+
+    @classmethod
+    def holding(
+        cls, source: str, name: str, values: np.ndarray, axes: Axes | None = None
+    ) -> Stored:
+        return cls(source, name, values.shape, np.iscomplexobj(values), values.__getitem__, axes)
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.shape}"
+
+
+@dataclass(frozen=True, eq=False)
+class Container:
+    """A file's numeric arrays by name. ``order`` is the order of axes that is usual in its format."""
+
+    source: str
+    format: str
+    arrays: dict[str, Stored]
+    order: Axes = ORDER
+    geometry: Geometry = field(default_factory=Geometry)
+    image_shape: tuple[int, int] | None = None
+
+    def named(self, names: Iterable[str]) -> list[Stored]:
+        """The arrays that have one of these names, also inside a struct or a group."""
+        wanted = {name.lower() for name in names}
+        return [a for key, a in self.arrays.items() if short_name(key).lower() in wanted]
+
+    def choose(self, name: str | None, candidates: Sequence[Stored], flag: str) -> Stored:
+        """The array called ``name``, or else the only candidate."""
+        if name is not None:
+            candidates = [self.arrays[name]] if name in self.arrays else self.named([name])
+        if len(candidates) == 1:
+            return candidates[0]
+        if not self.arrays:
+            raise InputError(f"{self.source}: it holds no numeric array; export the data again")
+        cause = "cannot tell which array to use" if name is None else f"no single array is {name!r}"
+        listing = ", ".join(map(str, list(self.arrays.values())[:20]))
+        raise InputError(f"{self.source}: {cause}; it holds {listing}; name one with {flag}")
+
+    def sizeable(self) -> list[Stored]:
+        """The arrays that are more than a number or a list."""
+        found = [a for a in self.arrays.values() if sum(size > 1 for size in a.shape) > 1]
+        return found or list(self.arrays.values())
+
+
+def short_name(name: str) -> str:
+    return re.split(r"[./]", name)[-1]
+
+
+def parse_axes(text: str, array: Stored, flag: str = "--axes") -> Axes:
+    """One name for each of the array's axes. Axes of length 1 may be left out, or added at the end."""
+    words = [word for word in re.split(r"[\s,;]+", text.strip().lower()) if word]
+    for word in words:
+        if word not in _ALIASES:
+            raise InputError(f"{array.source}: {flag} has no axis {word!r}; {suggest(word, ORDER)}")
+    names = [_ALIASES[word] for word in words]
+    real = [name for name in names if name != "_"]
+    if len(set(real)) < len(real):
+        raise InputError(f"{array.source}: {flag} {text} names an axis twice; name each once")
+    long = [size > 1 for size in array.shape]
+    if len(names) != len(long) and len(names) == sum(long):
+        given = iter(names)
+        return tuple(next(given) if is_long else "_" for is_long in long)
+    if len(names) < len(long) or {"x", "y"} & set(names[len(long) :]):
+        raise InputError(
+            f"{array.source}: {flag} {text} names {len(names)} axes, but the array has shape "
+            f"{array.shape}; name each of its axes"
+        )
+    return tuple(names[: len(long)])
+
+
+class View:
+    """A stored array seen as (slice, t, coil, y, x); axes that it lacks have length 1."""
+
+    def __init__(self, array: Stored, axes: Axes) -> None:
+        self.array, self.axes = array, axes
+        self.sizes = dict.fromkeys(ORDER, 1)
+        for position, (name, size) in enumerate(zip(axes, array.shape, strict=True)):
+            if name in ORDER and size:
+                self.sizes[name] = size
+            elif size != (2 if name == "part" else 1):
+                raise InputError(
+                    f"{array.source}: axis {position} of {array} has length {size} and no known "
+                    "meaning; keep one index of it, or name the axes with --axes"
+                )
+        self.is_complex = array.is_complex or "part" in axes
+
+    def describe(self) -> str:
+        return ",".join(name for name in self.axes if name != "_")
+
+    def take(self, slice_index: int, time: int) -> np.ndarray:
+        """(coil, y, x), in single precision. An axis of length 1 serves every index."""
+        at = {"slice": slice_index, "t": time, "_": 0}
+        index = tuple(
+            (at[name] if size > 1 else 0) if name in at else slice(None)
+            for name, size in zip(self.axes, self.array.shape, strict=True)
+        )
+        left = [name for name in self.axes if name not in at]
+        with reading(self.array.source):
+            values = np.asarray(self.array.fetch(index))
+            if "part" in left:
+                real, imag = np.moveaxis(values, left.index("part"), 0)
+                values, left = real + 1j * imag, [name for name in left if name != "part"]
+            values = values.transpose([left.index(name) for name in ORDER[2:] if name in left])
+            values = np.array(values, np.complex64 if self.is_complex else np.float32, order="C")
+        values = values.reshape([self.sizes[name] for name in ORDER[2:]])
+        return check_finite(self.array.source, values, f"{self.array.name} (frame {time})")

@@ -1,0 +1,1 @@
+"""Formats that hold scanner readouts, and how readouts become frames."""

@@ -1,0 +1,132 @@
+"""Any Scan as a scanner would deliver it: an ISMRMRD header and readouts, in time order."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.data import Frame, Scan
+from mri_kfcs.errors import OutputError
+from mri_kfcs.io.orientation import RAS_TO_LPS
+from mri_kfcs.io.raw.readouts import HEAD, TICK_SECONDS, Readout, flag_bits, ismrmrd
+
+_COUNTER_LIMIT = 1 << 16
+_DWELL_MICROSECONDS = 5.0
+_NOISE_READOUT_SAMPLES = 512
+_PROTON_HERTZ_AT_1_5_TESLA = 63_866_000  # The header must name a frequency; nothing here uses it.
+
+
+def header_of(scan: Scan) -> bytes:
+    xsd, geometry = ismrmrd.xsd, scan.geometry
+    dx, dy, thickness = np.linalg.norm(geometry.plane(0)[:3, :3], axis=0).tolist()
+
+    def space(ny: int, nx: int) -> Any:
+        return xsd.encodingSpaceType(
+            matrixSize=xsd.matrixSizeType(x=nx, y=ny, z=1),
+            fieldOfView_mm=xsd.fieldOfViewMm(x=nx * dx, y=ny * dy, z=thickness),
+        )
+
+    def limit(count: int, centre: int = 0) -> Any:
+        return xsd.limitType(minimum=0, maximum=count - 1, center=centre)
+
+    if max(scan.frames, scan.slices) > _COUNTER_LIMIT:
+        raise OutputError(
+            f"{scan.source}: ISMRMRD counts only {_COUNTER_LIMIT} frames; use --frames"
+        )
+    cartesian = scan.load_frame(0, 0).trajectory is None
+    encoding = xsd.encodingType(
+        encodedSpace=space(*scan.grid),
+        reconSpace=space(*(scan.image_shape or scan.grid)),
+        encodingLimits=xsd.encodingLimitsType(
+            kspace_encoding_step_1=limit(scan.grid[0], scan.grid[0] // 2),
+            slice=limit(scan.slices),
+            phase=limit(scan.frames),
+        ),
+        trajectory=xsd.trajectoryType("cartesian" if cartesian else "other"),
+    )
+    header = xsd.ismrmrdHeader(
+        acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
+            receiverChannels=scan.coils, relativeReceiverNoiseBandwidth=1.0
+        ),
+        experimentalConditions=xsd.experimentalConditionsType(
+            H1resonanceFrequency_Hz=_PROTON_HERTZ_AT_1_5_TESLA
+        ),
+        encoding=[encoding],
+        sequenceParameters=geometry.frame_time
+        and xsd.sequenceParametersType(TR=[1000 * geometry.frame_time]),
+    )
+    return str(xsd.ToXML(header)).encode("ascii")
+
+
+def readouts_of(scan: Scan) -> Iterator[Readout]:
+    """Noise first, then slice after slice. A frame's last readout is flagged as such."""
+    blank = np.zeros((), HEAD)
+    blank["version"], blank["sample_time_us"] = 1, _DWELL_MICROSECONDS
+    blank["available_channels"] = blank["active_channels"] = scan.coils
+    if scan.noise is not None:
+        for start in range(0, scan.noise.shape[1], _NOISE_READOUT_SAMPLES):
+            part = scan.noise[:, start : start + _NOISE_READOUT_SAMPLES]
+            yield _readout(blank, part, flags=flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT))
+    ticks = (scan.geometry.frame_time or 0) / TICK_SECONDS
+    for index in range(scan.slices):
+        head = _placed(blank, scan, index)
+        for time, frame in enumerate(scan.frames_of(index)):
+            head["idx"]["phase"] = time
+            head["acquisition_time_stamp"] = round((index * scan.frames + time) * ticks) % 2**32
+            calibration = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+            readouts = (
+                list(_lines(scan, frame.calibration, head, calibration))
+                if frame.calibration
+                else []
+            )
+            readouts += _lines(scan, frame, head, np.uint64(0))
+            if readouts:
+                readouts[-1].head["flags"] |= flag_bits(ismrmrd.ACQ_LAST_IN_PHASE)
+            yield from readouts
+
+
+def _placed(blank: np.ndarray, scan: Scan, index: int) -> np.ndarray:
+    head, plane = blank.copy(), (RAS_TO_LPS @ scan.geometry.plane(index))[:3]
+    head["idx"]["slice"] = index
+    ny, nx = scan.image_shape or scan.grid
+    head["position"] = plane @ [nx // 2, ny // 2, 0, 1]
+    directions = plane[:, :3] / np.linalg.norm(plane[:, :3], axis=0)
+    head["read_dir"], head["phase_dir"], head["slice_dir"] = directions.T
+    return head
+
+
+def _lines(scan: Scan, frame: Frame, head: np.ndarray, flags: np.uint64) -> Iterator[Readout]:
+    if frame.mask is None:
+        assert frame.trajectory is not None
+        for line, points in enumerate(frame.trajectory):
+            yield _readout(head, frame.kspace[:, line], line, points, trajectory_dimensions=2)
+        return
+    nx = frame.mask.shape[1]
+    for line in np.flatnonzero(frame.mask.any(axis=1)):
+        columns = np.flatnonzero(frame.mask[line])
+        start, stop = int(columns[0]), int(columns[-1]) + 1
+        if stop - start > len(columns) + 2:  # A sample or two that are exactly zero are no gap.
+            raise OutputError(
+                f"{scan.source}: ISMRMRD holds whole readouts, not scattered points; "
+                "use line sampling, or a .npz or .cfl file"
+            )
+        ends = {"discard_pre": start, "discard_post": nx - stop}
+        yield _readout(
+            head, frame.kspace[:, line], line, flags=flags, center_sample=nx // 2, **ends
+        )
+
+
+def _readout(
+    template: np.ndarray,
+    data: np.ndarray,
+    line: int = 0,
+    points: np.ndarray | None = None,
+    **fields: Any,
+) -> Readout:
+    head = template.copy()
+    head["idx"]["kspace_encode_step_1"] = line
+    for name, value in {"number_of_samples": data.shape[1], **fields}.items():
+        head[name] = value
+    return Readout(head, data, points)

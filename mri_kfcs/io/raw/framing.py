@@ -1,0 +1,224 @@
+"""From one frame's readouts to a Frame, and where its image lies. Files and streams share this."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.data import Frame
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.faults import check_finite, check_frame_size, warn
+from mri_kfcs.io.orientation import LPS_TO_RAS
+from mri_kfcs.io.raw import readouts as sorting
+from mri_kfcs.io.raw.protocol import Protocol, three_dimensional
+from mri_kfcs.io.raw.readouts import Readout, ismrmrd
+from mri_kfcs.io.trajectory import detect_units, to_cycles
+
+# With a pilot tone, so many samples at the start and at the end of a readout are spoilt.
+_PILOT_TONE_SAMPLES = 3, 1
+
+
+@dataclass(frozen=True)
+class Framing:
+    """How a scan's readouts are laid out. Sizes are (y, x).
+
+    filled: the k-space grid that readouts are put on. image_shape: the part of its image to keep.
+    encoded: the size within which samples are expected. pixel: (x, y) millimetres, if known.
+    """
+
+    source: str
+    protocol: Protocol
+    coils: int
+    encoded: tuple[int, int]
+    filled: tuple[int, int]
+    image_shape: tuple[int, int]
+    pixel: tuple[float, float] | None
+    centre_line: int
+    units: str | None = None
+
+    @classmethod
+    def fit(cls, source: str, protocol: Protocol, heads: np.ndarray, notes: list[str]) -> Framing:
+        """Follow the header, except where the imaging readouts' ``heads`` contradict it."""
+        protocol.check_supported(source)
+        if len(np.unique(heads["idx"]["kspace_encode_step_2"])) > 1:
+            raise three_dimensional(source)
+        coils, (nx, ny) = int(heads[0]["active_channels"]), protocol.encoded
+        centre = protocol.centre_line or ny // 2
+        if protocol.trajectory == "cartesian":
+            lines = heads["idx"]["kspace_encode_step_1"].astype(int)
+            if protocol.centre_line is None and lines.max() >= ny:
+                centre = (int(lines.max()) + 1) // 2
+            middle, samples = _centre_samples(heads), heads["number_of_samples"].astype(int)
+            first, last = (
+                heads["discard_pre"] - middle,
+                samples - heads["discard_post"] - 1 - middle,
+            )
+            nx = _holding(source, notes, "samples", nx, int(first.min()), int(last.max()))
+            ny = _holding(source, notes, "lines", ny, lines.min() - centre, lines.max() - centre)
+        (filled_x, kept_x, dx), (filled_y, kept_y, dy) = (
+            _axis(protocol, axis, size) for axis, size in enumerate((nx, ny))
+        )
+        check_frame_size(source, coils, (filled_y, filled_x))
+        pixel = (dx, dy) if dx and dy else None
+        return cls(
+            source, protocol, coils, (ny, nx), (filled_y, filled_x), (kept_y, kept_x), pixel, centre
+        )
+
+    @property
+    def cartesian(self) -> bool:
+        return self.protocol.trajectory == "cartesian"
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        """The size that is reconstructed: readout oversampling is gone, phase oversampling not."""
+        return (self.filled[0], self.image_shape[1]) if self.cartesian else self.image_shape
+
+    def with_units(self, readouts: Sequence[Readout], units: str | None) -> Framing:
+        """Settle the trajectory's units from a frame's readouts, unless they are given."""
+        points = [each.trajectory[:, :2] for each in readouts if each.trajectory is not None]
+        if self.cartesian or not points:
+            return self
+        return replace(self, units=units or detect_units(self.source, np.concatenate(points)))
+
+    def frame(self, readouts: Sequence[Readout]) -> Frame:
+        """Assemble imaging and calibration readouts. Repeated lines are averaged."""
+        heads = sorting.heads_of(readouts)
+        sorting.check_coils(self.source, heads, self.coils)
+        imaging = [readouts[i] for i in np.flatnonzero(sorting.kinds_of(heads) == sorting.IMAGING)]
+        if not self.cartesian:
+            return self._spokes(imaging)
+        flags = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
+        calibration = [readouts[i] for i in np.flatnonzero(sorting.has_flag(heads, *flags))]
+        return replace(
+            self._lines(imaging), calibration=self._lines(calibration) if calibration else None
+        )
+
+    def plane(self, head: Any) -> np.ndarray | None:
+        """The RAS affine of the image of a readout's slice, if the readout has an orientation."""
+        directions = np.array(
+            [head[name] for name in ("read_dir", "phase_dir", "slice_dir")], float
+        )
+        usable = np.isfinite(directions).all() and np.isfinite(head["position"]).all()
+        if not (self.pixel and usable and 0.5 < abs(np.linalg.det(directions)) < 2):
+            return None
+        affine = np.eye(4)
+        affine[:3, :3] = directions.T * [*self.pixel, self.protocol.thickness or 1.0]
+        affine[:3, 3] = head["position"] - affine[:3, :2] @ (np.array(self.image_shape[::-1]) // 2)
+        return LPS_TO_RAS @ affine
+
+    def _kept(self, head: Any) -> slice:
+        before, after = _PILOT_TONE_SAMPLES if self.protocol.pilot_tone else (0, 0)
+        start = max(int(head["discard_pre"]), before)
+        return slice(
+            start,
+            max(int(head["number_of_samples"]) - max(int(head["discard_post"]), after), start),
+        )
+
+    def _lines(self, readouts: Sequence[Readout]) -> Frame:
+        (ny, width), nx = self.filled, self.grid[1]
+        heads = sorting.heads_of(readouts)
+        rows = heads["idx"]["kspace_encode_step_1"].astype(int) - self.centre_line
+        outside = (rows < -(self.encoded[0] // 2) - 1) | (rows > self.encoded[0] // 2)
+        if outside.any():
+            raise InputError(
+                f"{self.source}: line {rows[outside][0] + self.centre_line} lies outside the encoded "
+                f"matrix of {self.encoded[0]} lines; correct the header"
+            )
+        rows += ny // 2
+        used = np.unique(rows[(rows >= 0) & (rows < ny)])
+        total = np.zeros((self.coils, len(used), width), np.complex64)
+        counts = np.zeros((len(used), width), np.float32)
+        backwards = sorting.has_flag(heads, ismrmrd.ACQ_IS_REVERSE)
+        for readout, row, middle, flip in zip(
+            readouts, rows, _centre_samples(heads), backwards, strict=True
+        ):
+            kept, shift = self._kept(readout.head), width // 2 - middle
+            start, stop = max(kept.start + shift, 0), min(kept.stop + shift, width)
+            if 0 <= row < ny and start < stop:
+                data, at = readout.data[:, ::-1] if flip else readout.data, used.searchsorted(row)
+                total[:, at, start:stop] += data[:, start - shift : stop - shift]
+                counts[at, start:stop] += 1
+        check_finite(self.source, total, "a readout")
+        total /= np.maximum(counts, 1)
+        measured = counts > 0
+        if nx < width:
+            columns = fourier.to_images(total, (-1,))[..., fourier.centre_window(width, nx)]
+            total = fourier.to_kspace(columns, (-1,))
+            nearest = np.rint((np.arange(nx) - nx // 2) * width / nx).astype(int) + width // 2
+            measured = measured[:, nearest.clip(0, width - 1)]
+        kspace, mask = np.zeros((self.coils, ny, nx), np.complex64), np.zeros((ny, nx), bool)
+        kspace[:, used], mask[used] = total * measured, measured
+        return Frame(
+            kspace, mask, averages=float(np.median(counts[counts > 0])) if mask.any() else 1.0
+        )
+
+    def _spokes(self, readouts: Sequence[Readout]) -> Frame:
+        """Readouts in their order. Without stored positions the frame has no trajectory yet."""
+        if not readouts:
+            return Frame(
+                np.zeros((self.coils, 0, 0), np.complex64),
+                trajectory=np.zeros((0, 0, 2), np.float32),
+            )
+        parts = [each.data[:, self._kept(each.head)] for each in readouts]
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{self.source}: its readouts differ in length; split the scan")
+        kspace = check_finite(self.source, np.stack(parts, axis=1), "a readout")
+        points = [
+            each.trajectory[self._kept(each.head), :2]
+            for each in readouts
+            if each.trajectory is not None and each.trajectory.shape[1] > 1
+        ]
+        if self.units is None or len(points) < len(readouts):
+            return Frame(kspace)
+        return Frame(
+            kspace, trajectory=to_cycles(self.source, np.stack(points), self.units, self.grid)
+        )
+
+
+def no_trajectory(source: str) -> InputError:
+    return InputError(f"{source}: it is not Cartesian and stores no trajectory; give --trajectory")
+
+
+def _centre_samples(heads: np.ndarray) -> np.ndarray:
+    """A centre of 0 is a field left unset: a Cartesian readout never starts at k = 0."""
+    return np.where(
+        heads["center_sample"], heads["center_sample"], heads["number_of_samples"] // 2
+    ).astype(int)
+
+
+def _holding(source: str, notes: list[str], what: str, stated: int, low: int, high: int) -> int:
+    """The stated size, or the one that offsets from ``low`` to ``high`` about the centre need."""
+    # Scanners often count the centre one off; the single line that then sticks out is dropped.
+    if -(stated // 2) - 1 <= low and high <= stated // 2:
+        return stated
+    needed = int(2 * max(-low, high + 1))
+    warn(
+        source,
+        notes,
+        f"the header states {stated} {what}, but the data need {needed}; using {needed}",
+    )
+    return needed
+
+
+def _axis(protocol: Protocol, axis: int, encoded: int) -> tuple[int, int, float]:
+    """Along x (0) or y (1): the size to fill, the size to keep, and the pixel size or 0."""
+    stated, fov, wanted_fov = (
+        protocol.encoded[axis],
+        protocol.encoded_fov[axis],
+        protocol.recon_fov[axis],
+    )
+    wanted = protocol.recon[axis] or stated
+    if protocol.trajectory != "cartesian":
+        wanted = protocol.recon[axis] or protocol.encoded[0]
+        return wanted, wanted, (wanted_fov or fov) / wanted
+    if fov and wanted_fov and protocol.recon[axis]:
+        filled = max(round(fov / wanted_fov * wanted), 1)
+    else:
+        filled, fov = max(stated, wanted), fov or wanted_fov * max(stated, wanted) / wanted
+    if encoded > max(stated, filled):
+        filled, wanted = encoded, round(wanted * encoded / filled)
+    return filled, min(wanted, filled), fov / filled

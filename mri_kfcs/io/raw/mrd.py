@@ -1,0 +1,107 @@
+"""ISMRMRD (MRD) in HDF5."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mri_kfcs.data import Scan
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.detect import Source, open_hdf5, readout_groups
+from mri_kfcs.io.faults import MAX_COMPRESSION, check_claim, damaged
+from mri_kfcs.io.raw.export import header_of, readouts_of
+from mri_kfcs.io.raw.protocol import parse_header
+from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, ismrmrd
+
+# Readouts read or written at once: 64 MiB at 32 coils of 512 samples.
+_BLOCK = 512
+
+
+def open_mrd(source: Source, group: str | None) -> StoredReadouts:
+    group, document = read_header(source, group)
+    protocol = parse_header(source.name, document)
+    with open_hdf5(source.path) as file:
+        if "data" not in file[group]:
+            raise InputError(f"{source.name}: it holds no readouts; give the raw data, not images")
+        records = file[group]["data"]
+        check_claim(
+            source.name, len(records) * HEAD.itemsize, source.path.stat().st_size * MAX_COMPRESSION
+        )
+        if records.dtype["head"].names != HEAD.names:
+            raise damaged(source.name, "its readout headers are not ISMRMRD's")
+        heads = np.empty(len(records), HEAD)
+        for start in range(0, len(records), _BLOCK):
+            heads[start : start + _BLOCK] = records[start : start + _BLOCK]["head"]
+
+    def load(indices: np.ndarray) -> list[Readout]:
+        runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1) if len(indices) else []
+        with open_hdf5(source.path) as file:
+            records = file[group]["data"]
+            found = [record for run in runs for record in records[run[0] : run[-1] + 1]]
+        return [_readout(heads[i], record) for i, record in zip(indices, found, strict=True)]
+
+    return StoredReadouts(protocol, heads, load)
+
+
+def read_header(source: Source, group: str | None) -> tuple[str, bytes]:
+    """The name of the scan's group, and its XML header."""
+    with open_hdf5(source.path) as file:
+        groups = readout_groups(file)
+        if group is None and len(groups) == 1:
+            group = groups[0]
+        if group is None or group not in groups:
+            raise InputError(
+                f"{source.name}: it holds the scans {', '.join(groups)}; name one with --variable"
+            )
+        return group, bytes(np.ravel(file[group]["xml"][()])[0])
+
+
+def _readout(head: Any, record: Any) -> Readout:
+    samples, dimensions = int(head["number_of_samples"]), int(head["trajectory_dimensions"])
+    data = (
+        np.asarray(record["data"], np.float32)
+        .view(np.complex64)
+        .reshape(head["active_channels"], samples)
+    )
+    return Readout(head, data, record["traj"].reshape(samples, dimensions) if dimensions else None)
+
+
+class MrdWriter:
+    """An ISMRMRD file that grows by blocks of readouts."""
+
+    def __init__(self, path: Path, document: bytes) -> None:
+        self._file = h5py.File(path, "w", locking=False)
+        group = self._file.create_group("dataset")
+        group.create_dataset("xml", data=[document], dtype=h5py.string_dtype("ascii"))
+        kind = ismrmrd.hdf5.acquisition_dtype
+        self._records = group.create_dataset("data", (0,), kind, maxshape=(None,), chunks=(64,))
+
+    def extend(self, readouts: Iterable[Readout]) -> None:
+        remaining = iter(readouts)
+        while block := list(islice(remaining, _BLOCK)):
+            self._append(block)
+
+    def _append(self, block: Sequence[Readout]) -> None:
+        records = np.empty(len(block), self._records.dtype)
+        for at, each in enumerate(block):
+            points = np.zeros(0) if each.trajectory is None else each.trajectory
+            data = np.ascontiguousarray(each.data, np.complex64).view(np.float32)
+            records[at] = each.head, points.astype(np.float32).ravel(), data.ravel()
+        self._records.resize((len(self._records) + len(block),))
+        self._records[-len(block) :] = records
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def write_mrd(path: Path, scan: Scan) -> None:
+    writer = MrdWriter(path, header_of(scan))
+    try:
+        writer.extend(readouts_of(scan))
+    finally:
+        writer.close()

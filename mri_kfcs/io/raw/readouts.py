@@ -1,0 +1,125 @@
+"""Readouts as every raw source delivers them, and how they are sorted.
+
+A readout's header is a record of ``HEAD``, ISMRMRD's acquisition header. The functions here take one
+header or an array of them.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.faults import check_finite
+from mri_kfcs.io.raw.protocol import Protocol
+
+with warnings.catch_warnings():  # Importing ismrmrd resets the process's warning filters.
+    import ismrmrd
+    import ismrmrd.hdf5
+
+HEAD = ismrmrd.hdf5.acquisition_header_dtype
+# The format fixes no unit for time stamps; this is that of Siemens scanners.
+TICK_SECONDS = 2.5e-3
+# More noise samples a coil improve its covariance by nothing that matters.
+MAX_NOISE_SAMPLES = 1 << 16
+
+_SET_ASIDE = {
+    "noise": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
+    "navigator": (ismrmrd.ACQ_IS_NAVIGATION_DATA,),
+    "phase correction": (ismrmrd.ACQ_IS_PHASECORR_DATA,),
+    "dummy": (ismrmrd.ACQ_IS_DUMMYSCAN_DATA,),
+    "feedback": (ismrmrd.ACQ_IS_HPFEEDBACK_DATA, ismrmrd.ACQ_IS_RTFEEDBACK_DATA),
+    "surface coil correction": (ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,),
+    "phase stabilisation": (
+        ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
+        ismrmrd.ACQ_IS_PHASE_STABILIZATION,
+    ),
+}
+KINDS = ("imaging", "calibration", "other encoding", *_SET_ASIDE)
+IMAGING, CALIBRATION, NOISE = (KINDS.index(kind) for kind in ("imaging", "calibration", "noise"))
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """``data`` is (coil, sample) complex64; ``trajectory`` is (sample, dimension), or None."""
+
+    head: Any
+    data: np.ndarray
+    trajectory: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StoredReadouts:
+    """A raw file: all its readouts' headers, and ``load``, which reads those at rising indices."""
+
+    protocol: Protocol
+    heads: np.ndarray
+    load: Callable[[np.ndarray], list[Readout]]
+
+
+def flag_bits(*flags: int) -> np.uint64:
+    return np.uint64(sum(1 << (flag - 1) for flag in flags))
+
+
+def has_flag(heads: Any, *flags: int) -> Any:
+    return heads["flags"] & flag_bits(*flags) != 0
+
+
+def kinds_of(heads: Any) -> Any:
+    """The index in ``KINDS`` of each readout."""
+    only_calibration = has_flag(heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) & ~has_flag(
+        heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
+    )
+    kinds = np.where(only_calibration, CALIBRATION, IMAGING)
+    kinds = np.where(heads["encoding_space_ref"] > 0, KINDS.index("other encoding"), kinds)
+    for kind, flags in reversed(_SET_ASIDE.items()):
+        kinds = np.where(has_flag(heads, *flags), KINDS.index(kind), kinds)
+    return kinds
+
+
+def series_and_time(heads: Any, time_counter: str | None) -> tuple[Any, Any]:
+    """Two sortable numbers for each readout: which image series it is of, and which frame.
+
+    Time counts phases within repetitions. If ``time_counter`` names one, the other parts series.
+    """
+    index = heads["idx"]
+    slice_, contrast, set_, phase, repetition = (
+        index[name].astype(np.uint64)
+        for name in ("slice", "contrast", "set", "phase", "repetition")
+    )
+    time, spare = {
+        None: (repetition << 16 | phase, 0),
+        "phase": (phase, repetition),
+        "repetition": (repetition, phase),
+    }[time_counter]
+    return ((set_ | spare << 16) << 16 | contrast) << 16 | slice_, time
+
+
+def noise_samples(
+    source: str, readouts: Iterable[Readout], imaging: Any, protocol: Protocol
+) -> np.ndarray | None:
+    """(coil, sample), scaled to the noise of readouts like the one whose header is ``imaging``."""
+    parts = []
+    for readout in readouts:
+        if len(readout.data) == imaging["active_channels"]:
+            dwell, wanted = float(readout.head["sample_time_us"]), float(imaging["sample_time_us"])
+            ratio = dwell / wanted if 0 < dwell < np.inf and 0 < wanted < np.inf else 1.0
+            parts.append(readout.data * (ratio / protocol.noise_bandwidth) ** 0.5)
+    if not parts:
+        return None
+    return check_finite(
+        source, np.concatenate(parts, axis=1)[:, :MAX_NOISE_SAMPLES], "its noise scan"
+    )
+
+
+def heads_of(readouts: Sequence[Readout]) -> np.ndarray:
+    return np.frombuffer(b"".join(readout.head.tobytes() for readout in readouts), HEAD)
+
+
+def check_coils(source: str, heads: np.ndarray, coils: int) -> None:
+    if (heads["active_channels"] != coils).any():
+        raise InputError(f"{source}: its readouts differ in their number of coils; split the scan")

@@ -1,0 +1,83 @@
+"""Some slices and frames of a series, and the geometry that the user states."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mri_kfcs.data import Geometry, Scan
+from mri_kfcs.errors import InputError, SettingsError
+from mri_kfcs.read_options import ReadOptions
+
+
+@dataclass(frozen=True)
+class Selection:
+    slices: list[int]
+    frames: list[int]
+    geometry: Geometry
+
+
+def select(
+    source: str, slices: int, frames: int, geometry: Geometry, options: ReadOptions
+) -> Selection:
+    kept = _indices(source, "--slice", options.slice, slices)
+    times = _indices(source, "--frames", options.frames, frames)
+    if options.slice and (geometry.affine is not None or geometry.planes is not None):
+        planes = np.array([geometry.plane(index) for index in kept])
+        geometry = replace(
+            Geometry.of_planes(planes, geometry.frame_time), bart_axes=geometry.bart_axes
+        )
+    if options.voxel_size:
+        geometry = _resized(geometry, options.voxel_size)
+    frame_time, steps = options.frame_time or geometry.frame_time, set(np.diff(times).tolist())
+    if frame_time and steps:
+        frame_time = frame_time * abs(steps.pop()) or None if len(steps) == 1 else None
+    return Selection(kept, times, replace(geometry, frame_time=frame_time))
+
+
+def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
+    part = select(scan.source, scan.slices, scan.frames, scan.geometry, options)
+    maps = scan.load_maps
+    return replace(
+        scan,
+        slices=len(part.slices),
+        frames=len(part.frames),
+        load_frame=lambda index, time: scan.load_frame(part.slices[index], part.frames[time]),
+        load_maps=None if maps is None else lambda index: maps(part.slices[index]),
+        geometry=part.geometry,
+    )
+
+
+def _indices(source: str, flag: str, text: str | None, count: int) -> list[int]:
+    if text is None:
+        return list(range(count))
+    chosen: list[int] = []
+    for piece in text.replace(" ", "").split(","):
+        if not re.fullmatch(r"\d{1,9}|\d{0,9}:\d{0,9}(:[1-9]\d{0,8})?", piece):
+            raise SettingsError(f"{flag} cannot be {text!r}; give indices such as 2, 0,3 or 1:4")
+        if ":" in piece:
+            part = range(count)[slice(*(int(word) if word else None for word in piece.split(":")))]
+        else:
+            part = range(count)[int(piece) : int(piece) + 1]
+        if not part:
+            raise InputError(
+                f"{source}: {flag} {piece} selects nothing; choose from 0 to {count - 1}"
+            )
+        chosen += part
+    return chosen
+
+
+def _resized(geometry: Geometry, text: str) -> Geometry:
+    try:
+        dx, dy, dz = (float(word) for word in re.split(r"[,x\s]+", text.strip()))
+    except ValueError:
+        dx = dy = dz = 0
+    if not all(0 < size < math.inf for size in (dx, dy, dz)):
+        raise SettingsError(f"--voxel-size cannot be {text!r}; give millimetres such as 1.5,1.5,8")
+    affine = geometry.affine
+    if affine is not None:
+        affine = affine * [*(np.array([dx, dy, dz]) / np.linalg.norm(affine[:3, :3], axis=0)), 1]
+    return replace(geometry, voxel_size=(dx, dy, dz), affine=affine, planes=None)
