@@ -1,0 +1,1 @@
+"""What is learned about the receiver: noise, whitening, compression and coil maps."""

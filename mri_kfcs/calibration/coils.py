@@ -1,0 +1,63 @@
+"""Mixing the coils: whitening their noise, and compressing many to a few."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mri_kfcs.data import Frame
+
+# More coils are compressed to this many: speed against the signal that is given up.
+AUTOMATIC_COILS = 12
+# Noise directions weaker than this, against the strongest, are dead channels and are left out.
+_DEAD = 1e-6
+
+
+def whitener(noise: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """From noise (coil, sample): the mix that makes it white at its mean level σ, and that σ.
+
+    None if there are too few samples to tell, or they are all zero.
+    """
+    coils, count = noise.shape
+    if count < 4 * coils or not noise.any():
+        return None
+    samples = noise.astype(np.complex128)
+    values, vectors = np.linalg.eigh(samples @ samples.conj().T / count)
+    alive = values > _DEAD * values[-1]
+    level = float(np.sqrt(values[alive].mean()))
+    gains = np.where(alive, level / np.sqrt(np.where(alive, values, 1)), 0)
+    return vectors * gains @ vectors.conj().T, level
+
+
+def compressor(frames: Sequence[Frame], mix: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """``mix`` followed by its ``count`` principal components, and their share of the energy."""
+    covariance = np.zeros((len(mix), len(mix)), complex)
+    for frame in frames:
+        samples = (
+            frame.kspace.reshape(len(frame.kspace), -1)
+            if frame.mask is None
+            else frame.kspace[:, frame.mask]
+        )
+        mixed = mix @ samples
+        covariance += mixed @ mixed.conj().T
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors[:, ::-1][:, :count].conj().T @ mix, float(
+        values[-count:].sum() / (values.sum() or 1)
+    )
+
+
+def mix_coils(mix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(coil, ...) -> (mixed coil, ...)."""
+    return np.tensordot(mix.astype(np.complex64), values, 1)
+
+
+def mix_frame(mix: np.ndarray | None, frame: Frame) -> Frame:
+    if mix is None:
+        return frame
+    if frame.mask is None:
+        return replace(frame, kspace=mix_coils(mix, frame.kspace))
+    rows, kspace = frame.mask.any(axis=1), np.zeros((len(mix), *frame.mask.shape), np.complex64)
+    kspace[:, rows] = mix_coils(mix, frame.kspace[:, rows])
+    return replace(frame, kspace=kspace)

@@ -1,0 +1,95 @@
+"""Coil sensitivities from k-space."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.data import Frame
+from mri_kfcs.kernels import planes
+from mri_kfcs.kernels.blur import blur
+from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
+from mri_kfcs.solvers import conjugate_gradients
+
+# The maps' smoothing, as a share of the field of view: noise and aliasing in them against detail.
+_SMOOTHING = 0.02
+# Rounds of filling in the missing samples with the maps so far, and of fitting the maps again.
+_ROUNDS = 3
+_ITERATIONS = 10
+_REGULARISATION = 0.01
+# Non-Cartesian samples are dense enough for gridding up to about this radius, in grid steps.
+_GRIDDED_RADIUS = 24
+
+
+def central_lines(mask: np.ndarray) -> int:
+    """How many lines about the centre, as many to each side, are measured where they cross kx = 0."""
+    column = mask[:, mask.shape[1] // 2]
+    middle = len(column) // 2
+    reach = [
+        int(np.argmin(np.append(side, False))) for side in (column[middle:], column[:middle][::-1])
+    ]
+    return 2 * min(reach)
+
+
+def estimate_maps(frames: Sequence[Frame], grid: tuple[int, int]) -> np.ndarray:
+    """(coil, y, x) with a root sum of squares of 1, from the time average of the frames."""
+    unit = np.float32(max(abs(frame.kspace).max(initial=0) for frame in frames) or 1)
+    if frames[0].mask is None:
+        return _fit(_gridded(frames, grid, unit))
+    counts = np.sum([frame.mask for frame in frames], axis=0, dtype=np.float32)
+    kspace, mask = sum(frame.kspace / unit for frame in frames) / np.maximum(counts, 1), counts > 0
+    window = _taper(grid, (max(central_lines(mask), 8) / 2 + 1, _GRIDDED_RADIUS))
+    maps = _fit(fourier.to_images(kspace * window))
+    image = None
+    for _ in range(_ROUNDS):
+        operator = CartesianEncoding(maps, mask)
+        image = conjugate_gradients(
+            lambda x, gram=operator.gram: gram(x) + _REGULARISATION * x,
+            operator.rmatvec(operator.select(kspace)),
+            start=image,
+            iterations=_ITERATIONS,
+        ).x
+        filled = np.where(mask, kspace, fourier.to_kspace(maps * image.reshape(grid)))
+        maps = _fit(fourier.to_images(filled), maps)
+    return maps
+
+
+def _gridded(frames: Sequence[Frame], grid: tuple[int, int], unit: np.float32) -> np.ndarray:
+    """Low-resolution coil images."""
+    points = np.concatenate([np.reshape(frame.trajectory, (-1, 2)) for frame in frames])  # type: ignore[arg-type]
+    values = np.concatenate([frame.kspace.reshape(len(frame.kspace), -1) for frame in frames], 1)
+    radius = np.linalg.norm(points * grid[::-1], axis=1) / _GRIDDED_RADIUS
+    near = radius <= max(1, radius.min())
+    operator = NonCartesianEncoding(np.ones((1, *grid), np.complex64), points[near])
+    weights = np.cos(np.pi / 2 * radius[near]) / operator.crowding() / unit
+    return np.array([operator.rmatvec(row[near] * weights).reshape(grid) for row in values])
+
+
+def _taper(grid: tuple[int, int], radii: tuple[float, float]) -> np.ndarray:
+    sides = (
+        (np.arange(size) - size // 2) / radius for size, radius in zip(grid, radii, strict=True)
+    )
+    return np.outer(*(np.cos(np.pi / 2 * side.clip(-1, 1)) for side in sides)).astype(np.float32)
+
+
+def _fit(images: np.ndarray, maps: np.ndarray | None = None) -> np.ndarray:
+    """The smooth maps under which the coil images are locally one image.
+
+    This is power iteration towards the local covariance's leading eigenvector, without forming it.
+    """
+    if maps is None:
+        flat = images.reshape(len(images), -1).astype(np.complex128)
+        leading = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
+        # An eigenvector's phase is arbitrary. Tie it to the strongest coil, so that it repeats.
+        leading *= np.exp(-1j * np.angle(leading[np.argmax(abs(leading))]))
+        maps = leading.astype(np.complex64)[:, None, None]
+    for _ in range(3):
+        combined = (maps.conj() * images).sum(axis=0)
+        smooth = blur(
+            planes.to_planes(images * combined.conj()), max(_SMOOTHING * max(images.shape[1:]), 1)
+        )
+        size = np.sqrt((smooth.astype(np.float64) ** 2).sum(axis=(0, 1)))
+        maps = planes.to_complex(smooth / np.where(size > 0, size, 1))
+    return maps

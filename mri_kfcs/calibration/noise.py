@@ -1,0 +1,50 @@
+"""The noise level of k-space that comes without a noise scan."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mri_kfcs.data import Frame
+
+# Length of the vectors whose covariance is taken: room for noise alone against samples needed.
+_DIMENSION = 24
+_MOST_VECTORS = 2000
+# The eigenvalue that is read, as a quantile: low enough to be free of signal, but not the fickle last.
+_QUANTILE = 0.05
+
+
+def estimate_noise_std(frame: Frame) -> float:
+    """σ of one complex sample, from the outer half of a frame's samples.
+
+    Neighbouring samples and coils see much the same signal, but their own noise. So the smaller
+    eigenvalues of their covariance are the noise's. Where signal fills them all, σ comes out high.
+    """
+    if frame.mask is not None:
+        rows = frame.mask.any(axis=1)
+        ky, kx = (np.arange(size) / size - 0.5 for size in frame.mask.shape)
+        kspace, measured, radius = (
+            frame.kspace[:, rows],
+            frame.mask[rows],
+            np.hypot(ky[rows, None], kx),
+        )
+    else:
+        assert frame.trajectory is not None
+        kspace, radius = frame.kspace, np.linalg.norm(frame.trajectory, axis=-1)
+        measured = np.ones(radius.shape, bool)
+    kspace = kspace[kspace.any(axis=(1, 2))]
+    if not len(kspace):
+        return 0.0
+    outer = measured & (radius >= np.median(radius[measured]))
+    for width in range(min(-(-_DIMENSION // len(kspace)), outer.shape[1]), 0, -1):
+        lines, starts = np.nonzero(sliding_window_view(outer, width, axis=1).all(axis=-1))
+        if len(lines) >= 8 * width * len(kspace):
+            break
+    every = len(lines) // _MOST_VECTORS + 1
+    windows = sliding_window_view(kspace, width, axis=2)[:, lines[::every], starts[::every]]
+    vectors = windows.transpose(0, 2, 1).reshape(-1, windows.shape[1]).astype(np.complex128)
+    vectors = vectors[: max(vectors.shape[1] // 2, 1)]
+    values = np.linalg.eigvalsh(vectors @ vectors.conj().T / vectors.shape[1])
+    # Even pure noise spreads its eigenvalues; this is where the quantile then lies, to first order.
+    spread = 1 - 0.75 * ((len(values) - 1) / vectors.shape[1]) ** 0.5
+    return float(np.sqrt(max(np.quantile(values, _QUANTILE), 0)) / spread)

@@ -1,0 +1,73 @@
+"""What every method has in common: ``step`` takes one frame's data and returns an :class:`Estimate`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from mri_kfcs.solvers.base import length
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """One frame's data: values = operator · signal + noise (the paper's y_t = H z_t + w_t).
+
+    ``operator`` is a PyLops operator or a matrix. ``noise_std`` is σ, for filters that are not
+    told it beforehand.
+    """
+
+    operator: Any
+    values: np.ndarray
+    noise_std: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One frame's result, on the data's own scale.
+
+    image: the signal z_t; for MRI (y, x) complex64.
+    support_size: |N_t|, the number of coefficients that the filter follows.
+    innovation: ‖y − H prediction‖ / ‖y‖, the part of the frame that was not foreseen.
+    abrupt: whether that part was so large that the filter distrusted its past.
+    support: (y, x) share, from 0 to 1, of the coefficients at each place that are in the support.
+    uncertainty: (y, x) standard deviation of each pixel's complex error.
+
+    The two maps are None unless the filter was asked for them and has them.
+    """
+
+    image: np.ndarray
+    support_size: int = 0
+    innovation: float = 0.0
+    abrupt: bool = False
+    support: np.ndarray | None = None
+    uncertainty: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Extras:
+    """Which of an :class:`Estimate`'s optional maps to compute; each costs time."""
+
+    support: bool = False
+    uncertainty: bool = False
+
+
+class Method(Protocol):
+    """A recursive reconstruction of images, built as ``Method(grid, settings, extras)``.
+
+    It is given normalised, non-empty measurements: the images' root-mean-square value is near 1,
+    and the coil maps' root sum of squares at most 1. The settings' levels are on that scale.
+    """
+
+    def step(self, measurement: Measurement) -> Estimate: ...
+
+    def levels(self) -> dict[str, float]:
+        """The variances and thresholds in use, by their settings' names."""
+        ...
+
+
+def relative_misfit(measurement: Measurement, signal: np.ndarray) -> float:
+    """‖y − H signal‖ / ‖y‖."""
+    residual = measurement.values - measurement.operator @ signal.ravel()
+    return length(residual) / (length(measurement.values) or 1.0)

@@ -1,0 +1,78 @@
+"""The methods that KF-CS is compared with."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.filters.base import Estimate, Extras, Measurement, relative_misfit
+from mri_kfcs.filters.image_cs import image_cs
+from mri_kfcs.operators import NonCartesianEncoding, WaveletBasis
+from mri_kfcs.settings import Settings
+
+# The most frames that a non-Cartesian sliding window holds: streaks against temporal blur.
+_LONGEST_WINDOW = 8
+# λ of per-frame CS in σ. Real images are not sparse, so the best value lies well under the noise.
+_CS_THRESHOLD = 0.3
+
+
+class ZeroFilled:
+    """H'y, with crowded samples weighted down."""
+
+    def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
+        self._image = np.zeros(grid, np.complex64)
+
+    def step(self, measurement: Measurement) -> Estimate:
+        innovation = relative_misfit(measurement, self._image)
+        self._image = self._reconstruct(measurement)
+        return Estimate(self._image, innovation=innovation)
+
+    def levels(self) -> dict[str, float]:
+        return {}
+
+    def _reconstruct(self, measurement: Measurement) -> np.ndarray:
+        return np.asarray(measurement.operator.grid_image(measurement.values))
+
+
+class ViewSharing(ZeroFilled):
+    """Each missing sample takes its newest earlier value; off the grid, a sliding window."""
+
+    def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
+        super().__init__(grid, settings, extras)
+        self._newest: np.ndarray | None = None
+        self._window: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_LONGEST_WINDOW)
+
+    def _reconstruct(self, measurement: Measurement) -> np.ndarray:
+        operator = measurement.operator
+        values = measurement.values.reshape(operator.coils, -1)
+        if isinstance(operator, NonCartesianEncoding):
+            self._window.append((operator.points, values))
+            # About one sample a pixel is enough; older frames would only blur.
+            recent = list(self._window)[-max(round(operator.shape[1] / values.shape[1]), 1) :]
+            joint = NonCartesianEncoding(operator.maps, np.concatenate([p for p, _ in recent]))
+            return joint.grid_image(np.concatenate([v for _, v in recent], axis=1))
+        if self._newest is None:
+            self._newest = np.zeros_like(operator.maps.values)
+        self._newest[:, operator.mask] = values
+        return np.asarray((fourier.to_images(self._newest) * operator.maps.conjugate).sum(axis=0))
+
+
+class FrameCS:
+    """Wavelet compressed sensing of each frame alone."""
+
+    def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
+        self._settings, self._threshold = settings, 0.0
+        shifts = (0, 0), (63, 63), (21, 42), (42, 21)
+        self._bases = [WaveletBasis(grid, settings.wavelet, settings.levels, [s]) for s in shifts]
+
+    def step(self, measurement: Measurement) -> Estimate:
+        given = self._settings.cs_threshold
+        self._threshold = _CS_THRESHOLD * measurement.noise_std if given is None else given
+        basis, coefficients = image_cs(measurement, self._bases, self._threshold, self._settings)
+        image = (basis @ coefficients).reshape(basis.grid)
+        return Estimate(image, int(np.count_nonzero(coefficients)), 1.0)
+
+    def levels(self) -> dict[str, float]:
+        return {"cs_threshold": self._threshold}

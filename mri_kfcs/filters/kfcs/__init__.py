@@ -1,0 +1,1 @@
+"""The default filter: the paper's steps, each made soft, for images that are only compressible."""

@@ -1,0 +1,126 @@
+"""An image being fitted to one frame: the Kalman update, solved by conjugate gradients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mri_kfcs.filters.base import Measurement
+from mri_kfcs.kernels import planes, update
+from mri_kfcs.operators import WaveletBasis
+from mri_kfcs.solvers.base import inner
+
+# Added to each band's sampling gain, so that a band with no samples is not stepped without bound.
+_LEAST_GAIN = 0.02
+_ON, _OFF = np.float32(1), np.float32(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """A Gaussian on each coefficient (shift, 2, y, x).
+
+    precision: σ² over its variance. offset: the current coefficient less its mean.
+    """
+
+    precision: np.ndarray
+    preconditioner: np.ndarray
+    offset: np.ndarray
+
+
+class Fit:
+    """Holds ``image`` z and ``gradient`` H'(y − H z) as planes (2, y, x), both with ``phase`` taken out.
+
+    With a smooth phase taken out, the real part is nearly the magnitude and the imaginary part
+    nearly zero. The two get their own variances, so the data decide how far that holds.
+    """
+
+    def __init__(self, basis: WaveletBasis) -> None:
+        self.basis = basis
+        self._images = [planes.zeros(2, *basis.grid) for _ in range(4)]
+        self._stacks = [planes.zeros(basis.count, 2, *basis.grid) for _ in range(3)]
+        self._sums = np.zeros(2 * basis.count)
+
+    def measure(self, measurement: Measurement) -> None:
+        """Turn to a new frame. ``set_phase`` and ``move_to`` must follow."""
+        self.measurement, self.noise_variance = measurement, measurement.noise_std**2
+        operator = measurement.operator
+        self.gains = self.basis.gains(operator.density) + np.float32(_LEAST_GAIN)
+        self._back_projection = planes.to_planes(
+            operator.rmatvec(measurement.values).reshape(operator.grid)
+        )
+        self.energy = inner(measurement.values, measurement.values)
+
+    def set_phase(self, phase: np.ndarray) -> None:
+        self.phase = phase
+        self._target = self.without_phase(self._back_projection)
+
+    def without_phase(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        return self._turn(image, _OFF, out)
+
+    def with_phase(self, image: np.ndarray) -> np.ndarray:
+        return self._turn(image, _ON, None)
+
+    def move_to(self, image: np.ndarray) -> None:
+        self.image = image.copy()
+        self.gradient = self._target - self._normal(image[None])[1]
+        self._forget_coefficients()
+
+    @cached_property
+    def coefficients(self) -> np.ndarray:
+        """(shift, 2, y, x): Φ_k' z in each basis."""
+        return self.basis.analyse(self.image)
+
+    def misfit(self) -> float:
+        """‖y − H z‖², from what is at hand."""
+        return max(self.energy - inner(self.image, self._target + self.gradient), 0.0)
+
+    def gram(self, image: np.ndarray) -> np.ndarray:
+        """H'H image, on planes with the phase taken out. The result lasts until the next call."""
+        return self._normal(image[None])[1]
+
+    def update(self, prior: Prior, iterations: int) -> None:
+        """Add the mean of Φ_k w_k to z, for the w that minimise
+
+        ‖y − H (z + mean_k Φ_k w_k)‖² + mean_k Σ precision_k (w_k + offset_k)².
+
+        This is the Kalman update in the coefficients' own space, which is safe to cut short.
+        """
+        direction, residual, work = self._stacks
+        flat = (-1, *self.basis.grid)
+        d, r, c = (stack.reshape(flat) for stack in self._stacks)
+        weights = prior.preconditioner.reshape(flat), prior.precision.reshape(flat)
+        self.basis.analyse(self.gradient, residual)
+        work.fill(0)
+        update.descend(r, c, prior.offset.reshape(flat), *weights, np.float32(1), self._sums)
+        direction.fill(0)
+        progress, keep = self._sums.sum(), 0.0
+        for left in reversed(range(iterations)):
+            update.next_direction(d, r, *weights, np.float32(keep), self._sums)
+            change, response = self._normal(self.basis.synthesise(direction, work))
+            curvature = self.basis.count * inner(change, response) + self._sums.sum()
+            if not 1e-30 < curvature < np.inf:
+                break
+            step = np.float32(progress / curvature)
+            update.advance(self.image, self.gradient, change, response, step)
+            if left:
+                self.basis.analyse(response, work)
+                update.descend(r, c, d, *weights, step, self._sums)
+                keep, progress = self._sums.sum() / progress, self._sums.sum()
+        self._forget_coefficients()
+
+    def _normal(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of ``images`` (shift, 2, y, x), and H'H of it."""
+        _, mean, turned, response = self._images
+        update.merge(images, self.phase, _ON, mean, turned)
+        self.measurement.operator.normal(turned, response)
+        return mean, self.without_phase(response, turned)
+
+    def _turn(self, image: np.ndarray, sign: np.float32, out: np.ndarray | None) -> np.ndarray:
+        out = planes.empty(*image.shape) if out is None else out
+        update.merge(image[None], self.phase, sign, self._images[0], out)
+        return out
+
+    def _forget_coefficients(self) -> None:
+        self.__dict__.pop("coefficients", None)

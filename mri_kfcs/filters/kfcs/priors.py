@@ -1,0 +1,94 @@
+"""What is believed of a frame before its data are used: a phase, and a Gaussian on each coefficient."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_kfcs.filters.kfcs.fit import Fit, Prior
+from mri_kfcs.filters.kfcs.tuning import Tuning
+from mri_kfcs.kernels import planes, variance
+from mri_kfcs.kernels.blur import blur
+
+# Pixels fainter than this, on the normalised scale, have no phase of their own.
+_FAINT = np.float32(1e-9)
+# In a start without a past, the least variance of a coefficient, in σ².
+_START_FLOOR = 0.3
+_UNBOUNDED = 1e12
+
+
+def smooth_phase(image: np.ndarray, width: float) -> np.ndarray:
+    """Planes of modulus 1: the phase of the image blurred over ``width`` pixels; none for 0."""
+    smooth = blur(image, width) if width else planes.zeros(*image.shape)
+    smooth[0] += _FAINT
+    smooth /= np.sqrt(smooth[0] ** 2 + smooth[1] ** 2) + _FAINT**2
+    return smooth
+
+
+class Priors:
+    """Builds priors for one :class:`Fit`. Each is valid until the next one is built."""
+
+    def __init__(self, fit: Fit, tuning: Tuning, process_std: float | None) -> None:
+        self._fit, self._tuning, self._process_std = fit, tuning, process_std
+        shape = fit.basis.count, 2, *fit.basis.grid
+        self._prior = Prior(*(planes.zeros(*shape) for _ in range(3)))
+        self._size, self._change = planes.zeros(*shape), planes.zeros(*shape)
+        self._rows = planes.zeros(2 * shape[0], shape[-1] + 32)
+
+    def energy(
+        self, values: np.ndarray, base: np.ndarray | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The local energy of coefficients, or of their difference from ``base``."""
+        out = planes.empty(*values.shape) if out is None else out
+        weight, share = np.float32(base is not None), np.float32(self._tuning.neighbour_share)
+        stacks = self._flat(values, values if base is None else base)
+        variance.local_energy(*stacks, weight, share, *self._flat(out), self._rows)
+        if not self._tuning.phase_width:
+            out[:] = out.mean(axis=1, keepdims=True)
+        return out
+
+    def sparse(self, coefficients: np.ndarray) -> Prior:
+        """Near zero, with the variances that ``coefficients`` suggest: one round of reweighted CS."""
+        size = self.energy(coefficients, out=self._size)
+        floor = _START_FLOOR * self._fit.noise_variance
+        self._change.fill(0)
+        return self._combine(size, size, size, self._change, (1, 0, floor, _UNBOUNDED))
+
+    def around(
+        self,
+        predicted: np.ndarray,
+        learned: np.ndarray,
+        learned_weight: float,
+        change_weight: float,
+    ) -> Prior:
+        """Near the ``predicted`` coefficients and near zero.
+
+        The variance about the prediction is the ``learned`` one plus the fit's change so far.
+        """
+        current = self._fit.coefficients
+        size = self.energy(current, out=self._size)
+        change = self.energy(current, predicted, self._change) if change_weight else size
+        floor = self._tuning.floor * self._fit.noise_variance
+        if self._process_std is not None:
+            floor = self._process_std**2 + 1e-6 * floor
+        weights = learned_weight, change_weight, floor, self._tuning.spatial_slack
+        return self._combine(learned, change, size, predicted, weights)
+
+    def _combine(
+        self,
+        learned: np.ndarray,
+        change: np.ndarray,
+        size: np.ndarray,
+        predicted: np.ndarray,
+        weights: tuple[float, ...],
+    ) -> Prior:
+        fit, prior = self._fit, self._prior
+        variance.combine_priors(
+            *self._flat(learned, change, size, fit.coefficients, predicted),
+            fit.gains,
+            np.array([*weights, fit.noise_variance], np.float32),
+            *self._flat(prior.precision, prior.preconditioner, prior.offset),
+        )
+        return prior
+
+    def _flat(self, *stacks: np.ndarray) -> list[np.ndarray]:
+        return [stack.reshape(-1, *self._fit.basis.grid) for stack in stacks]

@@ -1,0 +1,56 @@
+"""CS on the Kalman filter's residual: finding what the variances did not foresee."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_kfcs.filters.kfcs.fit import Fit
+from mri_kfcs.filters.kfcs.tuning import Tuning
+from mri_kfcs.kernels import planes
+from mri_kfcs.operators import WaveletBasis
+from mri_kfcs.settings import Settings
+from mri_kfcs.solvers.base import NormalEquations, inner
+from mri_kfcs.solvers.sparse import SOLVERS
+
+
+class ResidualCS:
+    def __init__(self, fit: Fit, settings: Settings, tuning: Tuning) -> None:
+        self._fit, self._settings, self._tuning = fit, settings, tuning
+        self._basis = WaveletBasis(fit.basis.grid, settings.wavelet, settings.levels)
+
+    def detect(self, least: float) -> np.ndarray | None:
+        """The image (2, y, x) of the coefficients found above ``least``; None if there are none."""
+        fit, settings = self._fit, self._settings
+        # Columns are scaled to at most unit length, as the paper assumes; dense radial centres are longer.
+        shrunk = 1 / np.sqrt(np.maximum(fit.gains, 1)).ravel()
+        lengths = np.sqrt(fit.gains).ravel() * shrunk
+        correlation = self._analyse(fit.gradient) * shrunk
+        threshold: float | np.ndarray | None = settings.cs_threshold
+        if threshold is None:
+            whitened = correlation / lengths
+            spread = max(inner(whitened, whitened) / len(whitened), fit.noise_variance) ** 0.5
+            threshold = self._tuning.detection * spread * lengths
+        if (abs(correlation) <= threshold).all():
+            return None
+        problem = NormalEquations(
+            lambda x: self._analyse(fit.gram(self._synthesise(x * shrunk))) * shrunk,
+            correlation,
+            fit.measurement.operator.norm_bound,
+        )
+        found = (
+            SOLVERS[settings.solver](problem, threshold, None, self._tuning.cs_iterations, 1e-2).x
+            * shrunk
+        )
+        size = abs(found)
+        found[size <= least] = 0
+        if settings.max_additions is not None:
+            found[np.argsort(-size, kind="stable")[settings.max_additions :]] = 0
+        return self._synthesise(found) if found.any() else None
+
+    def _analyse(self, image: np.ndarray) -> np.ndarray:
+        return planes.to_complex(self._basis.analyse(image)[0]).ravel()
+
+    def _synthesise(self, coefficients: np.ndarray) -> np.ndarray:
+        return self._basis.synthesise(
+            planes.to_planes(coefficients.reshape(self._basis.grid))[None]
+        )[0]

@@ -1,0 +1,65 @@
+"""The default filter's constants. All are ratios: none depends on the data's scale or size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from mri_kfcs.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    # Conjugate-gradient steps in each pass. Each pass re-estimates the variances and the motion.
+    passes: tuple[int, ...] = (10, 10, 10)
+    # How many of the later passes begin by estimating the motion.
+    motion_passes: int = 2
+    # The passes of a start without a past: a longer first frame against a better one.
+    start_passes: tuple[int, ...] = (12,) * 6
+    # Shifted bases that share the update. Each costs time and removes blockiness.
+    shifts: tuple[tuple[int, int], ...] = ((0, 0), (63, 63))
+    # Pixels over which the image's phase is taken to be smooth: noise in it against detail. 0: unused.
+    phase_width: float = 2.0
+    # Share of a coefficient's energy given to each neighbour: steady variances against sharp ones.
+    neighbour_share: float = 0.11
+    # Share of the learned change variance kept each frame: steadiness against following new motion.
+    memory: float = 0.5
+    # Weight of the learned variance in the first pass and in later ones, and of this frame's change.
+    learned_first: float = 4.0
+    learned_later: float = 0.5
+    change_weight: float = 0.55
+    # The least change variance, in σ²: averaging away noise against following faint change.
+    floor: float = 1.0
+    # σ is at least this many times the last frame's residual: robustness against fine detail.
+    residual_weight: float = 1.05
+    # σ is at least this share of the image's level, times the share of k-space that is missing.
+    aliasing: float = 0.014
+    # The first change variance, as a share of a coefficient's energy.
+    first_change: float = 0.02
+    # A coefficient's variance about zero, in its own energy. Less is sparser and smoother.
+    spatial_slack: float = 3.0
+    # Share of the last frame's motion that is expected to go on.
+    momentum: float = 0.6
+    # λ in deviations of the residual's correlations: false detections against missed ones.
+    detection: float = 8.0
+    # α_del in σ: a small support against following faint change.
+    deletion: float = 1.0
+    # Solver steps of CS on the residual: time in frames with a surprise against its full recovery.
+    cs_iterations: int = 12
+
+
+PRESETS = {
+    "best": Tuning(),
+    "fast": Tuning(
+        passes=(4, 5), motion_passes=1, start_passes=(6,) * 4, detection=16.0, cs_iterations=4
+    ),
+}
+
+
+def tuning_for(settings: Settings) -> Tuning:
+    tuning = PRESETS[settings.preset]
+    if settings.iterations is None:
+        return tuning
+    passes, start = (
+        (settings.iterations,) * len(each) for each in (tuning.passes, tuning.start_passes)
+    )
+    return replace(tuning, passes=passes, start_passes=start)

@@ -1,0 +1,2 @@
+def pixel_deviation(*a):
+    return None

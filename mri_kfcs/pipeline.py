@@ -1,0 +1,107 @@
+"""The one road from a Scan to images, which the command line, batch and the viewer all take."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.calibration.calibrate import Receiver
+from mri_kfcs.data import ImageSeries, Scan
+from mri_kfcs.errors import InputError, KfcsError, SettingsError
+from mri_kfcs.filters.base import Estimate, Extras
+from mri_kfcs.filters.paper.images import trained
+from mri_kfcs.frame_filter import check_settings
+from mri_kfcs.options import updated
+from mri_kfcs.report import Recorder
+from mri_kfcs.settings import PAPER_METHODS, Settings
+from mri_kfcs.slice_stream import SliceStream, Timed
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction(ImageSeries):
+    """Complex images (slice, time, y, x) on the data's own scale, and how they were made.
+
+    ``uncertainty``, if asked for, is each pixel's standard deviation. ``inputs`` are the files that
+    ``write`` will refuse to replace.
+    """
+
+    report: dict[str, Any] = field(default_factory=dict)
+    uncertainty: ImageSeries | None = None
+    inputs: tuple[Path, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class FrameResult:
+    """One finished frame, and the seconds that it took."""
+
+    slice: int
+    time: int
+    estimate: Estimate
+    seconds: float
+
+
+def reconstruct(
+    scan: Scan,
+    settings: Settings | None = None,
+    *,
+    uncertainty: bool = False,
+    support: bool = False,
+    on_frame: Callable[[FrameResult], None] | None = None,
+    pulse: Callable[[], None] = lambda: None,
+    **changes: Any,
+) -> Reconstruction:
+    """Reconstruct every slice. Further keywords are fields of :class:`Settings`.
+
+    ``on_frame`` gets each frame as it is finished, with its support map if ``support`` is set.
+    ``pulse`` is called at least once a frame's work. An exception from either ends the run.
+
+    >>> cine = reconstruct(scan, preset="fast")
+    """
+    settings, extras = updated(settings or Settings(), changes), Extras(support, uncertainty)
+    check_settings(settings, extras)
+    if scan.training is not None:
+        if settings.method not in PAPER_METHODS:
+            raise SettingsError(
+                f"--training is for {', '.join(PAPER_METHODS)}; choose one with --method"
+            )
+        settings = trained(settings, scan.training.images[0])
+    shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
+    images = np.zeros(shape, np.complex64)
+    deviations = np.zeros(shape, np.float32) if uncertainty else None
+    recorder = Recorder(scan, settings)
+
+    for index in range(scan.slices):
+        stream = SliceStream(Receiver.of(scan, index), settings, extras, scan.image_shape, pulse)
+        for time, timed in enumerate(_results(scan, index, stream, pulse)):
+            recorder.add_frame(index, time, timed)
+            images[index, time] = timed.estimate.image
+            if deviations is not None:
+                deviations[index, time] = timed.estimate.uncertainty
+            if on_frame:
+                on_frame(FrameResult(index, time, timed.estimate, timed.seconds))
+        recorder.end_slice(stream.estimated())
+    if not recorder.samples:
+        raise InputError(f"{scan.source}: all of its k-space is zero; check the file, and the mask")
+    spread = None if deviations is None else ImageSeries(deviations, scan.geometry)
+    return Reconstruction(images, scan.geometry, recorder.report(), spread, scan.files)
+
+
+def _results(
+    scan: Scan, index: int, stream: SliceStream, pulse: Callable[[], None]
+) -> Iterator[Timed]:
+    for frame in scan.frames_of(index):
+        pulse()
+        yield from _naming(scan, stream.push(frame))
+    yield from _naming(scan, stream.finish())
+
+
+def _naming(scan: Scan, results: Iterator[Timed]) -> Iterator[Timed]:
+    """The filters know no files, so their errors get the scan's name here."""
+    try:
+        yield from results
+    except KfcsError as error:
+        raise type(error)(f"{scan.source}: {error}") from error

@@ -1,0 +1,76 @@
+"""The report of a reconstruction: plain JSON, with a version."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from mri_kfcs import __version__
+from mri_kfcs.data import Scan
+from mri_kfcs.options import options_of
+from mri_kfcs.settings import Settings
+from mri_kfcs.slice_stream import Timed
+
+REPORT_VERSION = 1
+
+
+class Recorder:
+    """Gathers the report. Lists over frames run through one slice after another."""
+
+    def __init__(self, scan: Scan, settings: Settings) -> None:
+        self._scan, self._settings = scan, settings
+        self._slices: list[dict[str, Any]] = []
+        names = "frame_seconds", "support_size", "innovation", "abrupt_frames", "empty_frames"
+        self._lists: dict[str, list[Any]] = {name: [] for name in names}
+        self.samples = 0
+
+    def add_frame(self, slice_index: int, time: int, timed: Timed) -> None:
+        self.samples += timed.samples
+        self._lists["frame_seconds"].append(timed.seconds)
+        self._lists["support_size"].append(timed.estimate.support_size)
+        self._lists["innovation"].append(timed.estimate.innovation)
+        for name, holds in (
+            ("abrupt_frames", timed.estimate.abrupt),
+            ("empty_frames", not timed.samples),
+        ):
+            if holds:
+                self._lists[name].append({"slice": slice_index, "frame": time})
+
+    def end_slice(self, estimated: dict[str, Any]) -> None:
+        self._slices.append(estimated)
+
+    def report(self) -> dict[str, Any]:
+        scan, settings = self._scan, self._settings
+        ahead = max(each.get("look_ahead_frames", 0) for each in self._slices)
+        reasons = [f"the coil calibration uses the first {ahead + 1} frames"] if ahead else []
+        if settings.smooth:
+            reasons.append("smoothing uses later frames, so the result is not causal")
+        return {
+            "format": "mri-kfcs report",
+            "version": REPORT_VERSION,
+            "mri_kfcs_version": __version__,
+            "input": {
+                **describe(scan),
+                "acceleration": scan.slices * scan.frames * math.prod(scan.grid) / self.samples,
+            },
+            "settings": {o.name: o.plain(getattr(settings, o.name)) for o in options_of(settings)},
+            "estimated": self._slices,
+            "causal": not reasons,
+            "look_ahead": reasons,
+            **self._lists,
+        }
+
+
+def describe(scan: Scan) -> dict[str, Any]:
+    """A scan's sizes and geometry, and what its reader found. Sizes are given as (x, y)."""
+    geometry = scan.geometry
+    return {
+        "file": scan.source,
+        **scan.details,
+        "slices": scan.slices,
+        "frames": scan.frames,
+        "coils": scan.coils,
+        "matrix": list((scan.image_shape or scan.grid)[::-1]),
+        "voxel_size_mm": geometry.voxel_size and list(geometry.voxel_size),
+        "frame_time_s": geometry.frame_time,
+    }
