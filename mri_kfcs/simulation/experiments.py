@@ -1,0 +1,160 @@
+"""The paper's four Monte Carlo experiments."""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.cores import available_cores, start_worker
+from mri_kfcs.filters.base import Measurement
+from mri_kfcs.filters.paper.kfcs import PaperKFCS
+from mri_kfcs.filters.paper.parameters import Parameters, addition_cap
+from mri_kfcs.filters.paper.relatives import LSCS, GaussDantzig, GenieKalman
+from mri_kfcs.simulation import signals
+
+RESULTS_VERSION = 1
+_INITIAL_STD = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The true signal, and each method's estimate and support; all are (time, coefficient)."""
+
+    signal: np.ndarray
+    estimates: dict[str, np.ndarray]
+    supports: dict[str, np.ndarray]
+
+
+def _random_walk(rng: np.random.Generator, additions: int, period: int, largest: int) -> Run:
+    rows, length, noise_std = 72, 256, 0.16
+    signal = signals.random_walk(
+        rng, 70, additions=additions, period=period, largest=largest, initial_std=_INITIAL_STD
+    )
+    matrix = signals.gaussian_matrix(rng, rows, length)
+    measurements = [
+        Measurement(matrix, matrix @ x + rng.normal(0, noise_std, rows)) for x in signal
+    ]
+    parameters = Parameters(
+        noise_std=noise_std,
+        cs_threshold=noise_std * math.sqrt(2 * math.log(length)),
+        addition_threshold=0.15,
+        max_additions=addition_cap(rows, length),
+        solver="exact",
+    )
+    return _follow(
+        signal,
+        measurements,
+        {"kfcs": PaperKFCS(parameters), "genie": GenieKalman(parameters, _INITIAL_STD)},
+    )
+
+
+def _bounded_power(rng: np.random.Generator, rows: int, noise: float) -> Run:
+    signal = signals.bounded_power(rng, 24)
+    first, later = (signals.gaussian_matrix(rng, count, signal.shape[1]) for count in (150, rows))
+    matrices = [first] + [later] * (len(signal) - 1)
+    measurements = [
+        Measurement(a, a @ x + rng.uniform(-noise, noise, len(a)))
+        for a, x in zip(matrices, signal, strict=True)
+    ]
+    parameters = Parameters(
+        noise_std=noise,
+        process_std=0.1,
+        cs_threshold=0.176,
+        addition_threshold=noise / 2,
+        deletion_threshold=noise / 2,
+        max_additions=3,
+        solver="exact",
+    )
+    methods = {
+        "kfcs": PaperKFCS(parameters),
+        "lscs": LSCS(parameters),
+        "gauss_dantzig": GaussDantzig(parameters),
+    }
+    return _follow(signal, measurements, methods)
+
+
+def _follow(signal: np.ndarray, measurements: list[Measurement], methods: dict[str, Any]) -> Run:
+    estimates: dict[str, list[np.ndarray]] = {}
+    supports: dict[str, list[np.ndarray]] = {}
+    for x, measurement in zip(signal, measurements, strict=True):
+        for name, method in methods.items():
+            estimate = (
+                method.step(measurement, x != 0) if name == "genie" else method.step(measurement)
+            )
+            estimates.setdefault(name, []).append(estimate.image)
+            supports.setdefault(name, []).append(method.support)
+            if name == "gauss_dantzig":
+                estimates.setdefault("cs", []).append(method.selected)
+    return Run(
+        signal,
+        *({name: np.array(rows) for name, rows in each.items()} for each in (estimates, supports)),
+    )
+
+
+EXPERIMENTS: dict[str, Callable[[np.random.Generator], Run]] = {
+    "random_walk_a": partial(_random_walk, additions=2, period=5, largest=26),
+    "random_walk_b": partial(_random_walk, additions=4, period=10, largest=20),
+    "bounded_n59": partial(_bounded_power, rows=59, noise=0.1266),
+    "bounded_n45": partial(_bounded_power, rows=45, noise=0.15),
+}
+
+
+def run_once(name: str, seed: int, number: int) -> Run:
+    return EXPERIMENTS[name](np.random.default_rng([seed, list(EXPERIMENTS).index(name), number]))
+
+
+def run_experiments(
+    runs: int = 100, seed: int = 0, on_run: Callable[[], None] = lambda: None
+) -> dict[str, Any]:
+    """All four, on all cores. Each experiment's name maps a method to its NMSE over time."""
+    results: dict[str, Any] = {
+        "version": RESULTS_VERSION,
+        "runs": runs,
+        "seed": seed,
+        "misses": {},
+        "extras": {},
+    }
+    pool = ProcessPoolExecutor(
+        available_cores(), multiprocessing.get_context("spawn"), start_worker, (1,)
+    )
+    try:
+        pending = {
+            name: pool.map(partial(run_once, name, seed), range(runs)) for name in EXPERIMENTS
+        }
+        for name, finished in pending.items():
+            results[name], results["misses"][name], results["extras"][name] = summarise(
+                list(_telling(finished, on_run))
+            )
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results
+
+
+def summarise(runs: list[Run]) -> tuple[dict[str, list[float]], ...]:
+    """NMSE, mean misses and mean extras over time, each by method."""
+    truth = np.array([run.signal for run in runs])
+    errors = {
+        name: signals.nmse(np.array([run.estimates[name] for run in runs]), truth).tolist()
+        for name in runs[0].estimates
+    }
+    counts = {
+        name: signals.support_errors(np.array([run.supports[name] for run in runs]), truth != 0)
+        for name in runs[0].supports
+    }
+    return errors, *(
+        {name: pair[which].mean(axis=0).tolist() for name, pair in counts.items()}
+        for which in (0, 1)
+    )
+
+
+def _telling(runs: Iterator[Run], on_run: Callable[[], None]) -> Iterator[Run]:
+    for run in runs:
+        on_run()
+        yield run

@@ -1,0 +1,69 @@
+"""Which samples a frame gets. Every mask has exactly the count asked for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_kfcs.errors import SettingsError
+from mri_kfcs.fourier import centre_window
+from mri_kfcs.simulation.sampling import Sampling
+
+_GOLDEN = (5**0.5 - 1) / 2
+_CENTRE_LINES = 6
+
+
+def _acceleration(sampling: Sampling, time: int) -> float:
+    return (sampling.first_acceleration if time == 0 else None) or sampling.acceleration
+
+
+def cartesian_mask(
+    sampling: Sampling, grid: tuple[int, int], time: int, rng: np.random.Generator
+) -> np.ndarray:
+    """(y, x) bool."""
+    shape = grid if sampling.pattern == "points" else grid[:1]
+    acceleration, size = _acceleration(sampling, time), int(np.prod(shape))
+    count = round(size / acceleration)
+    side = sampling.centre_lines
+    if side is None:
+        side = min(_CENTRE_LINES, int(count ** (1 / len(shape))) // 3, *shape)
+    if count < max(side ** len(shape), 1) or side > min(shape):
+        raise SettingsError(
+            f"acceleration {acceleration:g} leaves {count} of {size} samples, too few for a centre "
+            f"of {side} lines; lower --acceleration or --centre-lines"
+        )
+    mask = np.zeros(shape, bool)
+    mask[tuple(centre_window(n, side) for n in shape)] = True
+    free = np.flatnonzero(~mask)
+    offsets = np.meshgrid(*((np.arange(n) - n // 2) / n for n in shape), indexing="ij")
+    weights = 1 / (1 + (16 * np.linalg.norm(offsets, axis=0).ravel()[free]) ** 1.5)
+    if wanted := count - int(mask.sum()):
+        mask.flat[free[_choose(sampling.pattern, weights, wanted, time, rng)]] = True
+    return np.broadcast_to(mask.reshape(grid[0], -1), grid).copy()
+
+
+def _choose(
+    pattern: str, weights: np.ndarray, count: int, time: int, rng: np.random.Generator
+) -> np.ndarray:
+    size = len(weights)
+    if pattern == "interleaved":
+        return (np.arange(count) * size // count + time) % size
+    if pattern == "golden":
+        shares, taken = np.cumsum(weights) / weights.sum(), np.zeros(size, bool)
+        for position in (time * count + np.arange(count)) * _GOLDEN % 1:
+            free = np.flatnonzero(~taken)
+            taken[free[np.argmin(abs(free - np.searchsorted(shares, position)))]] = True
+        return np.flatnonzero(taken)
+    return np.argsort(rng.exponential(size=size) / weights)[:count]
+
+
+def radial_trajectory(sampling: Sampling, grid: tuple[int, int], time: int) -> np.ndarray:
+    """(spoke, sample, 2): golden-angle spokes that go on from frame to frame, twice oversampled."""
+    if sampling.first_acceleration is not None:
+        raise SettingsError("radial frames all have as many spokes; leave out --first-acceleration")
+    side = max(grid)
+    spokes = max(round(side / sampling.acceleration), 1)
+    angles = (time * spokes + np.arange(spokes)) * np.pi * _GOLDEN
+    along = np.arange(-side, side) / (2 * side)
+    return (along[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)[:, None]).astype(
+        np.float32
+    )
