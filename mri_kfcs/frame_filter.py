@@ -68,7 +68,7 @@ class Normaliser:
             return None
         operator = self._operator(frame)
         values = operator.select(frame.kspace)
-        peak = float(abs(values).max())
+        peak = float(abs(values.view(values.real.dtype)).max())
         if not np.isfinite(peak):
             raise InputError("a frame holds NaN or infinity; replace them (by zero, if unmeasured)")
         if not peak:
@@ -81,7 +81,7 @@ class Normaliser:
         if self._known_noise is None and len(self._noise_levels) < _NOISE_FRAMES:
             self._noise_levels.append(max(estimate_noise_std(frame), _LEAST_NOISE * self.scale))
         self.noise_std = self._known_noise or float(np.median(self._noise_levels))
-        values = (values / self.scale).astype(np.complex64, copy=False)
+        values = (values * (1 / self.scale)).astype(np.complex64, copy=False)
         return Measurement(
             operator, values, float(np.clip(self.noise_std / self.scale, *_LEVEL_RANGE))
         )
@@ -168,7 +168,7 @@ class FrameFilter:
     def step(self, frame: Frame) -> Estimate:
         measurement = self._units.measure(frame)
         if measurement is None:
-            return replace(self._last, innovation=0.0, abrupt=False)
+            return self._last.repeated()
         if self._method is None:
             settings = self._units.settings()
             self._method = _METHODS[settings.method](self._units.grid, settings, self._extras)

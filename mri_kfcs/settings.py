@@ -32,7 +32,7 @@ class Settings:
     solver: str = option(
         str, "bpdn", "Solver of the CS step.", choices=("bpdn", "dantzig"), advanced=True
     )
-    wavelet: str = option(str, "sym4", "An orthogonal PyWavelets wavelet.", advanced=True)
+    wavelet: str = option(str, "db2", "An orthogonal PyWavelets wavelet.", advanced=True)
     levels: int = option(int, 2, "Levels of the wavelet transform.", limits=(1, 6), advanced=True)
     iterations: int | None = option(
         int, None, "Solver iterations in each pass over a frame.", limits=(1, 10_000), advanced=True

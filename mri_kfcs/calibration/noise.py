@@ -35,7 +35,7 @@ def estimate_noise_std(frame: Frame) -> float:
     kspace = kspace[kspace.any(axis=(1, 2))]
     if not len(kspace):
         return 0.0
-    outer = measured & (radius >= np.median(radius[measured]))
+    outer = measured & (radius >= np.quantile(radius[measured], 0.5 if len(kspace) > 1 else 0.8))
     for width in range(min(-(-_DIMENSION // len(kspace)), outer.shape[1]), 0, -1):
         lines, starts = np.nonzero(sliding_window_view(outer, width, axis=1).all(axis=-1))
         if len(lines) >= 8 * width * len(kspace):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,6 +43,10 @@ class Estimate:
     abrupt: bool = False
     support: np.ndarray | None = None
     uncertainty: np.ndarray | None = None
+
+    def repeated(self) -> Estimate:
+        """The estimate of a next frame that brings no data."""
+        return replace(self, innovation=0.0, abrupt=False)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Separable smoothing of planes, inside rectangles that do not leak into each other."""
+"""Gaussian smoothing of planes."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from numba import prange
 
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.compiler import kernel, routine
-from mri_kfcs.kernels.simd import LANES, address, advance, load, load_some, splat, store, store_some
+from mri_kfcs.kernels.simd import LANES, address, load, load_some, splat, store, store_some
 
 
 @functools.cache
@@ -21,46 +21,36 @@ def gaussian_taps(sigma: float) -> np.ndarray:
 
 
 @routine
-def _blur_box(
-    source: Any, out: Any, nx: int, height: int, width: int, taps: Any, radius: int, row: Any
-) -> None:
-    for y in range(height):
-        for x in range(0, width, LANES):
-            total = splat(0)
-            for j in range(2 * radius + 1):
-                at = min(max(y + j - radius, 0), height - 1) * nx + x
-                total += splat(taps[j]) * load_some(source, at, width - x)
+def _blur_plane(source: Any, out: Any, ny: int, nx: int, taps: Any, radius: int, row: Any) -> None:
+    for y in range(ny):
+        for x in range(0, nx, LANES):
+            total = splat(taps[radius]) * load_some(source, y * nx + x, nx - x)
+            for j in range(1, radius + 1):
+                above = load_some(source, max(y - j, 0) * nx + x, nx - x)
+                below = load_some(source, min(y + j, ny - 1) * nx + x, nx - x)
+                total += splat(taps[radius + j]) * (above + below)
             store(row, radius + x, total)
         for j in range(radius):
-            row[j], row[radius + width + j] = row[radius], row[radius + width - 1]
-        for x in range(0, width, LANES):
-            total = splat(0)
-            for j in range(2 * radius + 1):
-                total += splat(taps[j]) * load(row, x + j)
-            store_some(out, y * nx + x, width - x, total)
+            row[j], row[radius + nx + j] = row[radius], row[radius + nx - 1]
+        for x in range(0, nx, LANES):
+            total = splat(taps[radius]) * load(row, x + radius)
+            for j in range(radius):
+                total += splat(taps[j]) * (load(row, x + j) + load(row, x + 2 * radius - j))
+            store_some(out, y * nx + x, nx - x, total)
 
 
 @kernel
-def _blur(
-    source: np.ndarray, out: np.ndarray, boxes: np.ndarray, taps: np.ndarray, rows: np.ndarray
-) -> None:
-    count, _, nx = source.shape
+def _blur(source: np.ndarray, out: np.ndarray, taps: np.ndarray, rows: np.ndarray) -> None:
+    count, ny, nx = source.shape
     for plane in prange(count):
-        for box in range(len(boxes)):
-            at = boxes[box, 0] * nx + boxes[box, 1]
-            given, made = advance(address(source[plane]), at), advance(address(out[plane]), at)
-            height, width, row = boxes[box, 2], boxes[box, 3], address(rows[plane])
-            _blur_box(given, made, nx, height, width, address(taps), len(taps) // 2, row)
+        given, made, row = address(source[plane]), address(out[plane]), address(rows[plane])
+        _blur_plane(given, made, ny, nx, address(taps), len(taps) // 2, row)
 
 
-def blur(source: np.ndarray, sigma: float, boxes: np.ndarray | None = None) -> np.ndarray:
-    """Gaussian blur of planes (..., y, x), with edges repeated.
-
-    ``boxes`` is (box, 4): top, left, height and width. The default is the whole plane.
-    """
+def blur(source: np.ndarray, sigma: float) -> np.ndarray:
+    """Gaussian blur of planes (..., y, x), with edges repeated."""
     ny, nx = source.shape[-2:]
     stack = np.ascontiguousarray(source, np.float32).reshape(-1, ny, nx)
     taps, out = gaussian_taps(sigma), planes.empty(*stack.shape)
-    rows = np.zeros((len(stack), nx + len(taps) + 2 * LANES), np.float32)
-    _blur(stack, out, np.array([[0, 0, ny, nx]]) if boxes is None else boxes, taps, rows)
+    _blur(stack, out, taps, planes.zeros(len(stack), ((nx + len(taps)) // LANES + 3) * LANES))
     return out.reshape(source.shape)

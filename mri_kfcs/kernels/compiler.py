@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -24,14 +25,18 @@ def routine(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """An entry point, cached on disk."""
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    with contextlib.suppress(RuntimeError):  # No writable cache folder: compile in each process.
+        compiled.enable_caching()
+    return compiled
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """An entry point, cached on disk, whose ``prange`` loops run on all cores."""
     loops_only = dict.fromkeys(("numpy", "setitem", "reduction", "inplace_binop", "fusion"), False)
-    compiled = numba.njit(parallel=loops_only, no_cfunc_wrapper=True, **_OPTIONS)(function)
-    try:
-        compiled.enable_caching()
-    except RuntimeError:  # No writable cache folder: compile in each process instead.
-        pass
+    compiled = serial_kernel(function, parallel=loops_only)
 
     @functools.wraps(function)
     def launch(*arguments: Any) -> Any:

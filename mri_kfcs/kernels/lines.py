@@ -14,7 +14,7 @@ from numba import prange
 
 from mri_kfcs.kernels.compiler import kernel, routine
 from mri_kfcs.kernels.planes import zeros
-from mri_kfcs.kernels.simd import LANES, address, advance, load, load_some, splat, store, store_some
+from mri_kfcs.kernels.simd import LANES, address, advance, load, load_some, prefetch, splat, store, store_some
 
 FORWARD, ADJOINT, NORMAL = 1, 2, 3
 ROW = 2 * LANES
@@ -54,9 +54,9 @@ def block_maps(maps: np.ndarray) -> np.ndarray:
 
 
 @routine
-def _halve(work: Any, ny: int, part: int, twiddles: Any) -> None:
-    """Decimate in frequency until the parts have ``part`` rows."""
-    span = ny
+def _halve(work: Any, ny: int, part: int, twiddles: Any, upcoming: Any) -> None:
+    """Decimate in frequency until the parts have ``part`` rows, fetching the next coil meanwhile."""
+    span, fetched = ny, 0
     while span > part:
         half, step = span // 2, 2 * (ny // span)
         for start in range(0, ny, span):
@@ -69,6 +69,9 @@ def _halve(work: Any, ny: int, part: int, twiddles: Any) -> None:
                     load(work, b),
                     load(work, b + LANES),
                 )
+                prefetch(upcoming, min(fetched, ny * ROW))
+                prefetch(upcoming, min(fetched + LANES, ny * ROW))
+                fetched += ROW
                 store(work, a, ar + br)
                 store(work, a + LANES, ai + bi)
                 store(work, b, (ar - br) * cos - (ai - bi) * sin)
@@ -113,7 +116,7 @@ def _measure(image: Any, coil: Any, work: Any, ny: int, plan: LinePlan, lines: A
         store(work, at, xr * sr - xi * si)
         store(work, at + LANES, xr * si + xi * sr)
     count, part, _ = plan.weights.shape
-    _halve(work, ny, part, address(plan.twiddles))
+    _halve(work, ny, part, address(plan.twiddles), advance(coil, ny * ROW))
     for line in range(count):
         weights = advance(address(plan.weights), 2 * line * part)
         rows = advance(work, plan.starts[line] * ROW)

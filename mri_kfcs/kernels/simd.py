@@ -134,6 +134,19 @@ def store_some(_: Any, pointer: Any, index: Any, count: Any, vector: Any) -> Any
     return types.void(pointer, types.intp, types.intp, _vector), build
 
 
+@intrinsic
+def prefetch(_: Any, pointer: Any, index: Any) -> Any:
+    """Start bringing an element's cache line into the second-level cache. Any address is safe."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INT, _INT, _INT])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [place, _INT(0), _INT(2), _INT(1)])
+
+    return types.void(pointer, types.intp), build
+
+
 def _shuffle(order: list[int]) -> Any:
     @intrinsic
     def shuffle(_: Any, first: Any, second: Any) -> Any:

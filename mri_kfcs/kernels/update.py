@@ -6,49 +6,44 @@ added up by the caller, so that their order does not depend on the threads.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numba import prange
 
 from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.simd import LANES, address, load_some, splat, store, store_some
 
 
 @routine
-def _turn(
-    real: np.ndarray,
-    imag: np.ndarray,
-    cos: np.ndarray,
-    sin: np.ndarray,
-    sign: np.float32,
-    out_real: np.ndarray,
-    out_imag: np.ndarray,
-) -> None:
-    for x in range(len(real)):
-        out_real[x] = real[x] * cos[x] - sign * imag[x] * sin[x]
-    for x in range(len(real)):
-        out_imag[x] = imag[x] * cos[x] + sign * real[x] * sin[x]
-
-
-@routine
-def _mean(images: np.ndarray, part: int, y: int, out: np.ndarray) -> None:
-    weight = np.float32(1 / len(images))
-    for x in range(len(out)):
-        out[x] = weight * images[0, part, y, x]
-    for shift in range(1, len(images)):
-        row = images[shift, part, y]
-        for x in range(len(out)):
-            out[x] += weight * row[x]
+def _turn_row(images: Any, count: int, size: int, phase: Any, sign: int, at: int, nx: int, keep: bool, mean: Any, out: Any, lanes: Any) -> None:
+    weight, total = splat(1 / count), splat(0)
+    for x in range(at, at + nx, LANES):
+        left, real, imag = at + nx - x, splat(0), splat(0)
+        for shift in range(count):
+            real += weight * load_some(images, 2 * shift * size + x, left)
+            imag += weight * load_some(images, (2 * shift + 1) * size + x, left)
+        if keep:
+            store_some(mean, x, left, real)
+            store_some(mean, size + x, left, imag)
+        cos, sin = load_some(phase, x, left), splat(sign) * load_some(phase, size + x, left)
+        real, imag = real * cos - imag * sin, imag * cos + real * sin
+        store_some(out, x, left, real)
+        store_some(out, size + x, left, imag)
+        total += real * load_some(mean, x, left) + imag * load_some(mean, size + x, left)
+    store(lanes, 0, total)
 
 
 @kernel
-def merge(
-    images: np.ndarray, phase: np.ndarray, sign: np.float32, mean: np.ndarray, out: np.ndarray
-) -> None:
-    """mean = the mean of ``images`` (shift, 2, y, x); out = mean · phase, conjugated if sign < 0."""
-    for row in prange(out.shape[1]):
-        y = np.int64(row)
-        for part in range(2):
-            _mean(images, part, y, mean[part, y])
-        _turn(mean[0, y], mean[1, y], phase[0, y], phase[1, y], sign, out[0, y], out[1, y])
+def turn(images: np.ndarray, phase: np.ndarray, sign: int, keep: bool, mean: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
+    """out = the mean of ``images`` (shift, 2, y, x) times ``phase``, or its conjugate if sign < 0.
+
+    With ``keep``, the mean goes to ``mean``. ``sums`` (y, 16) gets each row's part of ⟨mean, out⟩.
+    """
+    count, _, ny, nx = images.shape
+    for y in prange(ny):
+        given, kept, made, at = address(images), address(mean), address(out), np.int64(y) * nx
+        _turn_row(given, count, ny * nx, address(phase), sign, at, nx, keep, kept, made, address(sums[y]))
 
 
 @kernel

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba import prange
 
-from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.compiler import kernel, routine, serial_kernel
 
 
 @routine
@@ -50,6 +50,14 @@ def local_energy(
     """
     for plane in prange(len(values)):
         _energy_plane(values[plane], base[plane], weight, side, out[plane], rows[plane])
+
+
+@serial_kernel
+def relearn(learned: np.ndarray, memory: np.float32, least: np.float32, change: np.ndarray) -> None:
+    """change = memory · learned + (1 − memory) · change, or 0 where that is at most ``least``. Flat."""
+    for i in range(len(change)):
+        value = change[i] + memory * (learned[i] - change[i])
+        change[i] = value if value > least else np.float32(0)
 
 
 @kernel

@@ -43,7 +43,16 @@ class CartesianEncoding(Encoding):
         return self.mask.astype(np.float32)
 
     def select(self, kspace: np.ndarray) -> np.ndarray:
-        return self._pick(kspace[:, self._lines])
+        return self._pick(kspace.take(self._lines, axis=1))
+
+    def back_project(self, values: np.ndarray) -> np.ndarray:
+        shape = self.coils, *self._points.shape
+        if self._whole_lines:
+            rows = values.reshape(shape)
+        else:
+            rows = np.zeros(shape, np.complex64)
+            rows[:, self._points] = values.reshape(self.coils, -1)
+        return self._project(fourier.to_images(rows, axes=(-1,)), planes.empty(2, *self.grid))
 
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
         if self._whole_lines:
@@ -78,11 +87,4 @@ class CartesianEncoding(Encoding):
         return self._pick(fourier.to_kspace(rows, axes=(-1,)))
 
     def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        shape = self.coils, *self._points.shape
-        if self._whole_lines:
-            rows = x.reshape(shape)
-        else:
-            rows = np.zeros(shape, np.complex64)
-            rows[:, self._points] = x.reshape(self.coils, -1)
-        image = self._project(fourier.to_images(rows, axes=(-1,)), planes.empty(2, *self.grid))
-        return planes.to_complex(image).ravel()
+        return planes.to_complex(self.back_project(x)).ravel()

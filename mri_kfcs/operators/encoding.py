@@ -56,6 +56,10 @@ class Encoding(pylops.LinearOperator):
         weighted = values.reshape(self.coils, -1) / self.crowding()
         return self._rmatvec(weighted.ravel()).reshape(self.grid)
 
+    def back_project(self, values: np.ndarray) -> np.ndarray:
+        """H' values, as planes (2, y, x)."""
+        return planes.to_planes(self._rmatvec(values).reshape(self.grid))
+
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = H'H image, on planes (2, y, x)."""
         result = self._rmatvec(self._matvec(planes.to_complex(image))).reshape(self.grid)

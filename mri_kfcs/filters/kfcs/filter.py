@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,9 +13,10 @@ from mri_kfcs.filters.kfcs.fit import Fit
 from mri_kfcs.filters.kfcs.priors import Priors, smooth_phase
 from mri_kfcs.filters.kfcs.residual import ResidualCS
 from mri_kfcs.filters.kfcs.tuning import Tuning, tuning_for
-from mri_kfcs.filters.kfcs.uncertainty import pixel_deviation
+from mri_kfcs.filters.kfcs.uncertainty import Uncertainty
 from mri_kfcs.filters.kfcs.watch import InnovationWatch
 from mri_kfcs.kernels import planes
+from mri_kfcs.kernels.variance import relearn
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.settings import Settings
 
@@ -54,19 +56,19 @@ class KFCS:
         extras: Extras,
         tuning: Tuning | None = None,
     ) -> None:
-        self.tuning = tuning or tuning_for(settings)
-        self.basis = WaveletBasis(grid, settings.wavelet, settings.levels, self.tuning.shifts)
-        self.fit = Fit(self.basis)
-        self.priors = Priors(self.fit, self.tuning, settings.process_std)
+        self._tuning = tuning or tuning_for(settings)
+        self._basis = WaveletBasis(grid, settings.wavelet, settings.levels, self._tuning.shifts)
+        self._fit = Fit(self._basis)
+        self._priors = Priors(self._fit, self._tuning, settings.process_std)
         self.state: State | None = None
         self._settings, self._extras = settings, extras
-        self._residual_cs = ResidualCS(self.fit, settings, self.tuning)
-        self._watch = InnovationWatch()
+        self._residual_cs = ResidualCS(self._fit, settings, self._tuning)
+        self._watch, self._uncertainty = InnovationWatch(), Uncertainty(self._fit, self._priors)
         self._residual_std = 0.0
         self._before_jump: State | None = None
 
     def step(self, measurement: Measurement) -> Estimate:
-        self.fit.measure(self.with_model_error(measurement))
+        self._fit.measure(self._with_model_error(measurement))
         if self.state is None:
             return self._first_frame()
         prediction = self._predict(self.state)
@@ -83,22 +85,21 @@ class KFCS:
         if unforeseen is not None:
             self._add(unforeseen, prediction)
         self._refine(prediction)
-        # 4. Deletions.
-        learned = self.delete(self._learn(prediction))
+        # 4. Deletions, as the variances learn from this frame's change.
+        change = self._priors.energy(self._fit.coefficients, prediction.coefficients)
+        deviation = self._deviation(None if abrupt else change)
+        learned = self._delete(change, prediction.learned)
         # 5. Output and feedback.
-        self.state = State(
-            self.fit.with_phase(self.fit.image), learned, None if abrupt else prediction.flow
-        )
-        return self._output(self.state, prediction.misfit, abrupt)
+        return self._output(learned, prediction.flow, prediction.misfit, abrupt, deviation)
 
-    def with_model_error(self, measurement: Measurement) -> Measurement:
+    def _with_model_error(self, measurement: Measurement) -> Measurement:
         """Raise σ, unless it is given, to stand also for what the model cannot fit.
 
         That is errors in the maps, noise that is not white, and aliasing in nearly noiseless data.
         """
         if self._settings.noise_std is not None:
             return measurement
-        operator, tuning = measurement.operator, self.tuning
+        operator, tuning = measurement.operator, self._tuning
         missing = 1 - min(operator.shape[0] / operator.coils / operator.shape[1], 1)
         levels = (
             measurement.noise_std,
@@ -107,16 +108,19 @@ class KFCS:
         )
         return replace(measurement, noise_std=max(levels))
 
-    def resume(self, state: State) -> None:
-        """Go on from another filter's state."""
-        self.state, self._before_jump, self._watch = state, None, InnovationWatch()
+    def turn_round(self, other: KFCS) -> None:
+        """Go back in time from where another filter stands."""
+        assert other.state is not None
+        flow = other.state.flow
+        self.state = replace(other.state, flow=None if flow is None else -flow)
+        self._watch, self._residual_std = copy(other._watch), other._residual_std
 
     def levels(self) -> dict[str, float]:
-        noise_std, settings = self.fit.noise_variance**0.5, self._settings
+        noise_std, settings = self._fit.noise_variance**0.5, self._settings
         own = {
-            "process_std": self.tuning.floor**0.5 * noise_std,
+            "process_std": self._tuning.floor**0.5 * noise_std,
             "addition_threshold": noise_std,
-            "deletion_threshold": self.tuning.deletion * noise_std,
+            "deletion_threshold": self._tuning.deletion * noise_std,
         }
         return {
             name: value if getattr(settings, name) is None else getattr(settings, name)
@@ -125,28 +129,25 @@ class KFCS:
 
     def _first_frame(self) -> Estimate:
         self._cs_alone()
-        self.state = State(
-            self.fit.with_phase(self.fit.image),
-            self.delete(self.first_variances(self.fit.coefficients)),
-        )
-        return self._output(self.state, self.fit.energy, abrupt=False)
+        learned = self._delete(self._first_variances())
+        return self._output(learned, None, self._fit.energy, False, self._deviation(None))
 
     def _cs_alone(self) -> None:
         """Reweighted CS, starting from the zero-filled image."""
-        fit, measurement = self.fit, self.fit.measurement
+        fit, measurement = self._fit, self._fit.measurement
         image = planes.to_planes(measurement.operator.grid_image(measurement.values))
-        for done, iterations in enumerate(self.tuning.start_passes):
-            fit.set_phase(smooth_phase(image, 1.5 * self.tuning.phase_width))
+        for done, iterations in enumerate(self._tuning.start_passes):
+            fit.set_phase(smooth_phase(image, 1.5 * self._tuning.phase_width))
             flat = fit.without_phase(image)
             fit.move_to(flat if done else np.zeros_like(flat))
             fit.update(
-                self.priors.sparse(fit.coefficients if done else self.basis.analyse(flat)),
+                self._priors.sparse(fit.coefficients if done else self._basis.analyse(flat)),
                 iterations,
             )
             image = fit.with_phase(fit.image)
 
-    def first_variances(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.float32(self.tuning.first_change) * self.priors.energy(coefficients)
+    def _first_variances(self) -> np.ndarray:
+        return np.float32(self._tuning.first_change) * self._priors.energy(self._fit.coefficients)
 
     def _predict(self, state: State) -> Prediction:
         """From the last frame or, just after a jump, from the one before it if that fits better."""
@@ -158,45 +159,45 @@ class KFCS:
         return other if other.misfit < prediction.misfit else self._predict_from(state)
 
     def _predict_from(self, state: State) -> Prediction:
-        fit = self.fit
-        fit.set_phase(smooth_phase(state.image, self.tuning.phase_width))
+        fit = self._fit
+        fit.set_phase(smooth_phase(state.image, self._tuning.phase_width))
         before = fit.without_phase(state.image)
-        flow = None if state.flow is None else np.float32(self.tuning.momentum) * state.flow
+        flow = None if state.flow is None else np.float32(self._tuning.momentum) * state.flow
         fit.move_to(motion.moved(before, flow))
         return Prediction(before, state.learned, flow, fit.coefficients, fit.misfit())
 
     def _is_abrupt(self, prediction: Prediction) -> bool:
-        noise = self.fit.noise_variance * len(self.fit.measurement.values)
+        noise = self._fit.noise_variance * len(self._fit.measurement.values)
         return self._watch.is_abrupt(
-            (max(prediction.misfit - noise, 0) / (self.fit.energy or 1)) ** 0.5
+            (max(prediction.misfit - noise, 0) / (self._fit.energy or 1)) ** 0.5
         )
 
     def _start_afresh(self, state: State) -> Prediction:
         """The refinement that follows takes from the past only what agrees with this frame."""
-        misfit, self._before_jump = self.fit.misfit(), state
+        misfit, self._before_jump = self._fit.misfit(), state
         self._cs_alone()
-        before = self.fit.without_phase(state.image)
+        before = self._fit.without_phase(state.image)
         return Prediction(
             before,
-            self.first_variances(self.fit.coefficients),
+            self._first_variances(),
             None,
-            self.basis.analyse(before),
+            self._basis.analyse(before),
             misfit,
         )
 
     def _kalman_update(self, prediction: Prediction) -> None:
-        prior = self.priors.around(
-            prediction.coefficients, prediction.learned, self.tuning.learned_first, 0
+        prior = self._priors.around(
+            prediction.coefficients, prediction.learned, self._tuning.learned_first, 0
         )
-        self.fit.update(prior, self.tuning.passes[0])
+        self._fit.update(prior, self._tuning.passes[0])
 
     def _add(self, unforeseen: np.ndarray, prediction: Prediction) -> None:
         """Raise the variance of what was detected, so that the filter follows it from now on."""
-        prediction.learned = prediction.learned + self.priors.energy(self.basis.analyse(unforeseen))
-        self.fit.move_to(self.fit.image + unforeseen)
+        prediction.learned = prediction.learned + self._priors.energy(self._basis.analyse(unforeseen))
+        self._fit.move_to(self._fit.image + unforeseen)
 
     def _refine(self, prediction: Prediction) -> None:
-        tuning, fit = self.tuning, self.fit
+        tuning, fit = self._tuning, self._fit
         before = motion.halved(prediction.before)
         for done, iterations in enumerate(tuning.passes[1:]):
             if done < tuning.motion_passes:
@@ -204,42 +205,38 @@ class KFCS:
                 prediction.flow = motion.estimate_flow(
                     before, motion.halved(fit.image), prediction.flow, scales
                 )
-                prediction.coefficients = self.basis.analyse(
+                prediction.coefficients = self._basis.analyse(
                     motion.moved(prediction.before, prediction.flow)
                 )
             weights = tuning.learned_later, tuning.change_weight
             fit.update(
-                self.priors.around(prediction.coefficients, prediction.learned, *weights),
+                self._priors.around(prediction.coefficients, prediction.learned, *weights),
                 iterations,
             )
 
-    def _learn(self, prediction: Prediction) -> np.ndarray:
-        learned = self.priors.energy(self.fit.coefficients, prediction.coefficients)
-        learned -= prediction.learned
-        learned *= np.float32(1 - self.tuning.memory)
-        learned += prediction.learned
-        return learned
+    def _delete(self, change: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
+        """Blend with the earlier variances, in place, and drop those that have decayed to α_del²."""
+        least = self.levels()["deletion_threshold"] ** 2
+        earlier = change if earlier is None else earlier
+        relearn(earlier.ravel(), np.float32(self._tuning.memory), np.float32(least), change.ravel())
+        return change
 
-    def delete(self, learned: np.ndarray) -> np.ndarray:
-        """Drop the variances that have decayed to the level of the noise."""
-        learned *= learned > self.levels()["deletion_threshold"] ** 2
-        return learned
+    def _deviation(self, change: np.ndarray | None) -> np.ndarray | None:
+        return self._uncertainty.deviation(change) if self._extras.uncertainty else None
 
-    def _output(self, state: State, misfit: float, abrupt: bool) -> Estimate:
-        if not abrupt:
-            self._residual_std = (self.fit.misfit() / len(self.fit.measurement.values)) ** 0.5
-        return self.describe(state, (misfit / (self.fit.energy or 1)) ** 0.5, abrupt)
-
-    def describe(self, state: State, innovation: float, abrupt: bool) -> Estimate:
-        """The estimate that a state amounts to, for the frame that the fit is turned to."""
-        support = state.learned[0].any(axis=0)
+    def _output(self, learned: np.ndarray, flow: np.ndarray | None, misfit: float, abrupt: bool, deviation: np.ndarray | None) -> Estimate:
+        fit = self._fit
+        if abrupt:  # A jump is not expected to go on.
+            learned, flow = self._delete(self._first_variances()), None
+        else:
+            self._residual_std = (fit.misfit() / len(fit.measurement.values)) ** 0.5
+        self.state = State(fit.with_phase(fit.image), learned, flow)
+        support = learned[0, 0] + learned[0, 1] > 0
         return Estimate(
-            planes.to_complex(state.image),
+            planes.to_complex(self.state.image),
             int(np.count_nonzero(support)),
-            innovation,
+            (misfit / (fit.energy or 1)) ** 0.5,
             abrupt,
-            self.basis.spread(support.astype(np.float32)) if self._extras.support else None,
-            pixel_deviation(self.fit, self.priors, state.learned)
-            if self._extras.uncertainty
-            else None,
+            self._basis.spread(support.astype(np.float32)) if self._extras.support else None,
+            deviation,
         )

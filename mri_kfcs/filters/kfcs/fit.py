@@ -9,12 +9,13 @@ import numpy as np
 
 from mri_kfcs.filters.base import Measurement
 from mri_kfcs.kernels import planes, update
+from mri_kfcs.kernels.simd import LANES
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.solvers.base import inner
 
 # Added to each band's sampling gain, so that a band with no samples is not stepped without bound.
 _LEAST_GAIN = 0.02
-_ON, _OFF = np.float32(1), np.float32(-1)
+_ON, _OFF = 1, -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,18 +39,16 @@ class Fit:
 
     def __init__(self, basis: WaveletBasis) -> None:
         self.basis = basis
-        self._images = [planes.zeros(2, *basis.grid) for _ in range(4)]
+        self._images = [planes.zeros(2, *basis.grid) for _ in range(3)]
         self._stacks = [planes.zeros(basis.count, 2, *basis.grid) for _ in range(3)]
-        self._sums = np.zeros(2 * basis.count)
+        self._sums, self._row_sums = np.zeros(2 * basis.count), planes.zeros(basis.grid[0], LANES)
 
     def measure(self, measurement: Measurement) -> None:
         """Turn to a new frame. ``set_phase`` and ``move_to`` must follow."""
         self.measurement, self.noise_variance = measurement, measurement.noise_std**2
         operator = measurement.operator
         self.gains = self.basis.gains(operator.density) + np.float32(_LEAST_GAIN)
-        self._back_projection = planes.to_planes(
-            operator.rmatvec(measurement.values).reshape(operator.grid)
-        )
+        self._back_projection = operator.back_project(measurement.values)
         self.energy = inner(measurement.values, measurement.values)
 
     def set_phase(self, phase: np.ndarray) -> None:
@@ -74,7 +73,7 @@ class Fit:
 
     def misfit(self) -> float:
         """‖y − H z‖², from what is at hand."""
-        return max(self.energy - inner(self.image, self._target + self.gradient), 0.0)
+        return max(self.energy - inner(self.image, self._target) - inner(self.image, self.gradient), 0.0)
 
     def gram(self, image: np.ndarray) -> np.ndarray:
         """H'H image, on planes with the phase taken out. The result lasts until the next call."""
@@ -99,7 +98,7 @@ class Fit:
         for left in reversed(range(iterations)):
             update.next_direction(d, r, *weights, np.float32(keep), self._sums)
             change, response = self._normal(self.basis.synthesise(direction, work))
-            curvature = self.basis.count * inner(change, response) + self._sums.sum()
+            curvature = self.basis.count * self._row_sums.sum(dtype=float) + self._sums.sum()
             if not 1e-30 < curvature < np.inf:
                 break
             step = np.float32(progress / curvature)
@@ -111,15 +110,15 @@ class Fit:
         self._forget_coefficients()
 
     def _normal(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of ``images`` (shift, 2, y, x), and H'H of it."""
-        _, mean, turned, response = self._images
-        update.merge(images, self.phase, _ON, mean, turned)
+        """The mean of ``images`` (shift, 2, y, x), and H'H of it. The row sums get their product."""
+        mean, turned, response = self._images
+        update.turn(images, self.phase, _ON, True, mean, turned, self._row_sums)
         self.measurement.operator.normal(turned, response)
         return mean, self.without_phase(response, turned)
 
-    def _turn(self, image: np.ndarray, sign: np.float32, out: np.ndarray | None) -> np.ndarray:
+    def _turn(self, image: np.ndarray, sign: int, out: np.ndarray | None) -> np.ndarray:
         out = planes.empty(*image.shape) if out is None else out
-        update.merge(image[None], self.phase, sign, self._images[0], out)
+        update.turn(image[None], self.phase, sign, False, self._images[0], out, self._row_sums)
         return out
 
     def _forget_coefficients(self) -> None:

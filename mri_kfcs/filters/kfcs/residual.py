@@ -9,7 +9,7 @@ from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.settings import Settings
-from mri_kfcs.solvers.base import NormalEquations, inner
+from mri_kfcs.solvers.base import NormalEquations
 from mri_kfcs.solvers.sparse import SOLVERS
 
 
@@ -21,20 +21,21 @@ class ResidualCS:
     def detect(self, least: float) -> np.ndarray | None:
         """The image (2, y, x) of the coefficients found above ``least``; None if there are none."""
         fit, settings = self._fit, self._settings
-        # Columns are scaled to at most unit length, as the paper assumes; dense radial centres are longer.
-        shrunk = 1 / np.sqrt(np.maximum(fit.gains, 1)).ravel()
-        lengths = np.sqrt(fit.gains).ravel() * shrunk
-        correlation = self._analyse(fit.gradient) * shrunk
-        threshold: float | np.ndarray | None = settings.cs_threshold
-        if threshold is None:
-            whitened = correlation / lengths
-            spread = max(inner(whitened, whitened) / len(whitened), fit.noise_variance) ** 0.5
-            threshold = self._tuning.detection * spread * lengths
-        if (abs(correlation) <= threshold).all():
+        real, imag = correlation = self._basis.analyse(fit.gradient)[0]
+        power = real**2 + imag**2
+        if settings.cs_threshold is None:
+            spread = max(float(np.mean(power / fit.gains)), fit.noise_variance)
+            limit = np.float32(self._tuning.detection**2 * spread) * fit.gains
+        else:
+            limit = np.full_like(power, settings.cs_threshold**2)
+        if (power <= limit).all():
             return None
+        # Columns are scaled to at most unit length, or a radial centre would dictate a tiny step.
+        shrunk = 1 / np.sqrt(np.maximum(fit.gains, 1)).ravel()
+        threshold = np.sqrt(limit).ravel() * shrunk
         problem = NormalEquations(
             lambda x: self._analyse(fit.gram(self._synthesise(x * shrunk))) * shrunk,
-            correlation,
+            planes.to_complex(correlation).ravel() * shrunk,
             fit.measurement.operator.norm_bound,
         )
         found = (

@@ -1,0 +1,71 @@
+"""What the commands show. Users' text is never taken for markup or for terminal codes."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from mri_kfcs.text import printable
+
+
+def complain(message: str) -> None:
+    print(f"error: {printable(message)}", file=sys.stderr)
+
+
+def say(message: str, quiet: bool = False) -> None:
+    if not quiet:
+        print(printable(message), flush=True)
+
+
+def show_table(rows: Sequence[Sequence[str]], numbers: bool = True) -> None:
+    """Aligned columns, never cut short. With ``numbers``, all but the first are set to the right."""
+    cells = [[printable(text) for text in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        padded = (
+            text.rjust(w) if numbers and i else text.ljust(w)
+            for i, (text, w) in enumerate(zip(row, widths, strict=True))
+        )
+        print("  ".join(padded).rstrip())
+
+
+class _Lines(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = "warning: " if record.levelno >= logging.WARNING else ""
+        print(level + printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def show_log() -> Iterator[None]:
+    log, handler = logging.getLogger("mri_kfcs"), _Lines()
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def progress(description: str, total: int, quiet: bool) -> Iterator[Callable[..., None]]:
+    """A bar on a terminal; call the result, with any arguments, for each piece that is done."""
+    if quiet or not sys.stderr.isatty():
+        yield lambda *_: None
+        return
+    from rich import console
+    from rich import progress as bars
+
+    columns: list[Any] = [
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+    ]
+    with bars.Progress(
+        *columns, console=console.Console(stderr=True), transient=True, refresh_per_second=4
+    ) as bar:
+        task = bar.add_task(printable(description), total=total)
+        yield lambda *_: bar.advance(task)

@@ -1,0 +1,68 @@
+"""Flags that several commands share, and those that derive from dataclasses of options."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mri_kfcs.options import Option, options_of
+
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+View = Annotated[bool, typer.Option("--view", help="Show the result in napari.")]
+Config = Annotated[
+    Path | None, typer.Option(metavar="FILE.toml", help="Options from a file; flags win.")
+]
+# The options that apply to image series too.
+IMAGE_OPTIONS = ("axes", "variable", "slice", "frames", "voxel_size", "frame_time")
+
+_PLACEHOLDERS = {int: "N", float: "X", Path: "FILE", str: "TEXT", bool: ""}
+
+
+def with_options(
+    *owners: Any, only: Collection[str] | None = None
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command a flag for each option. Those that are given arrive in its ``given`` dictionary.
+
+    ``only`` limits the last owner's options.
+    """
+    options = [
+        o
+        for owner in owners
+        for o in options_of(owner)
+        if only is None or owner is not owners[-1] or o.name in only
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        def run(**values: Any) -> None:
+            flags = {each.name: values.pop(each.name) for each in options}
+            command(
+                given={name: value for name, value in flags.items() if value is not None}, **values
+            )
+
+        own = inspect.signature(command, eval_str=True).parameters
+        parameters = [each for name, each in own.items() if name != "given"]
+        parameters += map(_parameter, sorted(options, key=lambda each: each.advanced))
+        run.__name__, run.__doc__ = command.__name__, command.__doc__
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in parameters}
+        return run
+
+    return decorate
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    choices = f" One of: {', '.join(option.choices)}." if option.choices else ""
+    default = f" Default: {option.default}." if option.default not in (None, False) else ""
+    flag = typer.Option(
+        help=option.help + choices + default,
+        metavar=_PLACEHOLDERS[option.kind] or None,
+        show_default=False,
+    )
+    annotation = Annotated[option.kind | None, flag]  # type: ignore[name-defined]
+    return inspect.Parameter(
+        option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )

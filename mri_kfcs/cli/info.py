@@ -1,0 +1,92 @@
+"""``mri-kfcs info``."""
+
+from typing import Annotated, Any
+
+import typer
+
+from mri_kfcs.cli.console import show_table
+from mri_kfcs.cli.flags import Config, with_options
+from mri_kfcs.config import read_config, split_options
+from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.settings import Settings
+
+
+@with_options(ReadOptions)
+def info(
+    given: dict[str, Any],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="K-space or images.")],
+    config: Config = None,
+) -> None:
+    """Describe a file, and what recon would assume of it.
+
+    \b
+    Examples:
+      mri-kfcs info scan.h5
+      mri-kfcs info scan.mat --variable data --axes x,y,t
+    """
+    from mri_kfcs.data import Scan
+    from mri_kfcs.io.detect import identify
+    from mri_kfcs.io.reading import read_either
+
+    settings, options = split_options({**read_config(config), **given})
+    content = read_either(file, options)
+    rows = {"file": file, "format": identify(file).format}
+    if isinstance(content, Scan):
+        rows |= _about_scan(content)
+    else:
+        slices, frames, ny, nx = content.images.shape
+        rows["content"] = (
+            f"{'complex' if content.images.dtype.kind == 'c' else 'real'} images, not k-space"
+        )
+        rows |= {"matrix (x, y)": f"{nx} x {ny}", "slices": str(slices), "frames": str(frames)}
+    rows |= _about_geometry(content.geometry)
+    if isinstance(content, Scan):
+        rows |= _assumptions(content, settings)
+    show_table(list(rows.items()), numbers=False)
+
+
+def _about_scan(scan: Any) -> dict[str, str]:
+    details, (ny, nx) = scan.details, scan.image_shape or scan.grid
+    samples = [scan.load_frame(0, time).samples for time in range(min(scan.frames, 64))]
+    sampling = (
+        f"non-Cartesian, in {details['trajectory_units']} units"
+        if "trajectory_units" in details
+        else "Cartesian"
+    )
+    rows = {name: details[name] for name in ("layout", "variable") if name in details}
+    rows |= {
+        "content": f"k-space, {sampling}",
+        "axes": details.get("axes")
+        or f"readouts, with time in {details['time_counter'] or 'no counter'}",
+        "matrix (x, y)": f"{nx} x {ny}",
+        **{name: str(getattr(scan, name)) for name in ("coils", "slices", "frames")},
+        "acceleration": f"{len(samples) * scan.grid[0] * scan.grid[1] / sum(samples):.2f}"
+        if any(samples)
+        else "no samples",
+    }
+    if "readouts" in details:
+        rows["readouts"] = ", ".join(
+            f"{count} {kind}" for kind, count in details["readouts"].items()
+        )
+    return rows
+
+
+def _about_geometry(geometry: Any) -> dict[str, str]:
+    from nibabel import aff2axcodes
+
+    rows = dict.fromkeys(("voxel size", "frame time", "orientation"), "not stated")
+    if geometry.voxel_size:
+        rows["voxel size"] = " x ".join(f"{size:.4g}" for size in geometry.voxel_size) + " mm"
+    if geometry.frame_time:
+        rows["frame time"] = f"{1000 * geometry.frame_time:.4g} ms"
+    if geometry.affine is not None:
+        corner = ", ".join(f"{value:.1f}" for value in geometry.affine[:3, 3])
+        towards = ", ".join(map(str, aff2axcodes(geometry.affine)))
+        rows["orientation"] = f"x, y, slice towards {towards}; first voxel at RAS ({corner}) mm"
+    return rows
+
+
+def _assumptions(scan: Any, settings: Settings) -> dict[str, str]:
+    from mri_kfcs.calibration.calibrate import plan
+
+    return {f"recon: {name}": text for name, text in plan(scan, settings).items()}

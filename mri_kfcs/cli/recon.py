@@ -1,0 +1,75 @@
+"""``mri-kfcs recon``."""
+
+import statistics
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mri_kfcs.cli.console import progress, say
+from mri_kfcs.cli.flags import Config, Quiet, View, with_options
+from mri_kfcs.config import read_config, split_options
+from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.settings import Settings
+
+
+@with_options(Settings, ReadOptions)
+def recon(
+    given: dict[str, Any],
+    input: Annotated[
+        str, typer.Argument(metavar="INPUT", help="K-space, in any supported format.")
+    ],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Images: .nii.gz, .nii, .cfl, .npy, .gif, or .dcm for a DICOM folder.",
+        ),
+    ],
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.json", help="Settings, estimates and timings.")
+    ] = None,
+    uncertainty: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Each pixel's standard deviation.")
+    ] = None,
+    config: Config = None,
+    view: View = False,
+    quiet: Quiet = False,
+) -> None:
+    """Reconstruct a scan.
+
+    \b
+    Examples:
+      mri-kfcs recon scan.h5 -o cine.nii.gz
+      mri-kfcs recon kspace.cfl --maps maps.cfl -o cine.cfl --report cine.json
+      mri-kfcs recon kspace.npy --axes t,coil,y,x -o cine.gif --preset fast
+    """
+    settings, options = split_options({**read_config(config), **given})
+    from mri_kfcs import viewer
+    from mri_kfcs.job import Job
+
+    if view:
+        viewer.require()
+    job = Job(input, output, report, uncertainty, options, settings, (config,) if config else ())
+    scan = job.open()
+    with progress(f"Reconstructing {input}", scan.slices * scan.frames, quiet) as advance:
+        result = job.reconstruct(scan, advance)
+    job.save(result)
+    milliseconds = 1000 * statistics.median(result.report["frame_seconds"])
+    nx, ny = result.report["input"]["matrix"]
+    say(
+        f"Wrote {output}: {nx} x {ny} x {scan.slices} x {scan.frames} (x, y, slice, t), {milliseconds:.0f} ms a frame",
+        quiet,
+    )
+    for reason in result.report["look_ahead"]:
+        say(f"Note: {reason}.", quiet)
+    for kind in ("abrupt", "empty"):
+        if count := len(result.report[f"{kind}_frames"]):
+            say(
+                f"Note: {count} of the frames {'was' if count == 1 else 'were'} {kind}; --report lists which.",
+                quiet,
+            )
+    if view:
+        viewer.show({output.name: result})

@@ -1,0 +1,69 @@
+"""``mri-kfcs simulate``."""
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mri_kfcs.cli.console import progress, say
+from mri_kfcs.cli.flags import IMAGE_OPTIONS, Quiet, with_options
+from mri_kfcs.options import pick
+from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.simulation.sampling import Sampling
+
+
+@with_options(Sampling, ReadOptions, only=IMAGE_OPTIONS)
+def simulate(
+    given: dict[str, Any],
+    images: Annotated[
+        str,
+        typer.Argument(
+            metavar="IMAGES", help="A fully sampled series: NIfTI, DICOM, .cfl, .npy or .mat."
+        ),
+    ],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="K-space: .h5 (ISMRMRD), .npz, .cfl, .npy or .nii.gz.",
+        ),
+    ],
+    quiet: Quiet = False,
+) -> None:
+    """Undersample a fully sampled series, through simulated coils and noise.
+
+    \b
+    Examples:
+      mri-kfcs simulate cine.nii.gz -o scan.h5 --acceleration 8 --first-acceleration 2
+      mri-kfcs simulate dicom_folder -o scan.npz --pattern radial --coils 4 --snr 20
+    """
+    from mri_kfcs.io import read_images
+    from mri_kfcs.io.detect import identify
+    from mri_kfcs.io.writing import write_scan
+    from mri_kfcs.simulation import acquire
+
+    sampling = pick(Sampling, given)
+    scan = acquire.simulate(read_images(images, pick(ReadOptions, given)), sampling)
+    with progress(f"Simulating {images}", scan.slices * scan.frames, quiet) as advance:
+
+        def load_frame(slice_index: int, time: int) -> Any:
+            advance()
+            return scan.load_frame(slice_index, time)
+
+        beside = write_scan(
+            replace(scan, source=images, files=identify(images).files, load_frame=load_frame),
+            output,
+        )
+    words = ["mri-kfcs", "recon", str(output), "-o", "cine.nii.gz"]
+    words += ["--axes", "slice,t,coil,y,x"] if output.suffix.lower() == ".npy" else []
+    words += [word for role, path in beside.items() for word in (f"--{role}", str(path))]
+    files = " and ".join(map(str, [output, *beside.values()]))
+    say(
+        f"Wrote {files}: acceleration {scan.details['achieved_acceleration']:.2f} over all frames",
+        quiet,
+    )
+    say(f"Reconstruct it with: {shlex.join(words)}", quiet)
