@@ -13,7 +13,13 @@ from mri_kfcs.config import OPTIONS
 
 def recon_command(source: str, output: str, values: Mapping[str, Any], *more: str) -> str:
     """Quoted for this system's shell. ``values`` are options by name; defaults are left out."""
-    words = ["mri-kfcs", "recon", f".{os.sep}{source}" if source.startswith("-") else source, "-o", output]
+    words = [
+        "mri-kfcs",
+        "recon",
+        f".{os.sep}{source}" if source.startswith("-") else source,
+        "-o",
+        output,
+    ]
     for name, value in values.items():
         option = OPTIONS[name]
         if value != option.default:

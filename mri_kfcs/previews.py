@@ -33,7 +33,9 @@ def line_profile(frames: Any, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """(position, time): the images (time, y, x) along a line between two (y, x) pixels. M-mode."""
     count = int(min(np.linalg.norm(end - start), 8192)) + 1
     places = np.linspace(start, end, count).T
-    return np.array([ndimage.map_coordinates(np.asarray(frame), places, order=1) for frame in frames]).T
+    return np.array(
+        [ndimage.map_coordinates(np.asarray(frame), places, order=1) for frame in frames]
+    ).T
 
 
 def _one_coil(scan: Scan, frame: Frame) -> Any:

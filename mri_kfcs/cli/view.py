@@ -15,9 +15,15 @@ from mri_kfcs.read_options import ReadOptions
 def view(
     given: dict[str, Any],
     files: Annotated[list[str], typer.Argument(metavar="FILE...", help="Image series or k-space.")],
-    reference: Annotated[str | None, typer.Option(metavar="TRUTH", help="The true series; adds error layers.")] = None,
-    uncertainty: Annotated[str | None, typer.Option(metavar="FILE", help="The first file's deviations, from recon.")] = None,
-    screenshot: Annotated[Path | None, typer.Option(metavar="OUT.png", help="Save the whole window, and exit.")] = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="TRUTH", help="The true series; adds error layers.")
+    ] = None,
+    uncertainty: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The first file's deviations, from recon.")
+    ] = None,
+    screenshot: Annotated[
+        Path | None, typer.Option(metavar="OUT.png", help="Save the whole window, and exit.")
+    ] = None,
 ) -> None:
     """Look at images or k-space in napari.
 
@@ -41,7 +47,9 @@ def view(
     contents = {}
     for file, name in zip(files, names, strict=True):
         content = read_either(file, options)
-        contents[name if names.count(name) == 1 else file] = OpenScan(content, options) if isinstance(content, Scan) else content
+        contents[name if names.count(name) == 1 else file] = (
+            OpenScan(content, options) if isinstance(content, Scan) else content
+        )
     part = ReadOptions(slice=options.slice, frames=options.frames)
     others = (read_images(file, part) if file else None for file in (reference, uncertainty))
     viewer.show(contents, *others, screenshot=screenshot)

@@ -17,19 +17,32 @@ def flow_terms(pair: np.ndarray, flow: np.ndarray, out: np.ndarray) -> None:
         for x in range(nx):
             left, right = max(x - 1, 0), min(x + 1, nx - 1)
             dy = quarter * (pair[0, down, x] - pair[0, up, x] + pair[1, down, x] - pair[1, up, x])
-            dx = quarter * (pair[0, y, right] - pair[0, y, left] + pair[1, y, right] - pair[1, y, left])
+            dx = quarter * (
+                pair[0, y, right] - pair[0, y, left] + pair[1, y, right] - pair[1, y, left]
+            )
             change = pair[1, y, x] - pair[0, y, x] + dy * flow[0, y, x] + dx * flow[1, y, x]
             out[0, y, x], out[1, y, x], out[2, y, x] = dy * dy, dy * dx, dx * dx
             out[3, y, x], out[4, y, x] = dy * change, dx * change
 
 
 @serial_kernel
-def solve_flow(sums: np.ndarray, flow: np.ndarray, stiffness: float, cohesion: float, limit: float, out: np.ndarray) -> None:
+def solve_flow(
+    sums: np.ndarray,
+    flow: np.ndarray,
+    stiffness: float,
+    cohesion: float,
+    limit: float,
+    out: np.ndarray,
+) -> None:
     """Solve each pixel's 2 x 2 system, pulled by ``stiffness`` towards ``cohesion`` times the last flow."""
     _, ny, nx = flow.shape
     for y in range(ny):
         for x in range(nx):
-            yy, yx, xx = sums[0, y, x] + stiffness, np.float64(sums[1, y, x]), sums[2, y, x] + stiffness
+            yy, yx, xx = (
+                sums[0, y, x] + stiffness,
+                np.float64(sums[1, y, x]),
+                sums[2, y, x] + stiffness,
+            )
             along_y = sums[3, y, x] + stiffness * cohesion * flow[0, y, x]
             along_x = sums[4, y, x] + stiffness * cohesion * flow[1, y, x]
             scale = 1 / max(yy * xx - yx * yx, stiffness * stiffness)

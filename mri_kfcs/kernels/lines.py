@@ -14,7 +14,17 @@ from numba import prange
 
 from mri_kfcs.kernels.compiler import kernel, routine
 from mri_kfcs.kernels.planes import zeros
-from mri_kfcs.kernels.simd import LANES, address, advance, load, load_some, prefetch, splat, store, store_some
+from mri_kfcs.kernels.simd import (
+    LANES,
+    address,
+    advance,
+    load,
+    load_some,
+    prefetch,
+    splat,
+    store,
+    store_some,
+)
 
 FORWARD, ADJOINT, NORMAL = 1, 2, 3
 ROW = 2 * LANES

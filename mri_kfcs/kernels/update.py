@@ -16,7 +16,19 @@ from mri_kfcs.kernels.simd import LANES, address, load_some, splat, store, store
 
 
 @routine
-def _turn_row(images: Any, count: int, size: int, phase: Any, sign: int, at: int, nx: int, keep: bool, mean: Any, out: Any, lanes: Any) -> None:
+def _turn_row(
+    images: Any,
+    count: int,
+    size: int,
+    phase: Any,
+    sign: int,
+    at: int,
+    nx: int,
+    keep: bool,
+    mean: Any,
+    out: Any,
+    lanes: Any,
+) -> None:
     weight, total = splat(1 / count), splat(0)
     for x in range(at, at + nx, LANES):
         left, real, imag = at + nx - x, splat(0), splat(0)
@@ -35,7 +47,15 @@ def _turn_row(images: Any, count: int, size: int, phase: Any, sign: int, at: int
 
 
 @kernel
-def turn(images: np.ndarray, phase: np.ndarray, sign: int, keep: bool, mean: np.ndarray, out: np.ndarray, sums: np.ndarray) -> None:
+def turn(
+    images: np.ndarray,
+    phase: np.ndarray,
+    sign: int,
+    keep: bool,
+    mean: np.ndarray,
+    out: np.ndarray,
+    sums: np.ndarray,
+) -> None:
     """out = the mean of ``images`` (shift, 2, y, x) times ``phase``, or its conjugate if sign < 0.
 
     With ``keep``, the mean goes to ``mean``. ``sums`` (y, 16) gets each row's part of ⟨mean, out⟩.
@@ -43,7 +63,9 @@ def turn(images: np.ndarray, phase: np.ndarray, sign: int, keep: bool, mean: np.
     count, _, ny, nx = images.shape
     for y in prange(ny):
         given, kept, made, at = address(images), address(mean), address(out), np.int64(y) * nx
-        _turn_row(given, count, ny * nx, address(phase), sign, at, nx, keep, kept, made, address(sums[y]))
+        _turn_row(
+            given, count, ny * nx, address(phase), sign, at, nx, keep, kept, made, address(sums[y])
+        )
 
 
 @kernel

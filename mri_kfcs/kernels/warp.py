@@ -38,9 +38,19 @@ def _enlarge_row(flow: np.ndarray, y: int, out: np.ndarray) -> None:
 
 
 @routine
-def _warp_row(source: np.ndarray, flow: np.ndarray, table: np.ndarray, y: int, rows: np.ndarray, out: np.ndarray) -> None:
+def _warp_row(
+    source: np.ndarray,
+    flow: np.ndarray,
+    table: np.ndarray,
+    y: int,
+    rows: np.ndarray,
+    out: np.ndarray,
+) -> None:
     count, ny, nx = out.shape
-    along_y, along_x = address(flow[0, min(y, flow.shape[1] - 1)]), address(flow[1, min(y, flow.shape[1] - 1)])
+    along_y, along_x = (
+        address(flow[0, min(y, flow.shape[1] - 1)]),
+        address(flow[1, min(y, flow.shape[1] - 1)]),
+    )
     if flow.shape[1] < ny or flow.shape[2] < nx:
         _enlarge_row(flow[0], y, rows[0])
         _enlarge_row(flow[1], y, rows[1])
@@ -53,19 +63,36 @@ def _warp_row(source: np.ndarray, flow: np.ndarray, table: np.ndarray, y: int, r
             continue
         row = min(max(int((np.float32(y) + along_y[x]) * _STEPS + 0.5), 0), (ny - 1) * _STEPS)
         column = min(max(int((np.float32(x) + along_x[x]) * _STEPS + 0.5), 0), (nx - 1) * _STEPS)
-        top, down, left, across = row // _STEPS - 1, row % _STEPS * 4, column // _STEPS - 1, column % _STEPS * 4
+        top, down, left, across = (
+            row // _STEPS - 1,
+            row % _STEPS * 4,
+            column // _STEPS - 1,
+            column % _STEPS * 4,
+        )
         x0, x1, x2, x3 = max(left, 0), left + 1, min(left + 2, nx - 1), min(left + 3, nx - 1)
-        w0, w1, w2, w3 = weights[across], weights[across + 1], weights[across + 2], weights[across + 3]
+        w0, w1, w2, w3 = (
+            weights[across],
+            weights[across + 1],
+            weights[across + 2],
+            weights[across + 3],
+        )
         for plane in range(count):
             total = np.float32(0)
             for j in range(4):
                 at = (plane * ny + min(max(top + j, 0), ny - 1)) * nx
-                total += weights[down + j] * (w0 * given[at + x0] + w1 * given[at + x1] + w2 * given[at + x2] + w3 * given[at + x3])
+                total += weights[down + j] * (
+                    w0 * given[at + x0]
+                    + w1 * given[at + x1]
+                    + w2 * given[at + x2]
+                    + w3 * given[at + x3]
+                )
             made[(plane * ny + y) * nx + x] = total
 
 
 @kernel
-def _warp(source: np.ndarray, flow: np.ndarray, table: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+def _warp(
+    source: np.ndarray, flow: np.ndarray, table: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
     for thread in prange(len(rows)):
         for y in range(np.int64(thread), out.shape[1], len(rows)):
             _warp_row(source, flow, table, y, rows[thread], out)

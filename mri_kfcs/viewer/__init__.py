@@ -16,7 +16,9 @@ _TRY_QT = "from qtpy.QtWidgets import QApplication; QApplication([])"
 def require() -> None:
     """Say in one line what is missing for a window, before any work is done for it."""
     if not (find_spec("napari") and find_spec("qtpy")):
-        raise MissingExtraError('the viewer needs napari; in the checkout, run pip install ".[viewer]"')
+        raise MissingExtraError(
+            'the viewer needs napari; in the checkout, run pip install ".[viewer]"'
+        )
     if sys.platform != "linux":
         return
     if not (os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):

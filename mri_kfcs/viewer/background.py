@@ -26,7 +26,13 @@ class Background:
     exception: CancelledError once ``pulse`` has noticed ``cancel`` or the end of ``parent``.
     """
 
-    def __init__(self, parent: QObject, work: Work, on_items: Callable[[list[Any]], None], on_end: Callable[[Any], None]) -> None:
+    def __init__(
+        self,
+        parent: QObject,
+        work: Work,
+        on_items: Callable[[list[Any]], None],
+        on_end: Callable[[Any], None],
+    ) -> None:
         self._on_items, self._on_end = on_items, on_end
         self._items: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._outcome: Any = None
@@ -61,4 +67,8 @@ class Background:
 
 
 def in_words(error: Exception) -> str:
-    return str(error) if isinstance(error, KfcsError) else f"Unexpected {type(error).__name__}: {error}"
+    return (
+        str(error)
+        if isinstance(error, KfcsError)
+        else f"Unexpected {type(error).__name__}: {error}"
+    )

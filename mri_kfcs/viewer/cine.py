@@ -29,7 +29,9 @@ def add_captions(viewer: Any, panels: list[Any], places: np.ndarray) -> None:
     """Write each of the layers' names at its (y, x) place."""
     text = {"string": [each.name for each in panels], "color": "white", "size": 10}
     axes = {"units": panels[0].units[2:], "axis_labels": ("y", "x")}
-    viewer.add_points(places, name="captions", size=0, text=text, metadata={_PANELS: panels}, **axes)
+    viewer.add_points(
+        places, name="captions", size=0, text=text, metadata={_PANELS: panels}, **axes
+    )
 
 
 def recaption(viewer: Any, panel: Any, name: str) -> None:

@@ -7,7 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QCheckBox, QComboBox, QFileDialog, QFormLayout, QLineEdit, QStyle, QWidget
+from qtpy.QtWidgets import (
+    QCheckBox,
+    QComboBox,
+    QFileDialog,
+    QFormLayout,
+    QLineEdit,
+    QStyle,
+    QWidget,
+)
 
 from mri_kfcs.config import parse_value
 from mri_kfcs.options import Option
@@ -69,5 +77,9 @@ class OptionForm(QWidget):
         if option.kind is Path:
             icon = self.style().standardIcon(QStyle.StandardPixmap.SP_DirOpenIcon)
             action = field.addAction(icon, QLineEdit.ActionPosition.TrailingPosition)
-            action.triggered.connect(lambda: field.setText(QFileDialog.getOpenFileName(field, option.help)[0] or field.text()))
+            action.triggered.connect(
+                lambda: field.setText(
+                    QFileDialog.getOpenFileName(field, option.help)[0] or field.text()
+                )
+            )
         return field

@@ -66,7 +66,14 @@ def image_layers(name: str, series: ImageSeries) -> list[LayerData]:
 
 def uncertainty_layer(name: str, spread: ImageSeries, **options: Any) -> LayerData:
     values = time_first(spread.images)
-    return layer(f"{name} uncertainty", values, spread.geometry, white_level(spread.images), colormap="viridis", **options)
+    return layer(
+        f"{name} uncertainty",
+        values,
+        spread.geometry,
+        white_level(spread.images),
+        colormap="viridis",
+        **options,
+    )
 
 
 def error_layer(name: str, series: ImageSeries, reference: ImageSeries, gain: int = 5) -> LayerData:
@@ -83,15 +90,22 @@ def scan_layers(name: str, opened: OpenScan) -> list[LayerData]:
     white = white_level(images[np.unique([0, scan.frames // 2]), scan.slices // 2].compute())
     picture = layer(f"{name} zero-filled", images, scan.geometry, white, metadata={SOURCE: opened})
     height, width = np.multiply(shape, picture[1]["scale"][2:])
-    place = {"scale": (1, 1, height / scan.grid[0], width / scan.grid[1]), "translate": (0, 0, 0, GAP * width)}
+    place = {
+        "scale": (1, 1, height / scan.grid[0], width / scan.grid[1]),
+        "translate": (0, 0, 0, GAP * width),
+    }
     pattern = _lazily(scan, previews.sampling_pattern, scan.grid)
     return [layer(f"{name} sampling", pattern, scan.geometry, 1.25, **place), picture]
 
 
-def _lazily(scan: Scan, picture: Callable[[Scan, Frame], np.ndarray], shape: tuple[int, int]) -> Any:
+def _lazily(
+    scan: Scan, picture: Callable[[Scan, Frame], np.ndarray], shape: tuple[int, int]
+) -> Any:
     def block(block_id: tuple[int, ...]) -> np.ndarray:
         return picture(scan, scan.load_frame(block_id[1], block_id[0]))[None, None]
 
     chunks = (1,) * scan.frames, (1,) * scan.slices, shape[:1], shape[1:]
     name = f"scan-{uuid.uuid4().hex}"
-    return dask.array.map_blocks(block, chunks=chunks, meta=np.empty((0,) * 4, np.float32), name=name)
+    return dask.array.map_blocks(
+        block, chunks=chunks, meta=np.empty((0,) * 4, np.float32), name=name
+    )

@@ -24,7 +24,13 @@ class LiveLayers:
     """An image layer, named "", and others of ``kinds`` on top of it. Shapes are (time, slice, y, x)."""
 
     def __init__(
-        self, viewer: Any, name: str, shape: tuple[int, ...], geometry: Geometry, kinds: tuple[str, ...] = (), translate: Any = None
+        self,
+        viewer: Any,
+        name: str,
+        shape: tuple[int, ...],
+        geometry: Geometry,
+        kinds: tuple[str, ...] = (),
+        translate: Any = None,
     ) -> None:
         self._viewer, self._last = viewer, (0, 0)
         stop(viewer)
@@ -34,11 +40,15 @@ class LiveLayers:
             if title in viewer.layers:
                 viewer.layers.remove(title)
             blank = np.zeros(shape, np.float32)
-            self.layers[kind] = add(viewer, layers.layer(title, blank, geometry, 1, translate=translate, **_LOOKS[kind]))
+            self.layers[kind] = add(
+                viewer, layers.layer(title, blank, geometry, 1, translate=translate, **_LOOKS[kind])
+            )
         self._unscaled = {"", "uncertainty"} & set(self.layers)
         dress(viewer, self.layers[""])
 
-    def put(self, time: int, slice_index: int, image: np.ndarray, **maps: np.ndarray | None) -> None:
+    def put(
+        self, time: int, slice_index: int, image: np.ndarray, **maps: np.ndarray | None
+    ) -> None:
         self._last = time, slice_index
         for kind, values in {"": abs(image), **maps}.items():
             if kind in self.layers and values is not None:

@@ -39,7 +39,9 @@ class MModeWidget(QWidget):
         if LINE_LAYER in known:
             known.remove(LINE_LAYER)
         units = next((each.units[-2:] for each in known if isinstance(each, Image)), None)
-        lines = self._viewer.add_shapes(name=LINE_LAYER, ndim=2, edge_color="#ff9f1c", units=units, axis_labels=("y", "x"))
+        lines = self._viewer.add_shapes(
+            name=LINE_LAYER, ndim=2, edge_color="#ff9f1c", units=units, axis_labels=("y", "x")
+        )
         lines.events.data.connect(self.refresh)
         lines.mode = "add_line"
 
@@ -47,14 +49,29 @@ class MModeWidget(QWidget):
         known = self._viewer.layers
         if LINE_LAYER not in known or not known[LINE_LAYER].data:
             return
-        ends = np.array([known[LINE_LAYER].data_to_world(point) for point in known[LINE_LAYER].data[-1][[0, -1]]])
+        ends = np.array(
+            [
+                known[LINE_LAYER].data_to_world(point)
+                for point in known[LINE_LAYER].data[-1][[0, -1]]
+            ]
+        )
         for layer in reversed(known):
-            if isinstance(layer, Image) and layer.visible and layer.ndim > 2 and layer.blending != "additive":
-                start, end = (np.array(layer.world_to_data((*self._viewer.dims.point[:-2], *point))) for point in ends)
+            if (
+                isinstance(layer, Image)
+                and layer.visible
+                and layer.ndim > 2
+                and layer.blending != "additive"
+            ):
+                start, end = (
+                    np.array(layer.world_to_data((*self._viewer.dims.point[:-2], *point)))
+                    for point in ends
+                )
                 middle = np.rint((start + end)[1:] / 2).astype(int)
                 if ((middle >= 0) & (middle < layer.data.shape[1:])).all():
                     frames = layer.data[(slice(None), *middle[:-2].tolist())]
-                    self.profile.set_values(line_profile(frames, start[-2:], end[-2:]), layer.contrast_limits)
+                    self.profile.set_values(
+                        line_profile(frames, start[-2:], end[-2:]), layer.contrast_limits
+                    )
                     return
         self.profile.set_values(np.zeros((0, 0)), (0, 1))
 

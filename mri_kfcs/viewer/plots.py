@@ -30,7 +30,9 @@ class OverTime(QWidget):
 
     def mousePressEvent(self, event: Any) -> None:
         if self.frames:
-            self.picked.emit(int(np.clip(event.position().x() / self.width() * self.frames, 0, self.frames - 1)))
+            self.picked.emit(
+                int(np.clip(event.position().x() / self.width() * self.frames, 0, self.frames - 1))
+            )
 
     mouseMoveEvent = mousePressEvent
 
@@ -42,7 +44,9 @@ class OverTime(QWidget):
             self._draw(painter)
             if self.time < self.frames:
                 painter.setPen(QPen(_CURSOR, 1))
-                painter.drawLine(QPointF(self._x(self.time), 0), QPointF(self._x(self.time), self.height()))
+                painter.drawLine(
+                    QPointF(self._x(self.time), 0), QPointF(self._x(self.time), self.height())
+                )
         finally:
             painter.end()
 
@@ -66,8 +70,15 @@ class Traces(OverTime):
         self.update()
 
     def captions(self) -> list[str]:
-        now = self.values[:, self.time] if self.time < self.frames else np.full(len(self._labels), np.nan)
-        return [label.split(":")[0] if np.isnan(v) else label.format(v) for label, v in zip(self._labels, now, strict=True)]
+        now = (
+            self.values[:, self.time]
+            if self.time < self.frames
+            else np.full(len(self._labels), np.nan)
+        )
+        return [
+            label.split(":")[0] if np.isnan(v) else label.format(v)
+            for label, v in zip(self._labels, now, strict=True)
+        ]
 
     def _draw(self, painter: QPainter) -> None:
         strip = self.height() / len(self._labels)
@@ -77,7 +88,9 @@ class Traces(OverTime):
             top = 1.1 * float(row[known[1:] if len(known) > 1 else known].max(initial=0)) or 1.0
             heights = (index + 1) * strip - 2 - np.minimum(row[known] / top, 1) * (strip - 18)
             painter.setPen(QPen(_LINE, 1.5))
-            painter.drawPolyline(QPolygonF([QPointF(self._x(t), y) for t, y in zip(known, heights, strict=True)]))
+            painter.drawPolyline(
+                QPolygonF([QPointF(self._x(t), y) for t, y in zip(known, heights, strict=True)])
+            )
             painter.setPen(self.palette().text().color())
             painter.drawText(QPointF(4, index * strip + 13), caption)
 
@@ -94,7 +107,11 @@ class Profile(OverTime):
         self.values, self.frames = values, values.shape[1]
         grey = np.ascontiguousarray(np.interp(values, limits, (0, 255)), np.uint8)
         size = grey.shape[1], grey.shape[0], grey.shape[1]
-        self._picture = QImage(grey.tobytes(), *size, QImage.Format.Format_Grayscale8).copy() if grey.size else None
+        self._picture = (
+            QImage(grey.tobytes(), *size, QImage.Format.Format_Grayscale8).copy()
+            if grey.size
+            else None
+        )
         self.update()
 
     def _draw(self, painter: QPainter) -> None:
@@ -102,4 +119,8 @@ class Profile(OverTime):
             painter.drawImage(QRectF(self.rect()), self._picture)
         else:
             painter.setPen(self.palette().text().color())
-            painter.drawText(self.rect(), Qt.AlignmentFlag.AlignCenter, "Draw a line across the heart\nto see it over time")
+            painter.drawText(
+                self.rect(),
+                Qt.AlignmentFlag.AlignCenter,
+                "Draw a line across the heart\nto see it over time",
+            )

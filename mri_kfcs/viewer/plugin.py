@@ -42,10 +42,18 @@ def write_layer(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     series = metadata.get(layers.SERIES)
     if series is None or not np.array_equal(layers.time_first(abs(series.images)), abs(values)):
         if not 2 <= values.ndim <= 4 or meta.get("rgb"):
-            raise OutputError(f"{path}: only grey images (time, slice, y, x) can be saved as a cine")
-        images = layers.time_first(values) if values.ndim == 4 else values.reshape(1, -1, *values.shape[-2:])
+            raise OutputError(
+                f"{path}: only grey images (time, slice, y, x) can be saved as a cine"
+            )
+        images = (
+            layers.time_first(values)
+            if values.ndim == 4
+            else values.reshape(1, -1, *values.shape[-2:])
+        )
         dy, dx = map(float, meta.get("scale", (1, 1))[-2:])
-        series = ImageSeries(images.astype(np.float32), metadata.get(layers.GEOMETRY) or Geometry((dx, dy, 1)))
+        series = ImageSeries(
+            images.astype(np.float32), metadata.get(layers.GEOMETRY) or Geometry((dx, dy, 1))
+        )
     write(series, path)
     return [path]
 

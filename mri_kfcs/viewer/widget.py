@@ -48,7 +48,9 @@ class ReconstructWidget(QtWidgets.QScrollArea):
     def _build(self) -> None:
         self.scans, self._browse = QtWidgets.QComboBox(), QtWidgets.QPushButton("Open…")
         self.scans.setPlaceholderText("Drop a scan on the window")
-        self.scans.setSizeAdjustPolicy(QtWidgets.QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+        self.scans.setSizeAdjustPolicy(
+            QtWidgets.QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+        )
         self.form = OptionForm(OPTIONS[name] for name in _IN_FRONT)
         self.more = OptionForm(option for name, option in OPTIONS.items() if name not in _IN_FRONT)
         folded = QCollapsible("More options")
@@ -56,7 +58,9 @@ class ReconstructWidget(QtWidgets.QScrollArea):
         folded.addWidget(self.more)
         self.uncertainty = QtWidgets.QCheckBox("Uncertainty layer")
         self.overlay = QtWidgets.QCheckBox("Show support")
-        self.overlay.setToolTip("Green: the coefficients that the filter follows. Magenta: where that changed.")
+        self.overlay.setToolTip(
+            "Green: the coefficients that the filter follows. Magenta: where that changed."
+        )
         self.run_button, self.cancel_button = map(QtWidgets.QPushButton, ("Run", "Cancel"))
         self.progress, self.status = QtWidgets.QProgressBar(), QtWidgets.QLabel("Ready")
         self.status.setTextFormat(Qt.TextFormat.PlainText)
@@ -125,7 +129,9 @@ class ReconstructWidget(QtWidgets.QScrollArea):
 
             scan = read(path, options)
             emit(scan)
-            return reconstruct(scan, settings, uncertainty=uncertainty, support=True, on_frame=emit, pulse=pulse)
+            return reconstruct(
+                scan, settings, uncertainty=uncertainty, support=True, on_frame=emit, pulse=pulse
+            )
 
         self._name = f"{Path(path).name} {settings.method}"
         self._kinds = (*_OVERLAYS, "uncertainty") if uncertainty else _OVERLAYS
@@ -145,12 +151,24 @@ class ReconstructWidget(QtWidgets.QScrollArea):
                 continue
             assert self.live is not None
             estimate = item.estimate
-            self.live.put(item.time, item.slice, estimate.image, support=estimate.support, uncertainty=estimate.uncertainty)
-            self._figures[item.slice, :, item.time] = estimate.support_size, estimate.innovation, 1000 * item.seconds
+            self.live.put(
+                item.time,
+                item.slice,
+                estimate.image,
+                support=estimate.support,
+                uncertainty=estimate.uncertainty,
+            )
+            self._figures[item.slice, :, item.time] = (
+                estimate.support_size,
+                estimate.innovation,
+                1000 * item.seconds,
+            )
         seconds = self._figures[:, -1][np.isfinite(self._figures[:, -1])] / 1000
         if self.live and len(seconds):
             self.progress.setValue(len(seconds))
-            self.status.setText(f"{len(seconds)} of {self.progress.maximum()} frames, {1 / np.median(seconds):.1f} frames a second")
+            self.status.setText(
+                f"{len(seconds)} of {self.progress.maximum()} frames, {1 / np.median(seconds):.1f} frames a second"
+            )
             self.live.show_newest()
             self._follow_sliders()
 
@@ -177,7 +195,9 @@ class ReconstructWidget(QtWidgets.QScrollArea):
         elif self.live:
             self.live.layers[""].metadata[layers.SERIES] = outcome
             self.live.finish()
-            self.status.setText("; ".join([f"Done: {self.status.text()}", *outcome.report["look_ahead"]]))
+            self.status.setText(
+                "; ".join([f"Done: {self.status.text()}", *outcome.report["look_ahead"]])
+            )
             self.m_mode.refresh()
 
     def _fail(self, error: Exception) -> None:
@@ -193,7 +213,9 @@ class ReconstructWidget(QtWidgets.QScrollArea):
 
     def _layer_of(self, path: str) -> Any:
         sources = (each for each in self._viewer.layers if layers.SOURCE in each.metadata)
-        return next((each for each in sources if each.metadata[layers.SOURCE].scan.source == path), None)
+        return next(
+            (each for each in sources if each.metadata[layers.SOURCE].scan.source == path), None
+        )
 
     def _list_scans(self, *_: Any) -> None:
         for each in self._viewer.layers:
@@ -213,7 +235,9 @@ class ReconstructWidget(QtWidgets.QScrollArea):
     def _show_command(self) -> None:
         more = ["--uncertainty", "uncertainty.nii.gz"] if self.uncertainty.isChecked() else []
         try:
-            text = recon_command(self.scans.currentData() or "SCAN", "cine.nii.gz", self._values(), *more)
+            text = recon_command(
+                self.scans.currentData() or "SCAN", "cine.nii.gz", self._values(), *more
+            )
         except KfcsError as error:
             text = f"# {error}"
         self.command.setPlainText(text)

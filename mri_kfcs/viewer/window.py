@@ -25,7 +25,10 @@ Contents = Mapping[str, ImageSeries | OpenScan]
 
 
 def show(
-    contents: Contents, reference: ImageSeries | None = None, uncertainty: ImageSeries | None = None, screenshot: Path | None = None
+    contents: Contents,
+    reference: ImageSeries | None = None,
+    uncertainty: ImageSeries | None = None,
+    screenshot: Path | None = None,
 ) -> None:
     """Open the window and play until it is closed; or save a picture of it, and return."""
     viewer = open_window(contents, reference, uncertainty)
@@ -40,7 +43,9 @@ def show(
         viewer.close()
 
 
-def open_window(contents: Contents, reference: ImageSeries | None = None, uncertainty: ImageSeries | None = None) -> Any:
+def open_window(
+    contents: Contents, reference: ImageSeries | None = None, uncertainty: ImageSeries | None = None
+) -> Any:
     panels = _panels(contents, reference, uncertainty)
     viewer = new_viewer()
     _lay_out(viewer, panels)
@@ -66,7 +71,9 @@ def settle(viewer: Any) -> None:
     QApplication.processEvents()
 
 
-def _panels(contents: Contents, reference: ImageSeries | None, uncertainty: ImageSeries | None) -> list[list[LayerData]]:
+def _panels(
+    contents: Contents, reference: ImageSeries | None, uncertainty: ImageSeries | None
+) -> list[list[LayerData]]:
     """Each panel's layers lie on top of each other; the first gives it its name."""
     panels, errors = [], []
     for name, content in contents.items():
@@ -97,14 +104,24 @@ def _lay_out(viewer: Any, panels: list[list[LayerData]]) -> None:
     for data, options, _ in (each for panel in panels for each in panel):
         if options["units"] != model[1]["units"]:
             alike = data.shape[2:] == model[0].shape[2:]
-            options.update(units=model[1]["units"], scale=model[1]["scale"] if alike else options["scale"])
-    height, width = np.max([np.multiply(data.shape, options["scale"])[2:] for data, options, _ in firsts], axis=0)
+            options.update(
+                units=model[1]["units"], scale=model[1]["scale"] if alike else options["scale"]
+            )
+    height, width = np.max(
+        [np.multiply(data.shape, options["scale"])[2:] for data, options, _ in firsts], axis=0
+    )
     step = np.array([(1 + _CAPTION) * height, layers.GAP * width])
     count = len(panels)
-    columns = min(range(1, count + 1), key=lambda n: max(n * step[1] / _CANVAS_ASPECT, -(-count // n) * step[0]))
+    columns = min(
+        range(1, count + 1),
+        key=lambda n: max(n * step[1] / _CANVAS_ASPECT, -(-count // n) * step[0]),
+    )
     corners = [np.array(divmod(index, columns)) * step for index in range(count)]
     added = [
-        [add(viewer, (data, {**options, "translate": (0, 0, *corner)}, kind)) for data, options, kind in panel]
+        [
+            add(viewer, (data, {**options, "translate": (0, 0, *corner)}, kind))
+            for data, options, kind in panel
+        ]
         for panel, corner in zip(panels, corners, strict=True)
     ]
     if count > 1:

@@ -193,7 +193,9 @@ class KFCS:
 
     def _add(self, unforeseen: np.ndarray, prediction: Prediction) -> None:
         """Raise the variance of what was detected, so that the filter follows it from now on."""
-        prediction.learned = prediction.learned + self._priors.energy(self._basis.analyse(unforeseen))
+        prediction.learned = prediction.learned + self._priors.energy(
+            self._basis.analyse(unforeseen)
+        )
         self._fit.move_to(self._fit.image + unforeseen)
 
     def _refine(self, prediction: Prediction) -> None:
@@ -224,7 +226,14 @@ class KFCS:
     def _deviation(self, change: np.ndarray | None) -> np.ndarray | None:
         return self._uncertainty.deviation(change) if self._extras.uncertainty else None
 
-    def _output(self, learned: np.ndarray, flow: np.ndarray | None, misfit: float, abrupt: bool, deviation: np.ndarray | None) -> Estimate:
+    def _output(
+        self,
+        learned: np.ndarray,
+        flow: np.ndarray | None,
+        misfit: float,
+        abrupt: bool,
+        deviation: np.ndarray | None,
+    ) -> Estimate:
         fit = self._fit
         if abrupt:  # A jump is not expected to go on.
             learned, flow = self._delete(self._first_variances()), None

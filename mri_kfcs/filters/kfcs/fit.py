@@ -73,7 +73,9 @@ class Fit:
 
     def misfit(self) -> float:
         """‖y − H z‖², from what is at hand."""
-        return max(self.energy - inner(self.image, self._target) - inner(self.image, self.gradient), 0.0)
+        return max(
+            self.energy - inner(self.image, self._target) - inner(self.image, self.gradient), 0.0
+        )
 
     def gram(self, image: np.ndarray) -> np.ndarray:
         """H'H image, on planes with the phase taken out. The result lasts until the next call."""

@@ -27,7 +27,9 @@ def halved(image: np.ndarray) -> np.ndarray:
     return (np.float32(0.25) * (rows[:, ::2] + rows[:, 1::2]))[None]
 
 
-def estimate_flow(before: np.ndarray, after: np.ndarray, flow: np.ndarray | None, scales: tuple[float, ...]) -> np.ndarray:
+def estimate_flow(
+    before: np.ndarray, after: np.ndarray, flow: np.ndarray | None, scales: tuple[float, ...]
+) -> np.ndarray:
     """Refine ``flow`` (2, y, x) so that after(r) ≈ before(r + flow(r)), on halved images.
 
     Each of the ``scales`` is one step; a larger one sees further and less sharply.

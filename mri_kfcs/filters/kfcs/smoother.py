@@ -23,7 +23,9 @@ _CORRELATION = 0.75
 class Smoother:
     """Takes frames one by one, None for an empty one but not the first, and gives them back in windows."""
 
-    def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras, pulse: Callable[[], None]) -> None:
+    def __init__(
+        self, grid: tuple[int, int], settings: Settings, extras: Extras, pulse: Callable[[], None]
+    ) -> None:
         self._forward = KFCS(grid, settings, Extras(extras.support, uncertainty=True))
         self._grid, self._settings, self._extras, self._pulse = grid, settings, extras, pulse
         self._held: list[tuple[Measurement | None, Estimate]] = []
@@ -58,6 +60,8 @@ class Smoother:
         first, second = blur(np.square([earlier.uncertainty, later.uncertainty]), _WEIGHT_WIDTH)
         weight = second / (first + second)
         a, b = weight * earlier.uncertainty, (1 - weight) * later.uncertainty
-        deviation = np.sqrt(a * a + b * b + 2 * _CORRELATION * a * b) if self._extras.uncertainty else None
+        deviation = (
+            np.sqrt(a * a + b * b + 2 * _CORRELATION * a * b) if self._extras.uncertainty else None
+        )
         image = weight * earlier.image + (1 - weight) * later.image
         return replace(earlier, image=image, uncertainty=deviation)

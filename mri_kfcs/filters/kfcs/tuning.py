@@ -49,7 +49,15 @@ class Tuning:
 
 PRESETS = {
     "best": Tuning(),
-    "fast": Tuning(passes=(3, 4), motion_passes=1, start_passes=(10,) * 5, change_weight=0.3, spatial_slack=2.0, detection=16.0, cs_iterations=4),
+    "fast": Tuning(
+        passes=(3, 4),
+        motion_passes=1,
+        start_passes=(10,) * 5,
+        change_weight=0.3,
+        spatial_slack=2.0,
+        detection=16.0,
+        cs_iterations=4,
+    ),
 }
 
 

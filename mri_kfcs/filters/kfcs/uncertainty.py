@@ -35,7 +35,9 @@ class Uncertainty:
         else:
             recent = self._unmeasured(change)
         self._count += 1
-        self._long_mean += np.float32(max(1 - _MEMORY, 1 / self._count)) * (recent - self._long_mean)
+        self._long_mean += np.float32(max(1 - _MEMORY, 1 / self._count)) * (
+            recent - self._long_mean
+        )
         residual = (self._fit.gradient**2).sum(axis=0) / self._fit.gains.mean()
         terms = recent, self._long_mean, energy, self._fit.noise_variance, residual
         return np.sqrt(sum(weight * term for weight, term in zip(_WEIGHTS, terms, strict=True)))
