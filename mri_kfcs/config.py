@@ -28,7 +28,7 @@ def split_options(values: Mapping[str, Any]) -> tuple[Settings, ReadOptions]:
 
 
 def option_name(written: str) -> str:
-    """A key or a column's title as people write it: any case, with spaces, hyphens or dashes first."""
+    """A key or a column's title as people write it: any case, spaces, hyphens, leading dashes."""
     return re.sub(r"[\s_-]+", "_", written.strip().lstrip("-").lower())
 
 

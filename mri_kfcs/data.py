@@ -90,7 +90,7 @@ class Frame:
     def from_kspace(cls, kspace: np.ndarray) -> Frame:
         """Cartesian k-space (coil, y, x), where zeros are unmeasured."""
         values = np.asarray(kspace, np.complex64)
-        return cls(values, values.any(axis=0))
+        return cls(values, np.asarray(values.any(axis=0)))
 
     @property
     def samples(self) -> int:

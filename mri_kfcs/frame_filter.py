@@ -18,6 +18,7 @@ from mri_kfcs.filters.paper.images import PaperMethod
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 from mri_kfcs.operators.wavelet import filter_bank
+from mri_kfcs.options import updated
 from mri_kfcs.settings import LEVELS, PAPER_METHODS, Settings
 
 _METHODS: dict[str, Callable[[tuple[int, int], Settings, Extras], Method]] = {
@@ -90,7 +91,7 @@ class Normaliser:
         """The settings with their levels normalised. Call it after the first measurement."""
         given = {name: getattr(self._settings, name) for name in LEVELS}
         levels = {n: min(v / self._unit(n), _LEVEL_RANGE[1]) for n, v in given.items() if v}
-        return replace(self._settings, **levels)
+        return updated(self._settings, levels)
 
     def restore(self, estimate: Estimate) -> Estimate:
         if not np.isfinite(estimate.image).all():

@@ -31,7 +31,7 @@ def sampling_pattern(scan: Scan, frame: Frame) -> np.ndarray:
 
 def line_profile(frames: Any, start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """(position, time): the images (time, y, x) along a line between two (y, x) pixels. M-mode."""
-    count = int(min(np.linalg.norm(end - start), 8192)) + 1
+    count = min(int(np.linalg.norm(end - start)), 8192) + 1
     places = np.linspace(start, end, count).T
     return np.array(
         [ndimage.map_coordinates(np.asarray(frame), places, order=1) for frame in frames]

@@ -33,15 +33,19 @@ class Timed:
 
 
 class SliceStream:
-    """Every frame pushed gives one result, in order: at once, or with a later ``push`` or ``finish``.
+    """Each frame pushed gives one result, in order: at once, or in a later ``push`` or ``finish``.
 
     ``pulse`` is called now and then during long work; an exception from it ends that work.
     """
 
     def __init__(
-        self, receiver: Receiver, settings: Settings, extras: Extras, image_shape: tuple[int, int] | None,
+        self,
+        receiver: Receiver,
+        settings: Settings,
+        extras: Extras,
+        image_shape: tuple[int, int] | None,
         pulse: Callable[[], None] = lambda: None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._receiver, self._settings, self._extras = receiver, settings, extras
         self._image_shape, self._pulse = image_shape, pulse
         self._held: list[Frame] = []

@@ -52,7 +52,7 @@ def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) ->
     dense = last.mask is not None and central_lines(last.mask) >= min(
         _ENOUGH_LINES, len(last.mask) - 1
     )
-    return dense or len(frames) >= settings.calibration_frames
+    return dense or sum(frame.samples > 0 for frame in frames) >= settings.calibration_frames
 
 
 def plan(scan: Scan, settings: Settings) -> dict[str, str]:

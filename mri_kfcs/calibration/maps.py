@@ -24,7 +24,7 @@ _GRIDDED_RADIUS = 24
 
 
 def central_lines(mask: np.ndarray) -> int:
-    """How many lines about the centre, as many to each side, are measured where they cross kx = 0."""
+    """How many lines about the centre, as many to each side, are measured at kx = 0."""
     column = mask[:, mask.shape[1] // 2]
     middle = len(column) // 2
     reach = [
@@ -38,7 +38,7 @@ def estimate_maps(frames: Sequence[Frame], grid: tuple[int, int]) -> np.ndarray:
     unit = np.float32(max(abs(frame.kspace).max(initial=0) for frame in frames) or 1)
     if frames[0].mask is None:
         return _fit(_gridded(frames, grid, unit))
-    counts = np.sum([frame.mask for frame in frames], axis=0, dtype=np.float32)
+    counts = np.array([frame.mask for frame in frames], np.float32).sum(axis=0)
     kspace, mask = sum(frame.kspace / unit for frame in frames) / np.maximum(counts, 1), counts > 0
     window = _taper(grid, (max(central_lines(mask), 8) / 2 + 1, _GRIDDED_RADIUS))
     maps = _fit(fourier.to_images(kspace * window))

@@ -10,7 +10,7 @@ from mri_kfcs.data import Frame
 # Length of the vectors whose covariance is taken: room for noise alone against samples needed.
 _DIMENSION = 24
 _MOST_VECTORS = 2000
-# The eigenvalue that is read, as a quantile: low enough to be free of signal, but not the fickle last.
+# The eigenvalue that is read, as a quantile: low enough to hold no signal, but not the fickle last.
 _QUANTILE = 0.05
 
 
@@ -47,4 +47,4 @@ def estimate_noise_std(frame: Frame) -> float:
     values = np.linalg.eigvalsh(vectors @ vectors.conj().T / vectors.shape[1])
     # Even pure noise spreads its eigenvalues; this is where the quantile then lies, to first order.
     spread = 1 - 0.75 * ((len(values) - 1) / vectors.shape[1]) ** 0.5
-    return float(np.sqrt(max(np.quantile(values, _QUANTILE), 0)) / spread)
+    return float(max(float(np.quantile(values, _QUANTILE)), 0) ** 0.5 / spread)

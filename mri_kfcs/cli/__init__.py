@@ -1,4 +1,4 @@
-"""The ``mri-kfcs`` command. Each command imports what it needs when it runs, so help comes at once."""
+"""The ``mri-kfcs`` command. Commands import what they need when they run, so help is quick."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from mri_kfcs import __version__
-from mri_kfcs.cli import batch, compare, demo, info, paper, recon, simulate, stream, view
+from mri_kfcs.cli import batch, compare, demo, info, paper, recon, send, serve, simulate, view
 from mri_kfcs.cli.console import complain, show_log
 from mri_kfcs.errors import KfcsError
 
@@ -30,8 +30,8 @@ for command in (
     simulate.simulate,
     compare.compare,
     batch.batch,
-    stream.serve,
-    stream.send,
+    serve.serve,
+    send.send,
     paper.paper,
 ):
     app.command()(command)

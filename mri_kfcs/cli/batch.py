@@ -1,1 +1,114 @@
-def batch() -> None: ...
+"""``mri-kfcs batch``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mri_kfcs.cli.console import complain, progress, say, show_table
+from mri_kfcs.cli.flags import Config, Quiet, with_options
+from mri_kfcs.config import read_config, split_options
+from mri_kfcs.errors import SettingsError
+from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.settings import Settings
+
+
+@with_options(Settings, ReadOptions)
+def batch(
+    given: dict[str, Any],
+    inputs: Annotated[
+        list[str],
+        typer.Argument(metavar="INPUT...", help="Folders, patterns, scans or CSV manifests."),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+    ],
+    format: Annotated[
+        str, typer.Option(metavar="EXT", help="Of the images: nii.gz, nii, cfl, npy, gif or dcm.")
+    ] = "nii.gz",
+    uncertainty: Annotated[
+        bool, typer.Option("--uncertainty", help="Also write each pixel's standard deviation.")
+    ] = False,
+    jobs: Annotated[
+        int, typer.Option("--jobs", "-j", min=1, metavar="N", help="Scans at once on this machine.")
+    ] = 1,
+    threads: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=1024, metavar="N", help="Threads a scan; else the cores are shared."
+        ),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Redo finished scans too.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the plan.")] = False,
+    config: Config = None,
+    quiet: Quiet = False,
+) -> None:
+    """Reconstruct many scans. A rerun skips those that are finished.
+
+    \b
+    Examples:
+      mri-kfcs batch study -o results --jobs 4
+      mri-kfcs batch "study/**/cine*.h5" -o results --preset fast --dry-run
+      mri-kfcs batch scans.csv -o results --scheduler tcp://127.0.0.1:8786
+    """
+    values = {**read_config(config), **given}
+    split_options(values)
+    if scheduler and jobs > 1:
+        raise SettingsError("--jobs is for this machine, and --scheduler for a cluster; drop one")
+
+    from mri_kfcs.batch import tasks as kinds
+    from mri_kfcs.batch.discovery import find_entries
+    from mri_kfcs.batch.plan import INDEX, SUMMARY, plan_tasks
+    from mri_kfcs.batch.run import run_batch
+    from mri_kfcs.batch.summary import tally
+    from mri_kfcs.io.writing import IMAGE_WRITERS
+    from mri_kfcs.options import suggest
+
+    extension = "." + format.lower().lstrip(".")
+    if extension not in IMAGE_WRITERS:
+        hint = suggest(format, (known[1:] for known in IMAGE_WRITERS))
+        raise SettingsError(f"--format cannot be {format!r}; {hint}")
+    named = [value for value in values.values() if isinstance(value, Path)]
+    entries = find_entries(inputs, output, named)
+    protected = [*map(Path, inputs), *filter(None, [config])]
+    tasks = plan_tasks(entries, output, values, extension, uncertainty, protected)
+    if dry_run:
+        _show_plan(tasks, output, force)
+        return
+    with progress("Reconstructing", len(tasks), quiet) as advance:
+
+        def tell(task: kinds.Task, outcome: kinds.Outcome) -> None:
+            advance()
+            if outcome.status == kinds.FAILED:
+                complain(outcome.cause)
+            else:
+                say(
+                    ": ".join(filter(None, [outcome.status, task.entry.label, outcome.cause])),
+                    quiet,
+                )
+
+        outcomes = run_batch(
+            tasks, force=force, jobs=jobs, threads=threads, scheduler=scheduler, on_outcome=tell
+        )
+    say(f"{tally(outcomes)}; see {output / INDEX} and {output / SUMMARY}", quiet)
+    if any(outcome.status == kinds.FAILED for outcome in outcomes):
+        raise typer.Exit(1)
+
+
+def _show_plan(tasks: Any, output: Path, force: bool) -> None:
+    from mri_kfcs.batch.run import known_outcome
+    from mri_kfcs.batch.tasks import FAILED, NOT_RUN, SKIPPED
+    from mri_kfcs.options import changed
+
+    rows = [["plan", "input", "output", "with"]]
+    for task in tasks:
+        known = known_outcome(task, force)
+        values = {**changed(task.settings), **changed(task.options), "reference": task.reference}
+        listed = ", ".join(f"{name}={value}" for name, value in values.items() if value is not None)
+        action = {NOT_RUN: "run", SKIPPED: "skip", FAILED: "fail"}[known.status]
+        path = output / (task.stem + task.extension)
+        rows.append([action, task.entry.label, str(path), known.cause or listed])
+    show_table(rows, numbers=False)

@@ -21,7 +21,7 @@ def say(message: str, quiet: bool = False) -> None:
 
 
 def show_table(rows: Sequence[Sequence[str]], numbers: bool = True) -> None:
-    """Aligned columns, never cut short. With ``numbers``, all but the first are set to the right."""
+    """Aligned columns, never cut short. With ``numbers``, all but the first align right."""
     cells = [[printable(text) for text in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:

@@ -54,7 +54,8 @@ def demo(
     files = {name: output / f"{name}.nii.gz" for name in ("truth", *_METHODS)}
     check_destinations([*files.values(), output / "scan.h5", output / "comparison.gif"])
     say(
-        f"A beating-heart phantom: {scan.frames} frames, {scan.coils} coils, {acceleration:g}-fold undersampled.",
+        f"A beating-heart phantom: {scan.frames} frames, {scan.coils} coils, "
+        f"{acceleration:g}-fold undersampled.",
         quiet,
     )
     with progress(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +17,7 @@ View = Annotated[bool, typer.Option("--view", help="Show the result in napari.")
 Config = Annotated[
     Path | None, typer.Option(metavar="FILE.toml", help="Options from a file; flags win.")
 ]
+Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="The TCP port.")]
 # The options that apply to image series too.
 IMAGE_OPTIONS = ("axes", "variable", "slice", "frames", "voxel_size", "frame_time")
 
@@ -23,14 +25,14 @@ _PLACEHOLDERS = {int: "N", float: "X", Path: "FILE", str: "TEXT", bool: ""}
 
 
 def with_options(
-    *owners: Any, only: Collection[str] | None = None
+    *owners: Any, only: Collection[str] | None = None, defaults: Mapping[str, str] | None = None
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command a flag for each option. Those that are given arrive in its ``given`` dictionary.
+    """Give a command a flag for each option. Those used arrive in its ``given`` dictionary.
 
-    ``only`` limits the last owner's options.
+    ``only`` limits the last owner's options. ``defaults`` are shown in place of theirs.
     """
     options = [
-        o
+        replace(o, default=(defaults or {}).get(o.name, o.default))
         for owner in owners
         for o in options_of(owner)
         if only is None or owner is not owners[-1] or o.name in only

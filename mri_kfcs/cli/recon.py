@@ -60,16 +60,15 @@ def recon(
     milliseconds = 1000 * statistics.median(result.report["frame_seconds"])
     nx, ny = result.report["input"]["matrix"]
     say(
-        f"Wrote {output}: {nx} x {ny} x {scan.slices} x {scan.frames} (x, y, slice, t), {milliseconds:.0f} ms a frame",
+        f"Wrote {output}: {nx} x {ny} x {scan.slices} x {scan.frames} (x, y, slice, t), "
+        f"{milliseconds:.0f} ms a frame",
         quiet,
     )
     for reason in result.report["look_ahead"]:
         say(f"Note: {reason}.", quiet)
     for kind in ("abrupt", "empty"):
         if count := len(result.report[f"{kind}_frames"]):
-            say(
-                f"Note: {count} of the frames {'was' if count == 1 else 'were'} {kind}; --report lists which.",
-                quiet,
-            )
+            verb = "was" if count == 1 else "were"
+            say(f"Note: {count} of the frames {verb} {kind}; --report lists which.", quiet)
     if view:
         viewer.show({output.name: result})

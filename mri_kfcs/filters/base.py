@@ -1,4 +1,4 @@
-"""What every method has in common: ``step`` takes one frame's data and returns an :class:`Estimate`."""
+"""What every method has in common: ``step``, from one frame's data to an :class:`Estimate`."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ _ITERATIONS = 12
 def image_cs(
     measurement: Measurement, bases: Sequence[WaveletBasis], threshold: float, settings: Settings
 ) -> tuple[WaveletBasis, np.ndarray]:
-    """The last stage's basis and coefficients. The stages take ``bases`` in turn, against blockiness."""
+    """The last stage's basis and coefficients. Stages take ``bases`` in turn, against blocks."""
     operator = measurement.operator
     # Columns are scaled to at most unit length, or a radial centre would dictate a tiny step.
     shrunk = 1 / np.sqrt(np.maximum(bases[0].gains(operator.density), 1)).ravel()

@@ -14,6 +14,7 @@ from mri_kfcs.io.faults import reading
 
 PathName = str | PathLike[str]
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_HEAD_BYTES = 16384
 _NIFTI_SIZES = {struct.pack(order, size) for order in ("<i", ">i") for size in (348, 540)}
 
 
@@ -63,6 +64,22 @@ def is_dicom(head: bytes) -> bool:
     return head[128:132] == b"DICM"
 
 
+def has_raw_signature(file: Path) -> bool:
+    """Whether a file of any name begins as HDF5, MATLAB or twix data do. Nothing is parsed."""
+    try:
+        if not file.is_file():
+            return False
+        with file.open("rb") as stream:
+            head = stream.read(_HEAD_BYTES)
+    except OSError:
+        return False
+    return head.startswith((_HDF5, b"MATLAB ")) or (_is_twix(head) and not is_dicom(head))
+
+
+def _is_twix(head: bytes) -> bool:
+    return any(section in head for section in (b"Config\0", b"MeasYaps\0", b"<XProtocol>"))
+
+
 def _bart_pair(name: str, file: Path) -> tuple[Path, Path] | None:
     """(.cfl, .hdr) when the path is either of them, or their stem."""
     named = file.suffix.lower() in (".cfl", ".hdr")
@@ -83,7 +100,7 @@ def _bart_pair(name: str, file: Path) -> tuple[Path, Path] | None:
 
 def _sniff(name: str, file: Path) -> str:
     with file.open("rb") as stream:
-        head = stream.read(16384)
+        head = stream.read(_HEAD_BYTES)
     if head.startswith(b"\x1f\x8b"):
         with gzip.open(file) as unpacked:
             if unpacked.read(4) in _NIFTI_SIZES:
@@ -101,7 +118,7 @@ def _sniff(name: str, file: Path) -> str:
         "npz": head.startswith(b"PK\3\4"),
         "dicom": is_dicom(head),
         "nifti": head[:4] in _NIFTI_SIZES and (head[344:347] == b"n+1" or head[4:7] == b"n+2"),
-        "twix": any(section in head for section in (b"Config\0", b"MeasYaps\0", b"<XProtocol>")),
+        "twix": _is_twix(head),
     }
     for format_name, seen in signs.items():
         if seen:

@@ -16,18 +16,19 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "nogil": True,
 }
+_compile: Any = numba.njit  # Its type stubs lack the options used here.
 # Numba's fallback thread pool aborts the process when two threads launch work on it at once.
 _LAUNCH = threading.Lock()
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """A serial piece that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return _compile(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """An entry point, cached on disk."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
+    compiled = _compile(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)
     with contextlib.suppress(RuntimeError):  # No writable cache folder: compile in each process.
         compiled.enable_caching()
     return compiled

@@ -1,4 +1,4 @@
-"""The two pointwise steps of Lucas and Kanade's optical flow. Flows are (2, y, x), along y and x."""
+"""The pointwise steps of Lucas and Kanade's optical flow. Flows are (2, y, x), along y and x."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from mri_kfcs.kernels.compiler import serial_kernel
 
 @serial_kernel
 def flow_terms(pair: np.ndarray, flow: np.ndarray, out: np.ndarray) -> None:
-    """From the moved and the target image (2, y, x): each pixel's five terms of the normal equations."""
+    """From the moved and the target image (2, y, x): each pixel's five normal-equation terms."""
     _, ny, nx = pair.shape
     quarter = np.float32(0.25)
     for y in range(ny):
@@ -34,7 +34,7 @@ def solve_flow(
     limit: float,
     out: np.ndarray,
 ) -> None:
-    """Solve each pixel's 2 x 2 system, pulled by ``stiffness`` towards ``cohesion`` times the last flow."""
+    """Solve each pixel's 2 x 2 system, pulled by ``stiffness`` towards ``cohesion`` · flow."""
     _, ny, nx = flow.shape
     for y in range(ny):
         for x in range(nx):

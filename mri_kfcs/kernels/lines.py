@@ -65,7 +65,7 @@ def block_maps(maps: np.ndarray) -> np.ndarray:
 
 @routine
 def _halve(work: Any, ny: int, part: int, twiddles: Any, upcoming: Any) -> None:
-    """Decimate in frequency until the parts have ``part`` rows, fetching the next coil meanwhile."""
+    """Decimate in frequency to parts of ``part`` rows, fetching the next coil meanwhile."""
     span, fetched = ny, 0
     while span > part:
         half, step = span // 2, 2 * (ny // span)

@@ -94,7 +94,7 @@ def descend(
     residual: np.ndarray, response: np.ndarray, direction: np.ndarray, preconditioner: np.ndarray,
     precision: np.ndarray, step: np.float32, sums: np.ndarray,
 ) -> None:  # fmt: skip
-    """residual −= step · (response + precision · direction); sums = Σ preconditioner · residual²."""
+    """residual −= step (response + precision · direction); sums = Σ preconditioner · residual²."""
     for plane in prange(len(residual)):
         r, c, d = residual[plane].ravel(), response[plane].ravel(), direction[plane].ravel()
         m, p = preconditioner[plane].ravel(), precision[plane].ravel()

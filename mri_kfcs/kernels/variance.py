@@ -54,7 +54,7 @@ def local_energy(
 
 @serial_kernel
 def relearn(learned: np.ndarray, memory: np.float32, least: np.float32, change: np.ndarray) -> None:
-    """change = memory · learned + (1 − memory) · change, or 0 where that is at most ``least``. Flat."""
+    """change = memory · learned + (1 − memory) · change, or 0 if that is at most ``least``."""
     for i in range(len(change)):
         value = change[i] + memory * (learned[i] - change[i])
         change[i] = value if value > least else np.float32(0)
@@ -62,9 +62,17 @@ def relearn(learned: np.ndarray, memory: np.float32, least: np.float32, change: 
 
 @kernel
 def combine_priors(
-    learned: np.ndarray, change: np.ndarray, size: np.ndarray, current: np.ndarray, predicted: np.ndarray,
-    gains: np.ndarray, weights: np.ndarray, precision: np.ndarray, preconditioner: np.ndarray, offset: np.ndarray,
-) -> None:  # fmt: skip
+    learned: np.ndarray,
+    change: np.ndarray,
+    size: np.ndarray,
+    current: np.ndarray,
+    predicted: np.ndarray,
+    gains: np.ndarray,
+    weights: np.ndarray,
+    precision: np.ndarray,
+    preconditioner: np.ndarray,
+    offset: np.ndarray,
+) -> None:
     """Multiply two Gaussian priors: near the prediction, and near zero.
 
     With weights (a, b, floor, c, σ²) their variances are a·learned + b·change + floor and

@@ -174,7 +174,7 @@ def transform(
     source: np.ndarray, out: np.ndarray, inverse: bool, levels: int, shifts: np.ndarray,
     bank: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
-    """Transform into each plane of ``out`` (2 x shift, y, x). ``source`` repeats if it is shorter."""
+    """Transform into each plane of ``out`` (2 x shift, y, x). A shorter ``source`` repeats."""
     count, ny, nx = out.shape
     for plane in prange(count):
         given, made = address(source[np.int64(plane) % len(source)]), address(out[plane])

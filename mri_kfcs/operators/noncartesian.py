@@ -60,7 +60,12 @@ class NonCartesianEncoding(Encoding):
         import finufft
 
         angles = np.ascontiguousarray(2 * np.pi * self.points.T[::-1], np.float32)
-        options = {"dtype": "complex64", "nthreads": 1, "upsampfac": _OVERSAMPLING, "showwarn": 0}
+        options: dict[str, Any] = {
+            "dtype": "complex64",
+            "nthreads": 1,
+            "upsampfac": _OVERSAMPLING,
+            "showwarn": 0,
+        }
         threads = min(thread_count(), self.coils)
         plans = [finufft.Plan(2, self.grid, 1, _TOLERANCE, -1, **options) for _ in range(threads)]
         for plan in plans:

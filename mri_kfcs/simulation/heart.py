@@ -49,7 +49,7 @@ def phantom(
 
 
 def _contraction(beat: float) -> float:
-    """From 0 in diastole to 1 at the end of systole: ejection, fast filling, and the atrial kick."""
+    """From 0 in diastole to 1 at the end of systole: ejection, fast filling, atrial kick."""
     times, levels = (0, 0.36, 0.62, 0.82, 1), (0, 1, 0.24, 0.17, 0)
     part = int(np.searchsorted(times, beat, "right")) - 1
     ease = np.sin(np.pi / 2 * (beat - times[part]) / (times[part + 1] - times[part])) ** 2
@@ -101,7 +101,7 @@ class _Chest:
         image = _paint(image, liver, 0.3 + 0.025 * self._texture(0, here) + 0.35 * vessels)
         offset = here - _HEART + 0.015 * squeeze
         radius, cavity = abs(offset) + 1e-9, _CAVITY * (1 - 0.42 * squeeze)
-        # Muscle keeps its area, so the wall thickens as the cavity shrinks. The pull fades outwards.
+        # Muscle keeps its area, so the wall thickens as the cavity shrinks. The pull fades out.
         fade = np.exp(-((np.maximum(radius - _WALL, 0) / 0.3) ** 2))
         rest = np.sqrt(radius**2 + (_CAVITY**2 - cavity**2) * fade) * np.exp(
             1j * (np.angle(offset) + 0.15 * squeeze * fade)

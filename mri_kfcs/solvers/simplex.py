@@ -28,7 +28,8 @@ def dantzig_exact(matrix: np.ndarray, data: np.ndarray, threshold: float) -> Sol
     table[:size, size:-1] = table[size:-1, :size] = -table[:size, :size]
     table[:-1, -1], table[-1, :-1] = (threshold + np.r_[correlation, -correlation]) / unit, 1
     outside, basic = np.arange(2 * size), np.arange(2 * size, 4 * size)
-    for pivots in range(100 * size):
+    pivots = 0
+    while pivots < 100 * size:
         broken = np.flatnonzero(table[:-1, -1] < -_ROUNDING)
         if not len(broken):
             break
@@ -39,6 +40,7 @@ def dantzig_exact(matrix: np.ndarray, data: np.ndarray, threshold: float) -> Sol
             break
         column = helpful[np.argmax(table[-1, helpful] / table[row, helpful])]
         _pivot(table, row, column)
+        pivots += 1
         basic[row], outside[column] = outside[column], basic[row]
     values = np.zeros(4 * size)
     values[basic] = table[:-1, -1] * unit / scale

@@ -26,7 +26,7 @@ def require() -> None:
     # Qt aborts the process that it cannot start in, so it is tried in another one first.
     if subprocess.run([sys.executable, "-c", _TRY_QT], capture_output=True).returncode:
         raise MissingExtraError(
-            "Qt cannot open a window; check DISPLAY, and install the system packages in docs/viewer.md"
+            "Qt cannot open a window; check DISPLAY, and install the packages in docs/viewer.md"
         )
 
 

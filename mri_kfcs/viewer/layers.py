@@ -1,4 +1,4 @@
-"""Scans and image series as napari's layer data. Axes are (time, slice, y, x), so that Play plays time."""
+"""Scans and images as napari's layer data. Axes are (time, slice, y, x), so Play plays time."""
 
 from __future__ import annotations
 

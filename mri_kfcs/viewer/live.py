@@ -21,7 +21,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
 
 
 class LiveLayers:
-    """An image layer, named "", and others of ``kinds`` on top of it. Shapes are (time, slice, y, x)."""
+    """An image layer, named "", and others of ``kinds`` above it, all (time, slice, y, x)."""
 
     def __init__(
         self,

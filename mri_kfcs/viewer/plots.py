@@ -89,7 +89,9 @@ class Traces(OverTime):
             heights = (index + 1) * strip - 2 - np.minimum(row[known] / top, 1) * (strip - 18)
             painter.setPen(QPen(_LINE, 1.5))
             painter.drawPolyline(
-                QPolygonF([QPointF(self._x(t), y) for t, y in zip(known, heights, strict=True)])
+                QPolygonF(
+                    [QPointF(self._x(t), y) for t, y in zip(known.tolist(), heights, strict=True)]
+                )
             )
             painter.setPen(self.palette().text().color())
             painter.drawText(QPointF(4, index * strip + 13), caption)

@@ -54,7 +54,8 @@ class ReconstructWidget(QtWidgets.QScrollArea):
         self.form = OptionForm(OPTIONS[name] for name in _IN_FRONT)
         self.more = OptionForm(option for name, option in OPTIONS.items() if name not in _IN_FRONT)
         folded = QCollapsible("More options")
-        folded.layout().setContentsMargins(0, 0, 0, 0)
+        if layout := folded.layout():
+            layout.setContentsMargins(0, 0, 0, 0)
         folded.addWidget(self.more)
         self.uncertainty = QtWidgets.QCheckBox("Uncertainty layer")
         self.overlay = QtWidgets.QCheckBox("Show support")
@@ -167,7 +168,8 @@ class ReconstructWidget(QtWidgets.QScrollArea):
         if self.live and len(seconds):
             self.progress.setValue(len(seconds))
             self.status.setText(
-                f"{len(seconds)} of {self.progress.maximum()} frames, {1 / np.median(seconds):.1f} frames a second"
+                f"{len(seconds)} of {self.progress.maximum()} frames, "
+                f"{1 / np.median(seconds):.1f} frames a second"
             )
             self.live.show_newest()
             self._follow_sliders()

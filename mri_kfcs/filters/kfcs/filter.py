@@ -37,7 +37,7 @@ class State:
 
 @dataclass(eq=False)
 class Prediction:
-    """This frame as the past sees it. ``before`` is the last image, with the fit's phase taken out."""
+    """This frame as the past sees it. ``before`` is the last image, less the fit's phase."""
 
     before: np.ndarray
     learned: np.ndarray
@@ -217,7 +217,7 @@ class KFCS:
             )
 
     def _delete(self, change: np.ndarray, earlier: np.ndarray | None = None) -> np.ndarray:
-        """Blend with the earlier variances, in place, and drop those that have decayed to α_del²."""
+        """Blend with the earlier variances, in place, and drop those decayed to α_del²."""
         least = self.levels()["deletion_threshold"] ** 2
         earlier = change if earlier is None else earlier
         relearn(earlier.ravel(), np.float32(self._tuning.memory), np.float32(least), change.ravel())

@@ -31,7 +31,7 @@ class Prior:
 
 
 class Fit:
-    """Holds ``image`` z and ``gradient`` H'(y − H z) as planes (2, y, x), both with ``phase`` taken out.
+    """Holds ``image`` z and ``gradient`` H'(y − H z) as planes (2, y, x), less ``phase``.
 
     With a smooth phase taken out, the real part is nearly the magnitude and the imaginary part
     nearly zero. The two get their own variances, so the data decide how far that holds.
@@ -112,7 +112,7 @@ class Fit:
         self._forget_coefficients()
 
     def _normal(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of ``images`` (shift, 2, y, x), and H'H of it. The row sums get their product."""
+        """The mean of ``images`` (shift, 2, y, x), and H'H of it. Row sums get their product."""
         mean, turned, response = self._images
         update.turn(images, self.phase, _ON, True, mean, turned, self._row_sums)
         self.measurement.operator.normal(turned, response)

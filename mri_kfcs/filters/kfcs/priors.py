@@ -1,4 +1,4 @@
-"""What is believed of a frame before its data are used: a phase, and a Gaussian on each coefficient."""
+"""What is believed of a frame beforehand: a phase, and a Gaussian on each coefficient."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ class Priors:
         return out
 
     def sparse(self, coefficients: np.ndarray) -> Prior:
-        """Near zero, with the variances that ``coefficients`` suggest: one round of reweighted CS."""
+        """Near zero, with the variances that ``coefficients`` suggest: reweighted CS."""
         size = self.energy(coefficients, out=self._size)
         floor = _START_FLOOR * self._fit.noise_variance
         self._change.fill(0)

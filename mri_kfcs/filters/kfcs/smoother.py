@@ -1,4 +1,4 @@
-"""The two-filter Kalman smoother: the filter forwards and backwards, weighted by their variances."""
+"""The two-filter Kalman smoother: the filter forwards and backwards, weighted by variance."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _CORRELATION = 0.75
 
 
 class Smoother:
-    """Takes frames one by one, None for an empty one but not the first, and gives them back in windows."""
+    """Takes frames one by one, and gives them back in windows. None is an empty later frame."""
 
     def __init__(
         self, grid: tuple[int, int], settings: Settings, extras: Extras, pulse: Callable[[], None]

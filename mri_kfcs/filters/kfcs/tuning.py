@@ -17,13 +17,13 @@ class Tuning:
     start_passes: tuple[int, ...] = (12,) * 6
     # Shifted bases that share the update. Each costs time and removes blockiness.
     shifts: tuple[tuple[int, int], ...] = ((0, 0), (63, 63))
-    # Pixels over which the image's phase is taken to be smooth: noise in it against detail. 0: unused.
+    # Pixels over which the phase is taken to be smooth: noise in it against detail. 0: unused.
     phase_width: float = 2.0
     # Share of a coefficient's energy given to each neighbour: steady variances against sharp ones.
     neighbour_share: float = 0.11
     # Share of the learned change variance kept each frame: steadiness against following new motion.
     memory: float = 0.5
-    # Weight of the learned variance in the first pass and in later ones, and of this frame's change.
+    # Weight of the learned variance in the first and in later passes, and of this frame's change.
     learned_first: float = 4.0
     learned_later: float = 0.5
     change_weight: float = 0.55

@@ -6,6 +6,8 @@ numbers, chosen once so that about 97% of the errors on simulated scans lie with
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mri_kfcs.filters.kfcs.fit import Fit
@@ -28,7 +30,7 @@ class Uncertainty:
         self._long_mean, self._count = np.zeros(fit.basis.grid, np.float32), 0
 
     def deviation(self, change: np.ndarray | None) -> np.ndarray:
-        """(y, x), for the fit's image. ``change`` is the energy of its update; None after a start."""
+        """(y, x), for the fit's image. ``change`` is its update's energy; None after a start."""
         energy = self._unmeasured(self._priors.energy(self._fit.coefficients))
         if change is None:
             recent, self._count = np.float32(_WITHOUT_PAST) * energy, 0
@@ -39,7 +41,7 @@ class Uncertainty:
             recent - self._long_mean
         )
         residual = (self._fit.gradient**2).sum(axis=0) / self._fit.gains.mean()
-        terms = recent, self._long_mean, energy, self._fit.noise_variance, residual
+        terms: tuple[Any, ...] = recent, self._long_mean, energy, self._fit.noise_variance, residual
         return np.sqrt(sum(weight * term for weight, term in zip(_WEIGHTS, terms, strict=True)))
 
     def _unmeasured(self, variances: np.ndarray) -> np.ndarray:

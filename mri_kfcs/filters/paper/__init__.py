@@ -1,1 +1,1 @@
-"""The paper's filters, exact, for sparse signals of any kind: real or complex, any matrix or operator."""
+"""The paper's filters, exact, for real or complex sparse signals and any matrix or operator."""

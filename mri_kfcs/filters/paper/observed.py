@@ -43,7 +43,7 @@ class Observed:
         return np.asarray(self._equations.correlation - self._equations.gram(estimate), self.dtype)
 
     def cs(self, estimate: np.ndarray | None = None, free: np.ndarray | None = None) -> np.ndarray:
-        """CS on the residual of ``estimate``, or on y itself. Entries marked ``free`` cost nothing."""
+        """CS on the residual of ``estimate``, or on y itself. ``free`` entries cost nothing."""
         parameters, equations = self._parameters, self._equations
         estimate = np.zeros(self.length, self.dtype) if estimate is None else estimate
         if parameters.solver == "exact":
@@ -91,7 +91,7 @@ class Observed:
         return solution.x.astype(self.dtype)
 
     def covariance(self, support: np.ndarray, unseen: float) -> np.ndarray:
-        """σ² (A_T' A_T)⁻¹, with the variance ``unseen`` in the directions that A_T does not measure."""
+        """σ² (A_T' A_T)⁻¹, with the variance ``unseen`` where A_T measures nothing."""
         values, vectors = linalg.eigh(self.gram(support))
         seen = values > 100 * np.finfo(self._equations.correlation.dtype).eps * values.max(
             initial=0

@@ -15,10 +15,10 @@ _SUPPORT_ENERGY = 0.99
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
-    """noise_std σ, process_std σ_sys, cs_threshold λ, addition_threshold α, deletion_threshold α_del.
+    """The paper's σ, λ, α, σ_sys and α_del, in the order of the fields.
 
-    ``solver`` is dantzig, bpdn, or exact: the Dantzig selector as a linear programme, for small real
-    matrices. ``iterations`` bounds the other two.
+    ``solver`` is dantzig, bpdn, or exact: the Dantzig selector as a linear programme, for small
+    real matrices. ``iterations`` bounds the other two.
     """
 
     noise_std: float

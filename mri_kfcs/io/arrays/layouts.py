@@ -23,7 +23,7 @@ COMPANION_NAMES = {
     "mask": ("mask", "pattern"),
     "trajectory": ("trajectory", "traj", "ktraj"),
 }
-_KSPACE_NAMES = ("kspace", "kdata", "ksp", "kus")
+KSPACE_NAMES = ("kspace", "kdata", "ksp", "kus")
 # The published golden-angle demos cut their scans into frames of so many spokes.
 _GRASP_SPOKES = 21
 
@@ -73,7 +73,7 @@ def unknown_axes(container: Container, array: Stored, coils: bool = True) -> Inp
 
 
 def _candidates(container: Container) -> list[Stored]:
-    named = container.named(_KSPACE_NAMES)
+    named = container.named(KSPACE_NAMES)
     if len(named) == 1:
         return named
     others = container.named(name for names in COMPANION_NAMES.values() for name in names)

@@ -23,7 +23,7 @@ def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
     view = layout.kspace
     if not view.is_complex:
         raise NotKSpaceError(
-            f"{container.source}: it holds real values, so images and not k-space; undersample them "
+            f"{container.source}: it holds real values, so images, not k-space; undersample them "
             "with `mri-kfcs simulate`, or call an axis of real and imaginary parts `part` in --axes"
         )
 

@@ -27,7 +27,7 @@ Axes = tuple[str, ...]
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """An array in a file. ``fetch`` reads an index of it; ``axes`` is what the file says, if any."""
+    """An array in a file. ``fetch`` reads an index of it; ``axes`` is what the file says."""
 
     source: str
     name: str
@@ -48,7 +48,7 @@ class Stored:
 
 @dataclass(frozen=True, eq=False)
 class Container:
-    """A file's numeric arrays by name. ``order`` is the order of axes that is usual in its format."""
+    """A file's numeric arrays by name. ``order`` is its format's usual order of axes."""
 
     source: str
     format: str
@@ -85,7 +85,7 @@ def short_name(name: str) -> str:
 
 
 def parse_axes(text: str, array: Stored, flag: str = "--axes") -> Axes:
-    """One name for each of the array's axes. Axes of length 1 may be left out, or added at the end."""
+    """A name for each of the array's axes. Those of length 1 may be left out, or added last."""
     words = [word for word in re.split(r"[\s,;]+", text.strip().lower()) if word]
     for word in words:
         if word not in _ALIASES:

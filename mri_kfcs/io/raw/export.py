@@ -104,7 +104,7 @@ def _lines(scan: Scan, frame: Frame, head: np.ndarray, flags: np.uint64) -> Iter
             yield _readout(head, frame.kspace[:, line], line, points, trajectory_dimensions=2)
         return
     nx = frame.mask.shape[1]
-    for line in np.flatnonzero(frame.mask.any(axis=1)):
+    for line in np.flatnonzero(frame.mask.any(axis=1)).tolist():
         columns = np.flatnonzero(frame.mask[line])
         start, stop = int(columns[0]), int(columns[-1]) + 1
         if stop - start > len(columns) + 2:  # A sample or two that are exactly zero are no gap.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -88,11 +89,11 @@ class Framing:
         """Assemble imaging and calibration readouts. Repeated lines are averaged."""
         heads = sorting.heads_of(readouts)
         sorting.check_coils(self.source, heads, self.coils)
-        imaging = [readouts[i] for i in np.flatnonzero(sorting.kinds_of(heads) == sorting.IMAGING)]
+        imaging = list(compress(readouts, sorting.kinds_of(heads) == sorting.IMAGING))
         if not self.cartesian:
             return self._spokes(imaging)
         flags = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
-        calibration = [readouts[i] for i in np.flatnonzero(sorting.has_flag(heads, *flags))]
+        calibration = list(compress(readouts, sorting.has_flag(heads, *flags)))
         return replace(
             self._lines(imaging), calibration=self._lines(calibration) if calibration else None
         )
@@ -125,8 +126,8 @@ class Framing:
         outside = (rows < -(self.encoded[0] // 2) - 1) | (rows > self.encoded[0] // 2)
         if outside.any():
             raise InputError(
-                f"{self.source}: line {rows[outside][0] + self.centre_line} lies outside the encoded "
-                f"matrix of {self.encoded[0]} lines; correct the header"
+                f"{self.source}: line {rows[outside][0] + self.centre_line} lies outside the "
+                f"encoded matrix of {self.encoded[0]} lines; correct the header"
             )
         rows += ny // 2
         used = np.unique(rows[(rows >= 0) & (rows < ny)])

@@ -16,7 +16,7 @@ from mri_kfcs.io.detect import Source, open_hdf5, readout_groups
 from mri_kfcs.io.faults import MAX_COMPRESSION, check_claim, damaged
 from mri_kfcs.io.raw.export import header_of, readouts_of
 from mri_kfcs.io.raw.protocol import parse_header
-from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, ismrmrd
+from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, Waveform, ismrmrd
 
 # Readouts read or written at once: 64 MiB at 32 coils of 512 samples.
 _BLOCK = 512
@@ -76,24 +76,31 @@ class MrdWriter:
 
     def __init__(self, path: Path, document: bytes) -> None:
         self._file = h5py.File(path, "w", locking=False)
-        group = self._file.create_group("dataset")
-        group.create_dataset("xml", data=[document], dtype=h5py.string_dtype("ascii"))
-        kind = ismrmrd.hdf5.acquisition_dtype
-        self._records = group.create_dataset("data", (0,), kind, maxshape=(None,), chunks=(64,))
+        self._group = self._file.create_group("dataset")
+        self._group.create_dataset("xml", data=[document], dtype=h5py.string_dtype("ascii"))
+        self._append("data", np.empty(0, ismrmrd.hdf5.acquisition_dtype))
 
     def extend(self, readouts: Iterable[Readout]) -> None:
         remaining = iter(readouts)
         while block := list(islice(remaining, _BLOCK)):
-            self._append(block)
+            records = np.empty(len(block), ismrmrd.hdf5.acquisition_dtype)
+            for at, each in enumerate(block):
+                points = np.zeros(0) if each.trajectory is None else each.trajectory
+                data = np.ascontiguousarray(each.data, np.complex64).view(np.float32)
+                records[at] = each.head, points.astype(np.float32).ravel(), data.ravel()
+            self._append("data", records)
 
-    def _append(self, block: Sequence[Readout]) -> None:
-        records = np.empty(len(block), self._records.dtype)
-        for at, each in enumerate(block):
-            points = np.zeros(0) if each.trajectory is None else each.trajectory
-            data = np.ascontiguousarray(each.data, np.complex64).view(np.float32)
-            records[at] = each.head, points.astype(np.float32).ravel(), data.ravel()
-        self._records.resize((len(self._records) + len(block),))
-        self._records[-len(block) :] = records
+    def add_waveforms(self, waveforms: Sequence[Waveform]) -> None:
+        if waveforms:
+            records = [(each.head.item(), each.data.ravel()) for each in waveforms]
+            self._append("waveforms", np.array(records, ismrmrd.hdf5.waveform_dtype))
+
+    def _append(self, name: str, records: np.ndarray) -> None:
+        if name not in self._group:
+            self._group.create_dataset(name, (0,), records.dtype, maxshape=(None,), chunks=(64,))
+        stored = self._group[name]
+        stored.resize((len(stored) + len(records),))
+        stored[len(stored) - len(records) :] = records
 
     def close(self) -> None:
         self._file.close()

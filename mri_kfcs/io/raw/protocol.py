@@ -43,7 +43,7 @@ def three_dimensional(source: str) -> InputError:
 
 
 def parse_header(source: str, document: bytes | str) -> Protocol:
-    """Read an ISMRMRD header. The ismrmrd package's parser refuses the partial ones of real files."""
+    """Read an ISMRMRD header. The ismrmrd package's parser refuses those of many real files."""
     text = document if isinstance(document, str) else bytes(document).decode("utf-8", "replace")
     try:
         if "<!DOCTYPE" in text:

@@ -1,7 +1,7 @@
 """Readouts as every raw source delivers them, and how they are sorted.
 
-A readout's header is a record of ``HEAD``, ISMRMRD's acquisition header. The functions here take one
-header or an array of them.
+A readout's header is a record of ``HEAD``, ISMRMRD's acquisition header. The functions here take
+one header or an array of them.
 """
 
 from __future__ import annotations
@@ -50,6 +50,14 @@ class Readout:
     head: Any
     data: np.ndarray
     trajectory: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """An ECG or the like: ISMRMRD's waveform header, and (channel, sample) uint32."""
+
+    head: Any
+    data: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
     sorting.check_coils(name, heads[imaging], framing.coils)
     series, time = sorting.series_and_time(heads, options.time_counter)
     keys, firsts = np.unique(series[imaging], return_index=True)
-    times = _frame_times(time[imaging])
+    times = frame_times(time[imaging])
     if protocol.frames not in (0, len(times)) and not options.time_counter:
         warn(
             name,
@@ -45,7 +45,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
 
     own = imaging[series[imaging] == keys[0]]
     frame_time = frame_interval(protocol, heads[own], time[own])
-    order, geometry = _geometry(framing, heads[imaging[firsts]], keys, frame_time, notes)
+    order, geometry = stack_geometry(framing, heads[imaging[firsts]], keys, frame_time, notes)
 
     def load_frame(slice_index: int, frame_index: int) -> Frame:
         indices = members.get((int(keys[order[slice_index]]), int(times[frame_index])))
@@ -93,7 +93,7 @@ def frame_interval(protocol: Protocol, heads: np.ndarray, time: np.ndarray) -> f
     return None
 
 
-def _frame_times(time: np.ndarray) -> np.ndarray:
+def frame_times(time: np.ndarray) -> np.ndarray:
     """The frames' time keys. A few that are missing from a plain count are empty frames."""
     present = np.unique(time)
     step = np.gcd.reduce(np.diff(present)) or np.uint64(1)
@@ -113,7 +113,7 @@ def _members(
     return {(int(series[part[0]]), int(time[part[0]])): part for part in np.split(used, starts)}
 
 
-def _geometry(
+def stack_geometry(
     framing: Framing,
     heads: np.ndarray,
     keys: np.ndarray,

@@ -49,7 +49,7 @@ def open_twix(source: Source) -> StoredReadouts:
         import twixtools
     except ImportError as error:
         raise MissingExtraError(
-            f"{source.name}: Siemens files need twixtools; install mri-kfcs with its [siemens] extra"
+            f"{source.name}: Siemens files need twixtools; install the [siemens] extra"
         ) from error
     places: list[int] = []
     heads: list[np.ndarray] = []

@@ -1,0 +1,1 @@
+"""Many scans at once: finding them, sharing them out, resuming, and summing up."""

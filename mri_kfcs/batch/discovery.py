@@ -1,0 +1,142 @@
+"""From the folders, patterns, files and manifests that a user names to a list of scans."""
+
+from __future__ import annotations
+
+import glob
+import logging
+import os
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import takewhile
+from pathlib import Path
+
+from mri_kfcs.batch import manifest
+from mri_kfcs.batch.companions import SCAN_EXTENSIONS, Sorted, sort_folder, split_name
+from mri_kfcs.batch.state import STATE_FOLDER
+from mri_kfcs.batch.tasks import Entry
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.detect import has_raw_signature
+
+log = logging.getLogger("mri_kfcs")
+
+
+def find_entries(names: Sequence[str], output: Path, taken: Collection[Path]) -> list[Entry]:
+    """``taken`` are files that options name, and so are no scans. No search enters ``output``."""
+    search, entries = _Search(output, taken), []
+    for name in names:
+        path = Path(name)
+        if path.is_file() and path.suffix.lower() in manifest.SUFFIXES:
+            entries += manifest.read_manifest(path)
+        elif path.is_dir():
+            entries += search.entries(search.walk(path), path, searched=True)
+        elif path.exists() or Path(name + ".cfl").exists():
+            file = _data_file(path) if path.exists() else Path(name + ".cfl")
+            # Among many, a name probably comes from the shell's expansion of a pattern.
+            if len(names) == 1:
+                search.insist_on(file)
+            if len(names) == 1 or _may_be_scan(file):
+                entries += search.entries([file], file.parent, searched=len(names) > 1)
+            else:
+                log.warning("%s: passed over, since it is in no k-space format", name)
+        elif matches := sorted(map(Path, glob.glob(name, recursive=True))):  # noqa: PTH207
+            root = Path(*takewhile(lambda part: not glob.has_magic(part), path.parts))
+            files = (file for match in matches for file in search.walk(match))
+            entries += search.entries(files, root, searched=True)
+        else:
+            raise InputError(f"{name}: no file or folder has this name; check the path")
+    if not entries:
+        raise InputError(
+            f"{', '.join(names[:3])}: no scan was found; give k-space files, their folder or a "
+            "CSV manifest"
+        )
+    return entries
+
+
+class _Search:
+    def __init__(self, output: Path, taken: Collection[Path]) -> None:
+        self._output = output.resolve()
+        self._seen = {_identity(_data_file(path)) for path in taken}
+        self._folders: dict[Path, Sorted] = {}
+
+    def walk(self, top: Path) -> Iterator[Path]:
+        """The files that may be scans. Hidden ones and other batches' outputs are left out."""
+        if top.is_dir() and top.resolve() == self._output:
+            raise InputError(f"{top}: it is also the output folder; choose one apart with -o")
+        if not top.is_dir():
+            if _may_be_scan(top) and not self._is_output(top):
+                yield _data_file(top)
+            return
+        visited = set()
+        for folder, inner, _ in os.walk(top, onerror=_unreadable, followlinks=True):
+            real = Path(folder).resolve()
+            if real in visited or real == self._output or STATE_FOLDER in inner:
+                inner.clear()
+                continue
+            visited.add(real)
+            inner[:] = sorted(name for name in inner if not name.startswith((".", "__MACOSX")))
+            yield from _candidates(Path(folder))
+
+    def insist_on(self, file: Path) -> None:
+        self._sorted(file.parent).scans.setdefault(file, {})
+
+    def entries(self, files: Iterable[Path], root: Path, searched: bool) -> Iterator[Entry]:
+        for file in files:
+            if _identity(file) in self._seen:
+                continue
+            self._seen.add(_identity(file))
+            folder = self._sorted(file.parent)
+            if file in folder.scans:
+                entry = Entry(label=str(file), path=file, root=root, searched=searched)
+                yield _with_companions(entry, folder.scans[file])
+            elif file in folder.unused:
+                log.warning("%s: named like a companion, but of no scan; not used", file)
+
+    def _is_output(self, file: Path) -> bool:
+        return self._output in file.resolve().parents and (self._output / STATE_FOLDER).is_dir()
+
+    def _sorted(self, folder: Path) -> Sorted:
+        if folder not in self._folders:
+            self._folders[folder] = sort_folder(_candidates(folder))
+        return self._folders[folder]
+
+
+def _with_companions(entry: Entry, found: dict[str, list[Path]]) -> Entry:
+    for role, files in found.items():
+        if len(files) > 1:
+            names = " and ".join(file.name for file in files)
+            problem = f"{entry.label}: {names} could each be its {role}; name one in a manifest"
+            return replace(entry, problem=problem)
+    return replace(entry, companions={role: files[0] for role, files in found.items()})
+
+
+def _candidates(folder: Path) -> list[Path]:
+    try:
+        return sorted({_data_file(file) for file in folder.iterdir() if _may_be_scan(file)})
+    except OSError as error:
+        _unreadable(error)
+        raise
+
+
+def _may_be_scan(file: Path) -> bool:
+    """No parser runs here: a file that crashes one must do so in a worker."""
+    if file.name.startswith(".") or file.is_dir():
+        return False
+    return split_name(_data_file(file))[1] in SCAN_EXTENSIONS or has_raw_signature(file)
+
+
+def _data_file(path: Path) -> Path:
+    """A BART pair goes by its .cfl."""
+    if path.suffix.lower() == ".hdr":
+        for end in (".cfl", ".CFL"):
+            if path.with_suffix(end).exists():
+                return path.with_suffix(end)
+    return path
+
+
+def _identity(path: Path) -> Path:
+    """Two links to one file are two scans, but two spellings of one path are not."""
+    return path.parent.resolve() / path.name
+
+
+def _unreadable(error: OSError) -> None:
+    raise InputError(f"{error.filename}: cannot be searched ({error.strerror}); check its rights")

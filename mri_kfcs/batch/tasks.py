@@ -1,0 +1,71 @@
+"""What travels between a batch and its workers: paths and numbers, never arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.settings import Settings
+
+FAILED, NOT_RUN, DONE, SKIPPED, IGNORED = "failed", "not run", "done", "skipped", "ignored"
+# In the order of how much they need a person's attention.
+STATUSES = (FAILED, NOT_RUN, DONE, SKIPPED, IGNORED)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Entry:
+    """One scan that the user named, or that was found.
+
+    label: its path as the user would write it. root: the folder that the outputs mirror.
+    values: its own options, by name. companions: the files found beside it, by role.
+    searched: it came from a search, so it is no fault if it holds images.
+    problem: why it cannot be run, if that is known beforehand.
+    """
+
+    label: str
+    path: Path
+    root: Path
+    name: str | None = None
+    values: dict[str, Any] = field(default_factory=dict)
+    companions: dict[str, Path] = field(default_factory=dict)
+    searched: bool = False
+    problem: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """An entry with everything settled. ``stem`` is its outputs' path within ``folder``."""
+
+    entry: Entry
+    folder: Path
+    stem: str
+    extension: str
+    uncertainty: bool
+    options: ReadOptions
+    settings: Settings
+    reference: Path | None
+
+    @property
+    def outputs(self) -> dict[str, Path]:
+        ends = {"output": self.extension, "report": ".json"}
+        if self.uncertainty:
+            ends["uncertainty"] = "_uncertainty" + (
+                ".nii.gz" if self.extension == ".gif" else self.extension
+            )
+        return {role: self.folder / (self.stem + end) for role, end in ends.items()}
+
+    @property
+    def inputs(self) -> list[Path]:
+        named = (value for value in vars(self.options).values() if isinstance(value, Path))
+        return [self.entry.path, *named, *filter(None, [self.reference])]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """``figures`` are columns of the summary, by name."""
+
+    status: str
+    cause: str = ""
+    figures: dict[str, Any] = field(default_factory=dict)

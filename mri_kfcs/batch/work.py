@@ -1,0 +1,103 @@
+"""One scan of a batch, as a worker process runs it."""
+
+from __future__ import annotations
+
+import io
+import math
+import statistics
+import time
+from dataclasses import replace
+from typing import Any
+
+from mri_kfcs.batch import state
+from mri_kfcs.batch.tasks import DONE, FAILED, IGNORED, Outcome, Task
+from mri_kfcs.data import ImageSeries, Scan
+from mri_kfcs.errors import InputError, KfcsError
+from mri_kfcs.io import read_images
+from mri_kfcs.io.arrays.scan import NotKSpaceError
+from mri_kfcs.io.atomic import make_folder
+from mri_kfcs.io.images.gif import write_gif
+from mri_kfcs.job import Job
+from mri_kfcs.metrics import compare
+
+# A thumbnail's frames and its longer side: how much it shows against the size of the page.
+_THUMBNAIL_FRAMES, _THUMBNAIL_SIDE = 16, 144
+
+
+def run_task(task: Task) -> Outcome:
+    """Whatever goes wrong is the outcome of this scan alone."""
+    try:
+        return _run(task)
+    except NotKSpaceError as error:
+        if task.entry.searched:
+            return Outcome(IGNORED, "it holds images, not k-space")
+        return Outcome(FAILED, str(error))
+    except KfcsError as error:
+        return Outcome(FAILED, str(error))
+    except MemoryError:
+        return Outcome(FAILED, f"{task.entry.path}: out of memory; lower --jobs, or use --slice")
+    except Exception as error:
+        cause = f"unexpected {type(error).__name__} ({error})"
+        return Outcome(FAILED, f"{task.entry.path}: {cause}; please report it")
+
+
+def _run(task: Task) -> Outcome:
+    start, recipe = time.perf_counter(), state.recipe_of(task)
+    job = Job(str(task.entry.path), **task.outputs, options=task.options, settings=task.settings)  # type: ignore[arg-type]
+    make_folder(job.output.parent)
+    scan = job.open()
+    reference = _reference(task, scan)
+    result = job.reconstruct(scan)
+    figures = _figures(result.report)
+    if reference is not None:
+        figures |= compare(result, reference).overall
+    job.save(result)
+    outcome = Outcome(DONE, figures={**figures, "seconds": time.perf_counter() - start})
+    state.record(task, recipe, outcome, _thumbnail(result))
+    return outcome
+
+
+def _reference(task: Task, scan: Scan) -> ImageSeries | None:
+    """A reference for the whole file is cut to the slices and frames that were chosen."""
+    if task.reference is None:
+        return None
+    shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
+    reference = read_images(task.reference)
+    if reference.images.shape != shape:
+        reference = read_images(
+            task.reference, slice=task.options.slice, frames=task.options.frames
+        )
+    if reference.images.shape != shape or not reference.images.any():
+        raise InputError(
+            f"{task.reference}: it is blank, or its shape (slice, t, y, x) "
+            f"{reference.images.shape} is not the scan's {shape}; give this scan's reference"
+        )
+    return reference
+
+
+def _figures(report: dict[str, Any]) -> dict[str, Any]:
+    scan = report["input"]
+    notes = [*scan.get("warnings", ()), *report["look_ahead"]]
+    notes += [
+        f"{kind} frames: {len(report[f'{kind}_frames'])}"
+        for kind in ("abrupt", "empty")
+        if report[f"{kind}_frames"]
+    ]
+    return {
+        **dict(zip(("size_x", "size_y"), scan["matrix"], strict=True)),
+        **{name: scan[name] for name in ("slices", "frames", "coils", "acceleration")},
+        "ms_per_frame": 1000 * statistics.median(report["frame_seconds"]),
+        "notes": "; ".join(notes),
+    }
+
+
+def _thumbnail(series: ImageSeries) -> bytes:
+    """The middle slice, at about its own pace."""
+    slices, frames, ny, nx = series.images.shape
+    step, geometry = math.ceil(frames / _THUMBNAIL_FRAMES), series.geometry
+    dx, dy, _ = geometry.voxel_size or (1, 1, 1)
+    pace = replace(geometry, frame_time=min(step * (geometry.frame_time or 0.05), 0.2))
+    part, stream = series.images[slices // 2, ::step][None], io.BytesIO()
+    width = max(round(_THUMBNAIL_SIDE * min(nx * dx / (ny * dy), 1)), 1)
+    write_gif(stream, ImageSeries(part, pace), width=width)
+    return stream.getvalue()

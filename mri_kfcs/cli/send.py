@@ -1,0 +1,105 @@
+"""``mri-kfcs send``."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mri_kfcs.cli.console import progress, say
+from mri_kfcs.cli.flags import Config, Port, Quiet, View, with_options
+from mri_kfcs.config import read_config, split_options
+from mri_kfcs.options import options_of
+from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.settings import Settings
+
+# The protocol carries neither maps nor training images.
+_READ_OPTIONS = [
+    o.name for o in options_of(ReadOptions) if not o.name.startswith(("maps", "train"))
+]
+
+
+@with_options(Settings, ReadOptions, only=_READ_OPTIONS, defaults={"preset": "the server's"})
+def send(
+    given: dict[str, Any],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="K-space, in any supported format.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="FILE", help="Keep the images that return."),
+    ] = None,
+    host: Annotated[str, typer.Option(metavar="ADDRESS", help="The server.")] = "127.0.0.1",
+    port: Port = 9002,
+    realtime: Annotated[bool, typer.Option("--realtime", help="Keep the scan's own pace.")] = False,
+    server_config: Annotated[
+        str, typer.Option(metavar="NAME", help="The config to ask another kind of server for.")
+    ] = "default",
+    config: Config = None,
+    view: View = False,
+    quiet: Quiet = False,
+) -> None:
+    """Play a scan to an MRD server, as a scanner would, and print the latency.
+
+    \b
+    Examples:
+      mri-kfcs send scan.h5 -o cine.nii.gz
+      mri-kfcs send scan.h5 --realtime --view
+    """
+    values = {**read_config(config), **given}
+    settings, options = split_options(values)
+
+    import numpy as np
+
+    from mri_kfcs import viewer
+    from mri_kfcs.data import ImageSeries
+    from mri_kfcs.io.atomic import check_destinations
+    from mri_kfcs.io.writing import extension_of, write
+    from mri_kfcs.server.client import play
+    from mri_kfcs.server.playlist import open_playlist
+
+    if view:
+        viewer.require()
+    playlist = open_playlist(file, options, realtime)
+    scan = playlist.scan
+    if output:
+        extension_of(output)
+        check_destinations([output], [*scan.files, *filter(None, [config])])
+    shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
+    images = np.zeros(shape if output else 0, np.float32)
+
+    def work(emit: Callable[[Any], None], pulse: Callable[[], None]) -> None:
+        def on_image(index: int, time: int, pixels: np.ndarray) -> None:
+            if output:
+                images[index, time] = abs(pixels)
+            emit((time, index, pixels))
+
+        latencies = play(
+            playlist,
+            (host, port),
+            on_image,
+            config=server_config,
+            parameters={name: values[name] for name in vars(settings) if name in values},
+            realtime=realtime,
+            pulse=pulse,
+        )
+        if output:
+            for index, time in np.ndindex(shape[:2]):
+                if time and (index, time) not in latencies:  # As in recon, for an empty frame.
+                    images[index, time] = images[index, time - 1]
+            write(ImageSeries(images, scan.geometry), output)
+        middle, high, worst = 1000 * np.percentile(list(latencies.values()), (50, 99, 100))
+        say(f"Received {len(latencies)} of {scan.slices * scan.frames} images", quiet)
+        say(
+            f"Latency from a frame's last readout to its image: median {middle:.1f} ms, "
+            f"99th percentile {high:.1f} ms, most {worst:.1f} ms",
+            quiet,
+        )
+        if not realtime:
+            say("Note: without --realtime, that includes waiting behind earlier frames.", quiet)
+
+    if view:
+        from mri_kfcs.viewer.watch import watch
+
+        watch(scan, work)
+    else:
+        with progress(f"Sending {file}", scan.slices * scan.frames, quiet) as advance:
+            work(advance, lambda: None)

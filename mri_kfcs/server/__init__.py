@@ -1,0 +1,1 @@
+"""The MRD streaming protocol: a server that reconstructs as readouts arrive, and a client."""

@@ -1,0 +1,147 @@
+"""Playing a scan to an MRD server, and taking its images as they return."""
+
+from __future__ import annotations
+
+import json
+import logging
+import socket
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.errors import KfcsError
+from mri_kfcs.io.raw.readouts import TICK_SECONDS as STAMP_SECONDS
+from mri_kfcs.server import wire
+from mri_kfcs.server.link import Link
+from mri_kfcs.server.playlist import Playlist
+from mri_kfcs.server.wire import StreamError
+
+log = logging.getLogger("mri_kfcs")
+
+# A longer gap between two readouts, such as that after the noise scan, is cut to this.
+_LONGEST_PAUSE_SECONDS = 5.0
+_CONNECT_SECONDS = 10.0
+
+Place = tuple[int, int]
+
+
+def play(
+    playlist: Playlist,
+    address: tuple[str, int],
+    on_image: Callable[[int, int, np.ndarray], None],
+    *,
+    config: str = "default",
+    parameters: Mapping[str, Any] | None = None,
+    realtime: bool = False,
+    idle_seconds: float = 120.0,
+    pulse: Callable[[], None] = lambda: None,
+) -> dict[Place, float]:
+    """``on_image`` gets (slice, frame, (y, x) pixels). Returns each frame's latency in seconds."""
+    name = "{}:{}".format(*address)
+    try:
+        connection = socket.create_connection(address, _CONNECT_SECONDS)
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise StreamError(
+            f"{name}: no server answers ({cause}); start `mri-kfcs serve`, or check the address"
+        ) from error
+
+    def check() -> None:
+        pulse()
+        sender.check()
+
+    link = Link(connection, idle_seconds, check)
+    opening = [wire.encode(wire.CONFIG_NAME, config.encode(errors="replace"))]
+    opening.append(wire.encode(wire.HEADER, playlist.header))
+    if parameters:
+        opening.append(wire.encode(wire.TEXT, json.dumps({"parameters": parameters}).encode()))
+    sender = _Sender(link, playlist, b"".join(opening), realtime)
+    try:
+        sender.start()
+        return _receive(link, playlist, sender, on_image, name)
+    except StreamError as error:
+        raise StreamError(f"{name}: {error}") from error
+    finally:
+        sender.ended.set()
+        sender.join()
+        link.close(linger=False)
+
+
+def _receive(
+    link: Link,
+    playlist: Playlist,
+    sender: _Sender,
+    on_image: Callable[[int, int, np.ndarray], None],
+    name: str,
+) -> dict[Place, float]:
+    latencies, scan = {}, playlist.scan
+    shape = 1, 1, *(scan.image_shape or scan.grid)
+    while (message := link.receive())[0] != wire.CLOSE:
+        (kind, content), now = message, time.perf_counter()
+        if kind == wire.TEXT:
+            text = content.decode(errors="replace")
+            if text.startswith("ERROR"):
+                raise StreamError(f"the server says: {text.removeprefix('ERROR').lstrip(': ')}")
+            log.warning("%s says: %s", name, text.removeprefix("WARNING").lstrip(": "))
+        elif kind == wire.IMAGE:
+            place = playlist.place(content.head)
+            if place is None or place not in sender.sent or content.pixels.shape != shape:
+                raise StreamError(
+                    f"an image of {content.pixels.shape[::-1]} (x, y, z, channel), or its "
+                    "counters, fit no frame; use a server config that returns an image a frame"
+                )
+            latencies[place] = now - sender.sent[place]
+            on_image(*place, content.pixels[0, 0])
+    if not latencies:
+        raise StreamError("the server closed without an image; check its log")
+    return latencies
+
+
+class _Sender(threading.Thread):
+    """``sent`` is when each frame's newest readout left."""
+
+    def __init__(self, link: Link, playlist: Playlist, opening: bytes, realtime: bool) -> None:
+        super().__init__(daemon=True)
+        self._link, self._playlist, self._opening = link, playlist, opening
+        self._realtime, self.ended = realtime, threading.Event()
+        self.sent: dict[Place | None, float] = {}
+        self._error: KfcsError | None = None
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def run(self) -> None:
+        try:
+            self._send(self._opening)
+            self._send_readouts()
+            self._send(wire.encode(wire.CLOSE))
+        except StreamError:
+            pass  # The receiving side finds out too, and may still read the server's reason.
+        except KfcsError as error:
+            self._error = error
+
+    def _send_readouts(self) -> None:
+        due, last = time.perf_counter(), None
+        for readout in self._playlist.readouts():
+            message = wire.encode(wire.ACQUISITION, readout)
+            if self._realtime:
+                stamp = int(readout.head["acquisition_time_stamp"])
+                pause = 0 if last is None else (stamp - last) * STAMP_SECONDS
+                due, last = due + min(max(pause, 0), _LONGEST_PAUSE_SECONDS), stamp
+                if (early := due - time.perf_counter()) > 0:
+                    self.ended.wait(early)
+            self.sent[self._playlist.place(readout.head["idx"])] = time.perf_counter()
+            self._send(message)
+
+    def _send(self, message: bytes) -> None:
+        self._stop_if_ended()
+        self._link.send(message, self._stop_if_ended)
+        self._link.keep_alive()
+
+    def _stop_if_ended(self) -> None:
+        if self.ended.is_set():
+            raise StreamError("the session has ended")
