@@ -14,11 +14,12 @@ from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
 from mri_kfcs.solvers import conjugate_gradients
 
 # The maps' smoothing, as a share of the field of view: noise and aliasing in them against detail.
-_SMOOTHING = 0.02
-# Rounds of filling in the missing samples with the maps so far, and of fitting the maps again.
-_ROUNDS = 3
-_ITERATIONS = 10
-_REGULARISATION = 0.01
+_SMOOTHING = 0.01
+# A wider average, so many times as wide and with this weight, carries the maps into dark places.
+_WIDE, _WIDE_WEIGHT = 4, 0.2
+# Of the SENSE image that fills in the missing samples. Its aliasing would pass into the maps.
+_ITERATIONS = 30
+_REGULARISATION = 0.001
 # Non-Cartesian samples are dense enough for gridding up to about this radius, in grid steps.
 _GRIDDED_RADIUS = 24
 
@@ -42,18 +43,15 @@ def estimate_maps(frames: Sequence[Frame], grid: tuple[int, int]) -> np.ndarray:
     kspace, mask = sum(frame.kspace / unit for frame in frames) / np.maximum(counts, 1), counts > 0
     window = _taper(grid, (max(central_lines(mask), 8) / 2 + 1, _GRIDDED_RADIUS))
     maps = _fit(fourier.to_images(kspace * window))
-    image = None
-    for _ in range(_ROUNDS):
-        operator = CartesianEncoding(maps, mask)
-        image = conjugate_gradients(
-            lambda x, gram=operator.gram: gram(x) + _REGULARISATION * x,
-            operator.rmatvec(operator.select(kspace)),
-            start=image,
-            iterations=_ITERATIONS,
-        ).x
-        filled = np.where(mask, kspace, fourier.to_kspace(maps * image.reshape(grid)))
-        maps = _fit(fourier.to_images(filled), maps)
-    return maps
+    # With those maps from the centre alone, fill in what is missing, and fit again in full detail.
+    operator = CartesianEncoding(maps, mask)
+    image = conjugate_gradients(
+        lambda x: operator.gram(x) + _REGULARISATION * x,
+        operator.rmatvec(operator.select(kspace)),
+        iterations=_ITERATIONS,
+    ).x
+    filled = np.where(mask, kspace, fourier.to_kspace(maps * image.reshape(grid)))
+    return _fit(fourier.to_images(filled), maps, _WIDE_WEIGHT)
 
 
 def _gridded(frames: Sequence[Frame], grid: tuple[int, int], unit: np.float32) -> np.ndarray:
@@ -74,7 +72,7 @@ def _taper(grid: tuple[int, int], radii: tuple[float, float]) -> np.ndarray:
     return np.outer(*(np.cos(np.pi / 2 * side.clip(-1, 1)) for side in sides)).astype(np.float32)
 
 
-def _fit(images: np.ndarray, maps: np.ndarray | None = None) -> np.ndarray:
+def _fit(images: np.ndarray, maps: np.ndarray | None = None, wide: float = 0) -> np.ndarray:
     """The smooth maps under which the coil images are locally one image.
 
     This is power iteration towards the local covariance's leading eigenvector, without forming it.
@@ -85,11 +83,11 @@ def _fit(images: np.ndarray, maps: np.ndarray | None = None) -> np.ndarray:
         # An eigenvector's phase is arbitrary. Tie it to the strongest coil, so that it repeats.
         leading *= np.exp(-1j * np.angle(leading[np.argmax(abs(leading))]))
         maps = leading.astype(np.complex64)[:, None, None]
+    width = max(_SMOOTHING * max(images.shape[1:]), 1)
     for _ in range(3):
         combined = (maps.conj() * images).sum(axis=0)
-        smooth = blur(
-            planes.to_planes(images * combined.conj()), max(_SMOOTHING * max(images.shape[1:]), 1)
-        )
+        products = planes.to_planes(images * combined.conj())
+        smooth = blur(products, width) + (wide * blur(products, _WIDE * width) if wide else 0)
         size = np.sqrt((smooth.astype(np.float64) ** 2).sum(axis=(0, 1)))
         maps = planes.to_complex(smooth / np.where(size > 0, size, 1))
     return maps

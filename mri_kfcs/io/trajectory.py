@@ -82,7 +82,7 @@ def _image_side(source: str, points: np.ndarray, units: str) -> int:
     step = float(np.linalg.norm(steps.mean(axis=0))) if len(steps) else 0.0
     if not step or not np.allclose(steps, steps[0], atol=0.05 * step):
         raise InputError(f"{source}: this trajectory tells no image size; give --matrix or --maps")
-    return round(2 * _EDGES[units] / step)
+    return 2 * int(_EDGES[units] / step + 0.75)  # Even, whether or not both ends are sampled.
 
 
 def cut_into_frames(scan: Scan, spokes: int) -> Scan:

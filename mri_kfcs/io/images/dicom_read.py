@@ -109,9 +109,8 @@ def _picture(name: str, dataset: Any, index: int, pixels: np.ndarray) -> _Pictur
         *dataset.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1],
         *dataset.get("SharedFunctionalGroupsSequence", []),
     ]
-    places = [item for group in groups for key in _GROUPS for item in group.get(key, [])] + [
-        dataset
-    ]
+    places = [item for group in groups for key in _GROUPS for item in group.get(key, [])]
+    places += [dataset, *dataset.get("RealWorldValueMappingSequence", [])[:1]]
 
     def find(*keywords: str, default: Any = None) -> Any:
         values = (place.get(keyword) for keyword in keywords for place in places)
@@ -128,9 +127,9 @@ def _picture(name: str, dataset: Any, index: int, pixels: np.ndarray) -> _Pictur
         plane[:3, 3] = find("ImagePositionPatient")
         plane = LPS_TO_RAS @ check_finite(name, plane, "its position")
         plane = plane if np.linalg.det(plane) else None
-    values = pixels * float(find("RescaleSlope", default=1)) + float(
-        find("RescaleIntercept", default=0)
-    )
+    scale = "Rescale" if find("RescaleSlope") else "RealWorldValue"
+    values = pixels * float(find(f"{scale}Slope", default=1))
+    values += float(find(f"{scale}Intercept", default=0))
     trigger, resolution = (
         find("NominalCardiacTriggerDelayTime", "TriggerTime"),
         find("TemporalResolution", "FrameTime"),

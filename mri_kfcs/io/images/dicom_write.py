@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,13 @@ from mri_kfcs.io.orientation import RAS_TO_LPS
 
 _BRIGHTEST = 32767
 _EMPTY = (
-    "PatientName PatientID PatientBirthDate PatientSex PatientPosition StudyDate StudyTime StudyID "
-    "AccessionNumber ReferringPhysicianName Manufacturer PositionReferenceIndicator Laterality "
-    "EchoTime EchoTrainLength"
+    "PatientName PatientBirthDate PatientSex PatientPosition AccessionNumber EchoTime "
+    "ReferringPhysicianName Manufacturer PositionReferenceIndicator Laterality EchoTrainLength"
 )
 
 
 def write_dicom(folder: Path, series: ImageSeries) -> None:
-    """Pixels are magnitudes on one scale; RescaleSlope leads back to the data's own."""
+    """Pixels are magnitudes on one scale; a real-world value map leads to the data's own."""
     folder.mkdir()
     slices, frames = series.images.shape[:2]
     slope = max(float(abs(images).max()) for images in series.images) / _BRIGHTEST or 1.0
@@ -52,14 +52,17 @@ def write_dicom(folder: Path, series: ImageSeries) -> None:
 
 
 def _common(series: ImageSeries, slope: float, milliseconds: float) -> dict[str, Any]:
-    frames, white = series.images.shape[1], white_level(series.images)
-    # DICOM allows no window narrower than 1, so for tiny values the viewer chooses one.
-    rescale = {"RescaleSlope": _decimals(slope), "RescaleIntercept": 0, "RescaleType": "US"}
-    if white >= 1:
-        rescale |= {"WindowCenter": _decimals(white / 2), "WindowWidth": _decimals(white)}
+    frames, now = series.images.shape[1], datetime.now()
+    white = max(white_level(series.images) / slope, 1)
     return {
         **dict.fromkeys(_EMPTY.split()),
-        **rescale,
+        "PatientID": "unidentified",
+        "StudyID": "1",
+        "StudyDate": f"{now:%Y%m%d}",
+        "StudyTime": f"{now:%H%M%S}",
+        "WindowCenter": _decimals(white / 2),
+        "WindowWidth": _decimals(white),
+        "RealWorldValueMappingSequence": [_value_map(slope)],
         "SOPClassUID": uid.MRImageStorage,
         "StudyInstanceUID": uid.generate_uid(),
         "SeriesInstanceUID": uid.generate_uid(),
@@ -79,6 +82,19 @@ def _common(series: ImageSeries, slope: float, milliseconds: float) -> dict[str,
         "TemporalResolution": _decimals(milliseconds),
         "RepetitionTime": _decimals(milliseconds),
     }
+
+
+def _value_map(slope: float) -> Dataset:
+    """Classic MR images may have no RescaleSlope, but they may have this."""
+    unit, item = Dataset(), Dataset()
+    unit.CodeValue, unit.CodingSchemeDesignator = "[arb'U]", "UCUM"
+    unit.CodeMeaning = "arbitrary unit"
+    item.add_new("RealWorldValueFirstValueMapped", "US", 0)
+    item.add_new("RealWorldValueLastValueMapped", "US", _BRIGHTEST)
+    item.RealWorldValueSlope, item.RealWorldValueIntercept = slope, 0.0
+    item.LUTLabel, item.LUTExplanation = "MAGNITUDE", "Magnitude on the scale of the k-space"
+    item.MeasurementUnitsCodeSequence = [unit]
+    return item
 
 
 def _decimals(*values: float) -> list[DSfloat]:

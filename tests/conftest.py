@@ -1,0 +1,53 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+import mri_kfcs
+from mri_kfcs import cli
+from mri_kfcs.io.writing import write_scan
+from tests.support import Ran
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def truth():
+    return mri_kfcs.phantom((48, 56), 6)
+
+
+@pytest.fixture(scope="session")
+def scan(truth):
+    return mri_kfcs.simulate(truth, acceleration=3, coils=4)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working folder."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def raw(scan, here):
+    """The scan as an ISMRMRD file in the working folder."""
+    write_scan(scan, here / "scan.h5")
+    return here / "scan.h5"
+
+
+@pytest.fixture
+def run(here, capfd):
+    """Run a command line in this process."""
+
+    def run(*words):
+        capfd.readouterr()
+        status = cli.run([str(word) for word in words])
+        return Ran(status, *capfd.readouterr())
+
+    return run

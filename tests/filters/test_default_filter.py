@@ -1,0 +1,172 @@
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mri_kfcs
+from mri_kfcs import Frame, FrameFilter, ImageSeries, Scan, reconstruct, simulate
+from mri_kfcs.filters.base import Measurement
+from mri_kfcs.filters.kfcs import smoother
+from mri_kfcs.filters.kfcs.fit import Fit, Prior
+from mri_kfcs.kernels import planes
+from mri_kfcs.operators import CartesianEncoding, WaveletBasis
+from mri_kfcs.simulation.acquire import coil_maps
+from tests.support import centred_fft, distance, kspace_of, noise, ser
+
+
+@pytest.fixture(scope="module")
+def heart():
+    return mri_kfcs.phantom((80, 96), 16)
+
+
+def score(scan, truth, start=5, **options):
+    return ser(reconstruct(scan, **options).images[:, start:], truth.images[:, start:])
+
+
+def test_the_update_is_the_dense_kalman_update():
+    rng, grid, sigma = np.random.default_rng(0), (8, 12), 0.3
+    basis = WaveletBasis(grid, "db2", 2)
+    encoding = CartesianEncoding(coil_maps(2, grid), rng.random(8) < 0.5)
+    mean, y, variances = noise(1, 96), noise(2, encoding.shape[0]), rng.uniform(0.01, 2, 96)
+    matrix = (encoding @ basis).todense().astype(complex)
+    spread = matrix * variances @ matrix.conj().T + sigma**2 * np.eye(len(y))
+    wanted = mean + variances * (matrix.conj().T @ np.linalg.solve(spread, y - matrix @ mean))
+
+    fit = Fit(basis)
+    fit.measure(Measurement(encoding, y, sigma))
+    fit.set_phase(planes.to_planes(np.ones(grid)))
+    fit.move_to(planes.to_planes((basis @ mean).reshape(grid)))
+    each = np.tile(variances.reshape(grid), (1, 2, 1, 1)).astype(np.float32)
+    fit.update(Prior(sigma**2 / each, each, np.zeros_like(each)), 60)
+    assert distance(planes.to_complex(fit.coefficients[0]).ravel(), wanted) < 1e-4
+    assert fit.misfit() == pytest.approx(np.linalg.norm(y - matrix @ wanted) ** 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("snr", [10, 30, 50])
+@pytest.mark.parametrize("coils", [1, 8])
+def test_it_beats_the_baselines_with_nothing_tuned(heart, snr, coils):
+    scan = replace(simulate(heart, acceleration=4 if coils == 1 else 6, coils=coils, snr=snr), noise=None)
+    best = max(score(scan, heart, method=method) for method in ("cs", "view-sharing", "zero-filled"))
+    assert score(scan, heart) > best + 3
+    assert score(scan, heart, preset="fast") > best + 2
+
+
+@pytest.mark.parametrize("pattern", ["fixed", "points", "golden", "interleaved", "radial"])
+def test_it_is_no_worse_than_per_frame_cs_on_any_pattern(heart, pattern):
+    if pattern == "fixed":
+        full, lines = simulate(heart, acceleration=1), np.arange(80) - 40
+        mask = (lines % 4 == 0) | (abs(lines) < 5)
+        scan = Scan.from_arrays(kspace_of(full) * mask[:, None], full.load_maps(0))
+    else:
+        scan = simulate(heart, pattern=pattern, acceleration=5, coils=4)
+    assert score(scan, heart) > score(scan, heart, method="cs")
+
+
+def test_contrast_uptake_is_followed_without_lag(heart):
+    y, x = np.ogrid[:80, :96]
+    pool, bolus = np.hypot(y - 37, x - 54) < 8, 3 * np.sin(np.linspace(0, 2.5, 16)) ** 4
+    images = heart.images[:, :1] * (1 + bolus[:, None, None] * pool).astype(np.float32)
+    found = reconstruct(simulate(ImageSeries(images), acceleration=6)).images
+    assert distance(*(abs(each[0][2:, pool]).mean(axis=1) for each in (found, images))) < 0.02
+
+
+def test_cs_on_the_residual_finds_a_sudden_object_sooner(heart):
+    images = np.repeat(heart.images[:, :1], 10, axis=1)
+    spot = np.s_[0, 9, 58:60, 24:26]
+    images[spot] *= 1 + 1 / abs(images[spot])
+    scan = simulate(ImageSeries(images), acceleration=6, coils=1, first_acceleration=1)
+    errors = [distance(reconstruct(scan, max_additions=most).images[spot], images[spot]) for most in (None, 0)]
+    assert errors[0] < 0.8 * errors[1]
+
+
+def test_the_state_does_not_grow(heart):
+    scan = simulate(heart, coils=2)
+    running, sizes = FrameFilter(scan.load_maps(0)), []
+    for time in range(60):
+        running.step(scan.load_frame(0, time % 16))
+        if time % 16 == 5:
+            sizes.append(len(pickle.dumps(running)))
+    assert max(sizes) < 1.05 * min(sizes)
+
+
+@pytest.mark.parametrize(
+    "name", ["noise_std", "process_std", "addition_threshold", "deletion_threshold", "signal_scale"]
+)
+def test_each_level_can_be_overridden(scan, name):
+    plain = reconstruct(scan)
+    value = 5 * plain.report["estimated"][0][name]
+    result = reconstruct(scan, cs_threshold=0.01, **{name: value})
+    assert result.report["estimated"][0][name] == pytest.approx(value, rel=1e-4)
+    assert not np.array_equal(result.images, reconstruct(scan, cs_threshold=0.01).images)
+
+
+@pytest.mark.parametrize("preset", ["best", "fast"])
+@pytest.mark.parametrize("event", ["jump", "new plane", "corrupted frame"])
+def test_it_flags_an_abrupt_change_and_recovers(heart, event, preset):
+    images = heart.images.copy()
+    if event == "jump":
+        images[:, 9:] = np.roll(images[:, 9:], (7, -5), (2, 3))
+    elif event == "new plane":
+        images[:, 9:] = mri_kfcs.phantom((96, 80), 7, seed=1).images.swapaxes(2, 3)
+    clean = simulate(ImageSeries(images), acceleration=5)
+    kspace = kspace_of(clean)
+    if event == "corrupted frame":
+        kspace[9] += (kspace[9] != 0) * 3 * noise(0, *kspace[9].shape)
+    scan = Scan.from_arrays(kspace, clean.load_maps(0))
+    result, alone = reconstruct(scan, preset=preset), reconstruct(scan, method="cs")
+    assert result.report["abrupt_frames"][0] == {"slice": 0, "frame": 9}
+    assert result.report["innovation"][9] > 2 * max(result.report["innovation"][3:9])
+    for time in range(11, 16):
+        assert ser(result.images[0, time], images[0, time]) >= ser(alone.images[0, time], images[0, time])
+
+
+def test_a_beating_breathing_heart_is_not_abrupt():
+    scan = simulate(mri_kfcs.phantom((64, 80), 60, breathing=True), coils=4)
+    assert reconstruct(scan, preset="fast").report["abrupt_frames"] == []
+
+
+def test_smoothing_is_better_and_says_that_it_looks_ahead(heart):
+    scan = simulate(heart, acceleration=8)
+    result = reconstruct(scan, smooth=True)
+    assert ser(result.images, heart.images) > score(scan, heart, 0) + 0.7
+    assert not result.report["causal"] and "not causal" in result.report["look_ahead"][0]
+
+
+def test_long_scans_are_smoothed_in_windows_without_seams():
+    truth = mri_kfcs.phantom((32, 40), 75)
+    scan, loaded, lead = simulate(truth, acceleration=4, coils=4), [], []
+    counted = replace(scan, load_frame=lambda *at: loaded.append(at) or scan.load_frame(*at))
+    result = reconstruct(counted, smooth=True, on_frame=lambda f: lead.append(len(loaded) - f.time))
+    assert max(lead) <= smoother.WINDOW + smoother.OVERLAP
+    seam = np.s_[:, smoother.WINDOW - 2 : smoother.WINDOW + 2]
+    assert ser(result.images[seam], truth.images[seam]) > ser(reconstruct(scan).images[seam], truth.images[seam])
+
+
+@pytest.mark.parametrize("options", [{}, {"preset": "fast"}, {"smooth": True}], ids=str)
+@pytest.mark.parametrize("snr", [20, 30, 50])
+def test_error_bars_cover_the_errors_and_rank_them(heart, snr, options):
+    result = reconstruct(simulate(heart, snr=snr), uncertainty=True, **options)
+    body = np.broadcast_to(abs(heart.images).mean(axis=1, keepdims=True) > 0.1, heart.images.shape)
+    error, deviation = abs(result.images - heart.images)[body], result.uncertainty.images[body]
+    assert 0.9 < np.mean(error < 2 * deviation) < 0.995
+    ranked = np.array_split(error[np.argsort(deviation)], 10)
+    assert ranked[-1].mean() > 2 * ranked[0].mean()
+
+
+def test_view_sharing_and_zero_filling_are_what_their_names_say(scan):
+    maps, newest = scan.load_maps(0), 0
+    for frame in scan.frames_of(0):
+        newest = np.where(frame.mask, frame.kspace, newest)
+    for method, kspace in (("view-sharing", newest), ("zero-filled", frame.kspace)):
+        wanted = (maps.conj() * centred_fft(kspace.conj()).conj()).sum(axis=0)
+        plain = Scan.from_arrays(kspace_of(scan), maps)
+        assert distance(reconstruct(plain, method=method).images[0, -1], wanted) < 1e-5
+
+
+def test_the_support_lies_where_things_move(heart):
+    scan = simulate(heart)
+    running = FrameFilter(scan.load_maps(0), support=True)
+    support = [running.step(Frame.from_kspace(k)).support for k in kspace_of(scan)][-1]
+    moving = abs(heart.images[0]).std(axis=0) > 0.05
+    assert support[moving].mean() > 2 * support[~moving].mean()

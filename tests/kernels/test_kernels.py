@@ -1,0 +1,120 @@
+"""Each compiled loop against plain numpy or scipy. The operators' tests cover the transforms."""
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from mri_kfcs.filters.kfcs import motion
+from mri_kfcs.kernels import flow, planes, update, variance
+from mri_kfcs.kernels.blur import blur
+from mri_kfcs.kernels.warp import warp
+from tests.support import distance, noise
+
+sides = st.integers(1, 40)
+f32 = np.float32
+
+
+def real(seed, *shape):
+    return np.ascontiguousarray(noise(seed, *shape).real)
+
+
+@given(sides, sides, st.floats(0.4, 6))
+def test_blur_is_scipys(ny, nx, sigma):
+    values = real(0, 2, ny, nx)
+    wanted = ndimage.gaussian_filter(values, sigma, mode="nearest", truncate=2.5, axes=(1, 2))
+    np.testing.assert_allclose(blur(values, sigma), wanted, atol=1e-5)
+
+
+@given(st.integers(2, 24), st.integers(2, 24))
+def test_warp_is_lanczos_interpolation(ny, nx):
+    image, shift = real(1, 2, ny, nx), np.round(real(2, 2, ny, nx) * 16 + 0.5) / 8 + f32(1 / 16)
+    wanted = np.zeros_like(image)
+    for y, x in np.ndindex(ny, nx):
+        taps = []
+        for place, size in ((y + shift[0, y, x], ny), (x + shift[1, y, x], nx)):
+            place = np.clip(place, 0, size - 1)
+            near = int(place) + np.arange(-1, 3)
+            weights = np.sinc(near - place) * np.sinc((near - place) / 2)
+            taps.append((near.clip(0, size - 1), weights / weights.sum()))
+        (rows, down), (columns, across) = taps
+        wanted[:, y, x] = down @ image[:, rows][:, :, columns] @ across
+    np.testing.assert_allclose(warp(image, shift), wanted, atol=1e-4)
+
+
+def test_a_half_size_flow_moves_twice_as_far():
+    image = real(3, 2, 13, 18)
+    moved = warp(image, np.ones((2, 7, 9), f32))
+    np.testing.assert_allclose(moved[:, :-2, :-2], image[:, 2:, 2:], atol=1e-5)
+
+
+def test_flow_steps_are_the_normal_equations():
+    pair, last, terms = real(4, 2, 9, 11), real(5, 2, 9, 11), planes.empty(5, 9, 11)
+    flow.flow_terms(pair, last, terms)
+    slope = np.array(np.gradient(np.pad(pair.mean(axis=0), 1, "edge")))[:, 1:-1, 1:-1]
+    (dy, dx), change = slope, pair[1] - pair[0] + (slope * last).sum(axis=0)
+    assert distance(terms, [dy * dy, dy * dx, dx * dx, dy * change, dx * change]) < 1e-5
+    solved = planes.empty(2, 9, 11)
+    flow.solve_flow(terms, last, 0.5, 0.8, 100.0, solved)
+    left = slope * (slope * solved).sum(axis=0) + 0.5 * solved
+    assert distance(left, slope * change + 0.4 * last) < 1e-4
+
+
+def test_optical_flow_finds_a_shift():
+    before = ndimage.gaussian_filter(real(6, 1, 48, 48), (0, 2, 2))
+    after = ndimage.shift(before, (0, -1.2, 0.7), mode="nearest")
+    found = motion.estimate_flow(before, after, None, (2.0, 1.0, 1.0))
+    np.testing.assert_allclose(np.median(found, axis=(1, 2)), (1.2, -0.7), atol=0.1)
+
+
+@given(sides, sides, st.sampled_from([1, -1]))
+def test_turn(ny, nx, sign):
+    images, phase = real(7, 3, 2, ny, nx), real(8, 2, ny, nx)
+    mean, out, sums = planes.empty(2, ny, nx), planes.empty(2, ny, nx), planes.zeros(ny, 16)
+    update.turn(images, phase, sign, True, mean, out, sums)
+    wanted = planes.to_complex(images.mean(axis=0)) * (phase[0] + sign * 1j * phase[1])
+    assert distance(mean, images.mean(axis=0)) < 1e-5
+    assert distance(planes.to_complex(out), wanted) < 1e-5
+    np.testing.assert_allclose(sums.sum(), (mean * out).sum(), atol=1e-3)
+
+
+@given(sides, sides)
+def test_conjugate_gradient_steps(ny, nx):
+    d, r, c = real(9, 3, 2, ny, nx)
+    m, p = abs(real(10, 2, 2, ny, nx))
+    sums, direction, residual = np.zeros(2), d.copy(), r.copy()
+    update.next_direction(direction, r, m, p, f32(0.3), sums)
+    assert distance(direction, m * r + 0.3 * d) < 1e-5
+    assert distance(sums, (p * direction**2).sum(axis=(1, 2))) < 1e-4
+    update.descend(residual, c, d, m, p, f32(0.7), sums)
+    assert distance(residual, r - 0.7 * (c + p * d)) < 1e-5
+    assert distance(sums, (m * residual**2).sum(axis=(1, 2))) < 1e-4
+    image, gradient = d.copy(), r.copy()
+    update.advance(image, gradient, c, m, f32(2))
+    assert distance([image, gradient], [d + 2 * c, r - 2 * m]) < 1e-5
+
+
+@given(sides, sides)
+def test_local_energy(ny, nx):
+    (values, base), out = real(11, 2, 2, ny, nx), planes.empty(2, ny, nx)
+    variance.local_energy(values, base, f32(1), f32(0.1), out, planes.zeros(2, nx + 32))
+    window = np.outer([0.1, 0.8, 0.1], [0.1, 0.8, 0.1])[None]
+    assert distance(out, ndimage.correlate(2 * (values - base) ** 2, window, mode="nearest")) < 1e-5
+
+
+def test_relearn_blends_and_deletes():
+    change = np.array([4, 1, 0], f32)
+    variance.relearn(np.array([2, 0, 4], f32), f32(0.25), f32(0.9), change)
+    np.testing.assert_allclose(change, [3.5, 0, 1])
+
+
+def test_priors_multiply_as_gaussians():
+    learned, change, size = abs(real(12, 3, 2, 5, 19))
+    (current, predicted), gains = real(13, 2, 2, 5, 19), abs(real(14, 5, 19))
+    out = np.empty((3, 2, 5, 19), f32)
+    weights = np.array([0.5, 0.6, 0.1, 3, 0.2], f32)
+    variance.combine_priors(learned, change, size, current, predicted, gains, weights, *out)
+    temporal, spatial = 0.5 * learned + 0.6 * change + 0.1, 3 * size + 0.2
+    both = 1 / (1 / temporal + 1 / spatial)
+    wanted = 0.2 / both, both / (both * gains + 0.2) ** 0.75, current - both * predicted / temporal
+    assert distance(out, wanted) < 1e-5

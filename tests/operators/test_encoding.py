@@ -1,0 +1,70 @@
+import numpy as np
+import pylops
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+from pylops.optimization.basic import cgls
+from pylops.optimization.sparsity import fista
+from pylops.utils import dottest
+
+from mri_kfcs.errors import InputError
+from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
+from mri_kfcs.simulation.acquire import coil_maps
+from tests.support import centred_fft, distance, noise
+
+
+@given(st.integers(1, 66), st.integers(1, 40), st.integers(1, 3), st.floats(0.05, 1), st.booleans())
+@example(129, 255, 2, 0.2, True)
+@example(190, 150, 1, 0.3, False)
+@example(208, 32, 2, 0.12, True)
+def test_cartesian_is_the_centred_fft(ny, nx, coils, share, whole_lines):
+    mask = np.random.default_rng(0).random((ny, 1 if whole_lines else nx)) < share
+    mask[ny // 2] = True
+    mask, maps, image = np.broadcast_to(mask, (ny, nx)), noise(1, coils, ny, nx), noise(2, ny, nx)
+    operator, kspace = CartesianEncoding(maps, mask), centred_fft(maps * image) * mask
+    assert distance(operator @ image.ravel(), kspace[:, mask].ravel()) < 1e-5
+    back = (maps.conj() * centred_fft(kspace.conj()).conj()).sum(axis=0).ravel()
+    assert distance(operator.H @ operator.select(kspace), back) < 1e-5
+    assert distance(operator.gram(image.ravel()), back) < 1e-5
+
+
+@given(st.integers(4, 25), st.integers(4, 25))
+def test_non_cartesian_is_the_plain_sum(ny, nx):
+    points = np.random.default_rng(0).uniform(-0.5, 0.5, (60, 2))
+    maps, image, samples = noise(1, 3, ny, nx), noise(2, ny * nx), noise(3, 180)
+    y, x = np.mgrid[:ny, :nx] - np.array([ny // 2, nx // 2])[:, None, None]
+    waves = np.exp(-2j * np.pi * (np.outer(points[:, 0], x) + np.outer(points[:, 1], y)))
+    matrix = (maps.reshape(3, 1, -1) * waves).reshape(180, -1) / np.sqrt(ny * nx)
+    operator = NonCartesianEncoding(maps, points)
+    assert distance(operator @ image, matrix @ image) < 2e-3
+    assert distance(operator.H @ samples, matrix.conj().T @ samples) < 2e-3
+    assert distance(operator.gram(image), matrix.conj().T @ (matrix @ image)) < 2e-3
+
+
+@pytest.fixture(params=["lines", "points", "scattered"])
+def product(request):
+    rng, maps = np.random.default_rng(0), coil_maps(4, (22, 19))
+    if request.param == "scattered":
+        encoding = NonCartesianEncoding(maps, rng.uniform(-0.5, 0.5, (400, 2)))
+    else:
+        encoding = CartesianEncoding(maps, rng.random(22 if request.param == "lines" else (22, 19)) < 0.7)
+    return encoding @ WaveletBasis((22, 19))
+
+
+def test_the_product_passes_the_dot_test(product):
+    np.random.seed(0)
+    assert isinstance(product, pylops.LinearOperator)
+    assert dottest(product, complexflag=3, rtol=1e-3)
+    assert (product @ noise(0, product.shape[1])).dtype == np.complex64
+
+
+def test_the_product_works_in_pylops_solvers(product):
+    x = noise(1, product.shape[1]) * (np.arange(product.shape[1]) % 20 == 0)
+    y = product @ x
+    assert distance(product @ cgls(product, y, niter=60, tol=0)[0], y) < 0.01
+    assert distance(fista(product, y, niter=300, eps=0.02, alpha=0.15)[0], x) < 0.1
+
+
+def test_a_mask_of_the_wrong_shape_is_refused():
+    with pytest.raises(InputError, match=r"\(5,\).*\(4, 6\)"):
+        CartesianEncoding(np.ones((1, 4, 6)), np.ones(5))
