@@ -110,7 +110,8 @@ class SliceStream:
         """Frames that come out together share their time evenly."""
         start = time.perf_counter()
         # BLAS threads keep spinning after a call, and would take the cores from the kernels.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        # Overflow needs no warning: a result that is not finite is refused.
+        with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
             estimates = [self._cropped(estimate) for estimate in work()]
         self._unbilled += time.perf_counter() - start
         if not estimates:

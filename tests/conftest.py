@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -5,6 +7,10 @@ import mri_kfcs
 from mri_kfcs import cli
 from mri_kfcs.io.writing import write_scan
 from tests.support import Ran
+
+# Tests run side by side, so no thread should spin while it waits.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile(
     "quick",

@@ -14,7 +14,9 @@ def test_the_figures_are_scikit_images(truth):
         a[0, 2], b[0, 2], data_range=b.max(), gaussian_weights=True, use_sample_covariance=False
     )
     assert found.per_frame["ssim"][0, 2] == pytest.approx(ssim, abs=1e-4)
-    assert found.overall["psnr_db"] == pytest.approx(peak_signal_noise_ratio(b, a, data_range=b.max()))
+    assert found.overall["psnr_db"] == pytest.approx(
+        peak_signal_noise_ratio(b, a, data_range=b.max())
+    )
     assert found.overall["ser_db"] == pytest.approx(ser(a, b))
     assert found.overall["nmse"] == pytest.approx(10 ** (-ser(a, b) / 10), rel=1e-5)
 

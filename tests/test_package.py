@@ -41,7 +41,10 @@ def test_imports_point_down_and_no_door_enters_another():
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("mri_kfcs."):
                 other = node.module.split(".")[1]
-                assert depth(other) >= depth(own) + (depth(own) == 1 and other != own), (file, other)
+                assert depth(other) >= depth(own) + (depth(own) == 1 and other != own), (
+                    file,
+                    other,
+                )
 
 
 def test_help_loads_no_numerics_and_reconstruction_no_window():

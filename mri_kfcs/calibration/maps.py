@@ -22,6 +22,7 @@ _ITERATIONS = 30
 _REGULARISATION = 0.001
 # Non-Cartesian samples are dense enough for gridding up to about this radius, in grid steps.
 _GRIDDED_RADIUS = 24
+_GRIDDING_ITERATIONS = 15
 
 
 def central_lines(mask: np.ndarray) -> int:
@@ -55,14 +56,24 @@ def estimate_maps(frames: Sequence[Frame], grid: tuple[int, int]) -> np.ndarray:
 
 
 def _gridded(frames: Sequence[Frame], grid: tuple[int, int], unit: np.float32) -> np.ndarray:
-    """Low-resolution coil images."""
+    """Low-resolution coil images, by least squares: density weights alone leave a haze."""
     points = np.concatenate([np.reshape(frame.trajectory, (-1, 2)) for frame in frames])  # type: ignore[arg-type]
     values = np.concatenate([frame.kspace.reshape(len(frame.kspace), -1) for frame in frames], 1)
-    radius = np.linalg.norm(points * grid[::-1], axis=1) / _GRIDDED_RADIUS
-    near = radius <= max(1, radius.min())
-    operator = NonCartesianEncoding(np.ones((1, *grid), np.complex64), points[near])
-    weights = np.cos(np.pi / 2 * radius[near]) / operator.crowding() / unit
-    return np.array([operator.rmatvec(row[near] * weights).reshape(grid) for row in values])
+    small = min(grid[0], 2 * _GRIDDED_RADIUS), min(grid[1], 2 * _GRIDDED_RADIUS)
+    points = points * grid[::-1] / small[::-1]
+    reach = abs(points).max(axis=1)
+    near = reach <= max(0.5, reach.min())
+    operator = NonCartesianEncoding(np.ones((1, *small), np.complex64), points[near])
+    weights = 1 / operator.crowding()
+    kspace = np.zeros((len(values), *grid), np.complex64)
+    for row, centre in zip(values, fourier.crop_centre(kspace, small), strict=True):
+        image = conjugate_gradients(
+            lambda x: operator.rmatvec(weights * operator.matvec(x)) + _REGULARISATION * x,
+            operator.rmatvec(weights * row[near] / unit),
+            iterations=_GRIDDING_ITERATIONS,
+        ).x
+        centre[:] = fourier.to_kspace(image.reshape(small))
+    return fourier.to_images(kspace * _taper(grid, (_GRIDDED_RADIUS, _GRIDDED_RADIUS)))
 
 
 def _taper(grid: tuple[int, int], radii: tuple[float, float]) -> np.ndarray:

@@ -4,11 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import numba
+
+# OpenMP's threads spin between launches, by default for milliseconds. When another program wants
+# the cores too, that makes each launch wait for a time slice, and a frame fifty times as slow.
+# This many turns still bridge the gaps within a frame.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "7000")
 
 # Fused multiply-adds and reordered sums are allowed; NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {

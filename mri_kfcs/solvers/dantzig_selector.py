@@ -7,8 +7,10 @@ import numpy as np
 from mri_kfcs.solvers.base import NormalEquations, Solution, in_own_units, inner, length, shrink
 from mri_kfcs.solvers.basis_pursuit import solve_bpdn
 
-# Iterations between restarts from the average. Restarts turn slow spirals into steady progress.
-_RESTART_EVERY = 64
+# Iterations between two looks at how far the iterate is from optimal. A look costs about one.
+_CHECK_EVERY = 32
+# Restart when the distance has fallen to this share, or the run is this share of all so far.
+_DECAY, _LONGEST_RUN = 0.2, 0.36
 
 
 def solve_dantzig(
@@ -19,7 +21,7 @@ def solve_dantzig(
     tolerance: float = 1e-4,
     free: np.ndarray | None = None,
 ) -> Solution:
-    """By restarted primal-dual hybrid gradients, from BPDN's solution, which is feasible.
+    """By primal-dual hybrid gradients with Halpern's anchoring, from BPDN's feasible solution.
 
     Converged means that the constraints' excess, the dual's and the duality gap are each within
     ``tolerance`` of their own scale. Entries marked ``free`` carry no penalty and fit exactly.
@@ -30,40 +32,30 @@ def solve_dantzig(
         return Solution(np.zeros_like(problem.correlation), 0, True)
     problem, unit = in_own_units(problem)
     problem = NormalEquations(problem.gram, problem.correlation, problem.bound())
-    gram, target, limit, step = (
-        problem.gram,
-        problem.correlation,
-        threshold / unit,
-        1 / problem.bound(),
-    )
-    x = (
-        start / unit
-        if start is not None
-        else solve_bpdn(problem, limit, None, iterations, tolerance).x
-    )
-    dual = np.zeros_like(x)
+    limit, step = threshold / unit, 1 / problem.bound()
+    x = solve_bpdn(problem, limit, None, iterations, tolerance).x if start is None else start / unit
     # The primal step over the dual step. A first dual step then moves x by about the threshold.
     balance = max(float(np.mean(limit)), 1e-3) * step
-    done = 0
-    while done < iterations:
-        count = min(_RESTART_EVERY, iterations - done)
-        first, first_dual = x, dual
-        total, total_dual = np.zeros_like(x), np.zeros_like(x)
-        for _ in range(count):
-            previous, x = x, shrink(x + step * balance * gram(dual), step * balance * weights)
-            misfit = target - gram(2 * x - previous)
-            dual = shrink(dual + step / balance * misfit, step / balance * limit)
-            total, total_dual = total + x, total_dual + dual
-        done += count
-        pairs = (x, dual), (total / count, total_dual / count)
-        errors = [_distance_from_optimal(problem, limit, weights, *pair) for pair in pairs]
-        x, dual = pairs[errors[1] < errors[0]]
-        if min(errors) <= tolerance:
-            return Solution(x * unit, done, True)
-        moved, moved_dual = length(x - first), length(dual - first_dual)
-        if moved and moved_dual:
-            balance = (balance**3 * moved / moved_dual) ** 0.25
-    return Solution(x * unit, done, False)
+    anchor = pair = newest = np.stack([x, np.zeros_like(x)])
+    run, anchor_distance = 0, np.inf
+    for done in range(1, iterations + 1):
+        x, dual = pair
+        moved = shrink(x + step * balance * problem.gram(dual), step * balance * weights)
+        misfit = problem.correlation - problem.gram(2 * moved - x)
+        newest = np.stack([moved, shrink(dual + step / balance * misfit, step / balance * limit)])
+        run += 1
+        pair = (run * (2 * newest - pair) + anchor) / (run + 1)
+        if done % _CHECK_EVERY and done < iterations:
+            continue
+        distance = _distance_from_optimal(problem, limit, weights, *newest)
+        if distance <= tolerance:
+            return Solution(newest[0] * unit, done, True)
+        if distance <= _DECAY * anchor_distance or run >= _LONGEST_RUN * done:
+            primal_way, dual_way = map(length, newest - anchor)
+            if primal_way and dual_way:
+                balance = (balance * primal_way / dual_way) ** 0.5
+            anchor, pair, run, anchor_distance = newest, newest, 0, distance
+    return Solution(newest[0] * unit, iterations, False)
 
 
 def _distance_from_optimal(

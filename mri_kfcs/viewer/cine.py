@@ -30,7 +30,14 @@ def add_captions(viewer: Any, panels: list[Any], places: np.ndarray) -> None:
     text = {"string": [each.name for each in panels], "color": "white", "size": 10}
     axes = {"units": panels[0].units[2:], "axis_labels": ("y", "x")}
     viewer.add_points(
-        places, name="captions", size=0, face_color="transparent", border_color="transparent", text=text, metadata={_PANELS: panels}, **axes
+        places,
+        name="captions",
+        size=0,
+        face_color="transparent",
+        border_color="transparent",
+        text=text,
+        metadata={_PANELS: panels},
+        **axes,
     )
 
 

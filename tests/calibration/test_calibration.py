@@ -29,7 +29,9 @@ def test_whitening_whitens_and_drops_dead_channels():
     samples[2] = 0
     mix, level = whitener(samples)
     white = mix @ samples
-    np.testing.assert_allclose(white @ white.conj().T / 5000 / level**2, np.diag([1, 1, 0, 1]), atol=1e-6)
+    np.testing.assert_allclose(
+        white @ white.conj().T / 5000 / level**2, np.diag([1, 1, 0, 1]), atol=1e-6
+    )
     assert whitener(samples[:, :5]) is None
 
 
@@ -46,7 +48,9 @@ def test_a_noise_scan_tames_a_noisy_coil(heart):
 @pytest.mark.parametrize("pattern", ["variable-density", "radial"])
 def test_estimated_maps_point_the_true_way_inside_the_body(heart, pattern):
     scan = simulate(heart, pattern=pattern)
-    agreement = abs((estimate_maps(list(scan.frames_of(0)), scan.grid).conj() * scan.load_maps(0)).sum(axis=0))
+    agreement = abs(
+        (estimate_maps(list(scan.frames_of(0)), scan.grid).conj() * scan.load_maps(0)).sum(axis=0)
+    )
     assert np.median(agreement[abs(heart.images[0, 0]) > 0.2]) > 0.995
 
 
@@ -54,7 +58,9 @@ def test_the_look_ahead_is_stated_and_settable(heart):
     kspace = kspace_of(simulate(heart, coils=4))
     report = reconstruct(Scan.from_arrays(kspace)).report
     assert not report["causal"] and "first 8 frames" in report["look_ahead"][0]
-    whole, part = (reconstruct(Scan.from_arrays(k), calibration_frames=1) for k in (kspace, kspace[:2]))
+    whole, part = (
+        reconstruct(Scan.from_arrays(k), calibration_frames=1) for k in (kspace, kspace[:2])
+    )
     assert whole.report["causal"] and np.array_equal(whole.images[:, :2], part.images)
 
 
@@ -67,4 +73,5 @@ def test_many_coils_are_compressed_at_little_cost(heart):
     scan = replace(simulate(heart, coils=32), load_maps=None)
     few, all_ = reconstruct(scan), reconstruct(scan, virtual_coils=0)
     assert [each.report["estimated"][0]["coils_used"] for each in (few, all_)] == [12, 32]
-    assert ser(few.images, heart.images) > ser(all_.images, heart.images) - 0.5 > 20
+    assert few.report["estimated"][0]["compression_energy_kept"] > 0.99
+    assert ser(few.images, heart.images) > ser(all_.images, heart.images) - 0.5

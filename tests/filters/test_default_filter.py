@@ -46,8 +46,12 @@ def test_the_update_is_the_dense_kalman_update():
 @pytest.mark.parametrize("snr", [10, 30, 50])
 @pytest.mark.parametrize("coils", [1, 8])
 def test_it_beats_the_baselines_with_nothing_tuned(heart, snr, coils):
-    scan = replace(simulate(heart, acceleration=4 if coils == 1 else 6, coils=coils, snr=snr), noise=None)
-    best = max(score(scan, heart, method=method) for method in ("cs", "view-sharing", "zero-filled"))
+    scan = replace(
+        simulate(heart, acceleration=4 if coils == 1 else 6, coils=coils, snr=snr), noise=None
+    )
+    best = max(
+        score(scan, heart, method=method) for method in ("cs", "view-sharing", "zero-filled")
+    )
     assert score(scan, heart) > best + 3
     assert score(scan, heart, preset="fast") > best + 2
 
@@ -73,10 +77,13 @@ def test_contrast_uptake_is_followed_without_lag(heart):
 
 def test_cs_on_the_residual_finds_a_sudden_object_sooner(heart):
     images = np.repeat(heart.images[:, :1], 10, axis=1)
-    spot = np.s_[0, 9, 58:60, 24:26]
-    images[spot] *= 1 + 1 / abs(images[spot])
-    scan = simulate(ImageSeries(images), acceleration=6, coils=1, first_acceleration=1)
-    errors = [distance(reconstruct(scan, max_additions=most).images[spot], images[spot]) for most in (None, 0)]
+    spot = np.s_[0, 9, 58:59, 24:25]
+    images[spot] *= 1 + 2 / abs(images[spot])
+    scan = simulate(ImageSeries(images), acceleration=8, first_acceleration=1)
+    errors = [
+        distance(reconstruct(scan, max_additions=most).images[spot], images[spot])
+        for most in (None, 0)
+    ]
     assert errors[0] < 0.8 * errors[1]
 
 
@@ -118,7 +125,9 @@ def test_it_flags_an_abrupt_change_and_recovers(heart, event, preset):
     assert result.report["abrupt_frames"][0] == {"slice": 0, "frame": 9}
     assert result.report["innovation"][9] > 2 * max(result.report["innovation"][3:9])
     for time in range(11, 16):
-        assert ser(result.images[0, time], images[0, time]) >= ser(alone.images[0, time], images[0, time])
+        assert ser(result.images[0, time], images[0, time]) >= ser(
+            alone.images[0, time], images[0, time]
+        )
 
 
 def test_a_beating_breathing_heart_is_not_abrupt():
@@ -140,7 +149,9 @@ def test_long_scans_are_smoothed_in_windows_without_seams():
     result = reconstruct(counted, smooth=True, on_frame=lambda f: lead.append(len(loaded) - f.time))
     assert max(lead) <= smoother.WINDOW + smoother.OVERLAP
     seam = np.s_[:, smoother.WINDOW - 2 : smoother.WINDOW + 2]
-    assert ser(result.images[seam], truth.images[seam]) > ser(reconstruct(scan).images[seam], truth.images[seam])
+    assert ser(result.images[seam], truth.images[seam]) > ser(
+        reconstruct(scan).images[seam], truth.images[seam]
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "fast"}, {"smooth": True}], ids=str)

@@ -19,7 +19,9 @@ def arrays():
     return kspace_of(scan), scan.load_maps(0)
 
 
-@pytest.mark.parametrize("options", [*({"method": m} for m in METHODS), {"preset": "fast"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [*({"method": m} for m in METHODS), {"preset": "fast"}], ids=str
+)
 def test_later_frames_change_no_earlier_image(arrays, options):
     kspace, maps = arrays
     whole = reconstruct(Scan.from_arrays(kspace, maps), **options)
@@ -96,7 +98,9 @@ def test_both_solvers_serve_every_method_with_a_cs_step(method):
     truth = mri_kfcs.phantom((32, 32), 3)
     scan = mri_kfcs.simulate(truth, acceleration=2, coils=2)
     forced = {"cs_threshold": 0.001, "addition_threshold": 0.001} if method == "kfcs" else {}
-    a, b = (reconstruct(scan, method=method, solver=s, **forced).images for s in ("bpdn", "dantzig"))
+    a, b = (
+        reconstruct(scan, method=method, solver=s, **forced).images for s in ("bpdn", "dantzig")
+    )
     assert not np.array_equal(a, b)
     assert abs(ser(a, truth.images) - ser(b, truth.images)) < 1.5
 

@@ -12,7 +12,11 @@ from mri_kfcs.solvers import dantzig_exact
 from tests.support import distance, noise, ser
 
 PARAMETERS = Parameters(
-    noise_std=0.05, cs_threshold=0.15, addition_threshold=0.2, deletion_threshold=0.2, process_std=0.2
+    noise_std=0.05,
+    cs_threshold=0.15,
+    addition_threshold=0.2,
+    deletion_threshold=0.2,
+    process_std=0.2,
 )
 
 
@@ -49,9 +53,14 @@ def literal_kfcs(measurements, p):
             x[known] += gain @ (y - a @ x)
             found = x + dantzig_exact(a, y - a @ x, p.cs_threshold).x
             added = known | (abs(found) > p.addition_threshold)
-            final = added & (abs(x if (added == known).all() else fitted(added)) >= p.deletion_threshold)
+            final = added & (
+                abs(x if (added == known).all() else fitted(added)) >= p.deletion_threshold
+            )
         if not np.array_equal(final, known):
-            x, covariance = fitted(final), p.noise_std**2 * np.linalg.inv(a[:, final].T @ a[:, final])
+            x, covariance = (
+                fitted(final),
+                p.noise_std**2 * np.linalg.inv(a[:, final].T @ a[:, final]),
+            )
         yield x.copy()
 
 
@@ -62,11 +71,15 @@ def test_kfcs_is_the_published_algorithm(seed):
     assert distance(found, list(literal_kfcs(measurements, PARAMETERS))) < 1e-9
 
 
-@pytest.mark.parametrize("kind", [paper.PaperKFCS, paper.LSCS, paper.ModifiedCS, paper.GaussDantzig])
+@pytest.mark.parametrize(
+    "kind", [paper.PaperKFCS, paper.LSCS, paper.ModifiedCS, paper.GaussDantzig]
+)
 @pytest.mark.parametrize("complex_", [False, True])
 def test_matrices_and_operators_give_the_signal(kind, complex_):
     signal, measurements = sequence(complex_=complex_, steps=10)
-    wrapped = [replace(m, operator=pylops.MatrixMult(m.operator, dtype=signal.dtype)) for m in measurements]
+    wrapped = [
+        replace(m, operator=pylops.MatrixMult(m.operator, dtype=signal.dtype)) for m in measurements
+    ]
     for given in (measurements, wrapped):
         running = kind(replace(PARAMETERS, iterations=300))
         assert distance([running.step(each).image for each in given], signal) < 0.08
@@ -75,7 +88,9 @@ def test_matrices_and_operators_give_the_signal(kind, complex_):
 def test_with_the_right_support_it_converges_to_the_genie():
     """Lemma 2."""
     rng = np.random.default_rng(3)
-    signal = paper.random_walk(rng, 40, length=80, initial=4, additions=1, largest=6, process_std=0.2)
+    signal = paper.random_walk(
+        rng, 40, length=80, initial=4, additions=1, largest=6, process_std=0.2
+    )
     matrix = paper.gaussian_matrix(rng, 50, 80)
     parameters = replace(PARAMETERS, deletion_threshold=0, solver="exact")
     own, genie, gaps = paper.PaperKFCS(parameters), paper.GenieKalman(parameters, 3), []
@@ -97,9 +112,9 @@ def test_an_empty_support_grows_by_at_most_the_cap(kind):
 def test_a_support_larger_than_the_measurements_is_handled(kind):
     rng, running = np.random.default_rng(0), kind(replace(PARAMETERS, deletion_threshold=0))
     x = np.where(np.arange(80) < 20, 3.0, 0)
-    for rows in (80, 10, 10, 10):
+    for time, rows in enumerate((80, 10, 10, 10)):
         matrix = paper.gaussian_matrix(rng, rows, 80)
-        x[20 + rows] = 5
+        x[20 + time] = 5
         estimate = running.step(Measurement(matrix, matrix @ x))
         assert distance(matrix @ estimate.image, matrix @ x) < 0.1
     assert estimate.support_size > 10

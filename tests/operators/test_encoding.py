@@ -47,7 +47,9 @@ def product(request):
     if request.param == "scattered":
         encoding = NonCartesianEncoding(maps, rng.uniform(-0.5, 0.5, (400, 2)))
     else:
-        encoding = CartesianEncoding(maps, rng.random(22 if request.param == "lines" else (22, 19)) < 0.7)
+        encoding = CartesianEncoding(
+            maps, rng.random(22 if request.param == "lines" else (22, 19)) < 0.7
+        )
     return encoding @ WaveletBasis((22, 19))
 
 

@@ -17,7 +17,9 @@ names = st.sampled_from(["haar", "db2", "db4", "sym4", "coif2", "db10"])
 def test_it_is_pywavelets_transform(name, levels, rows, columns):
     image = noise(0, rows << levels, columns << levels)
     wanted = pywt.coeffs_to_array(pywt.wavedec2(image, name, "periodization", levels))[0]
-    assert distance(WaveletBasis(image.shape, name, levels).H @ image.ravel(), wanted.ravel()) < 1e-5
+    assert (
+        distance(WaveletBasis(image.shape, name, levels).H @ image.ravel(), wanted.ravel()) < 1e-5
+    )
 
 
 @given(names, st.integers(1, 6), st.integers(1, 70), st.integers(1, 70), st.integers(0, 63))

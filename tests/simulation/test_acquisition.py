@@ -16,7 +16,9 @@ patterns = st.sampled_from(["variable-density", "golden", "interleaved", "points
 def test_masks_have_the_exact_count(pattern, ny, acceleration, time):
     sampling = Sampling(pattern=pattern, acceleration=acceleration)
     mask = cartesian_mask(sampling, (ny, 9), time, np.random.default_rng(0))
-    assert mask.sum() == (round(9 * ny / acceleration) if pattern == "points" else 9 * round(ny / acceleration))
+    assert mask.sum() == (
+        round(9 * ny / acceleration) if pattern == "points" else 9 * round(ny / acceleration)
+    )
 
 
 def test_more_than_the_centre_allows_is_refused(truth):
@@ -35,12 +37,16 @@ def test_noise_has_the_level_asked_for_and_follows_the_seed(truth):
         kspace_of(mri_kfcs.simulate(truth, acceleration=1, snr=snr, seed=seed))
         for snr, seed in ((300, 0), (20, 0), (20, 0), (20, 1))
     )
-    assert (noisy - clean).std() == pytest.approx(0.1 * np.sqrt(np.mean(abs(truth.images) ** 2)), rel=0.02)
+    assert (noisy - clean).std() == pytest.approx(
+        0.1 * np.sqrt(np.mean(abs(truth.images) ** 2)), rel=0.02
+    )
     assert np.array_equal(noisy, again) and not np.array_equal(noisy, other)
 
 
 def test_the_phantoms_heart_beats_and_only_breathing_breaks_the_cycle():
-    still, breathing = (abs(mri_kfcs.phantom((80, 96), 25, breathing=on).images[0]) for on in (False, True))
+    still, breathing = (
+        abs(mri_kfcs.phantom((80, 96), 25, breathing=on).images[0]) for on in (False, True)
+    )
     blood = (still[:, 25:50, 44:66] > 0.85).sum(axis=(1, 2))
     assert blood[9] < 0.5 * blood[0]
     assert np.array_equal(still[24], still[0]) and abs(breathing[24] - breathing[0]).max() > 0.3

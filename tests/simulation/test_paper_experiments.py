@@ -9,7 +9,9 @@ from mri_kfcs import paper
 
 
 def test_the_appendix_figures():
-    assert paper.error_gains(0.8, 0.5, [True, False, False]) == pytest.approx([2.62, 1.92, 1.63], abs=0.005)
+    assert paper.error_gains(0.8, 0.5, [True, False, False]) == pytest.approx(
+        [2.62, 1.92, 1.63], abs=0.005
+    )
 
 
 def test_the_detection_delay_is_the_first_that_is_sure_enough():

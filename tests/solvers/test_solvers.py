@@ -12,7 +12,9 @@ THRESHOLD = 0.1
 
 def problem(seed, complex_=False):
     matrix, x, error = noise(seed, 30, 70), noise(seed + 1, 70), 0.02 * noise(seed + 2, 30)
-    matrix, x, error = (a.astype(complex) if complex_ else a.real.astype(float) for a in (matrix, x, error))
+    matrix, x, error = (
+        a.astype(complex) if complex_ else a.real.astype(float) for a in (matrix, x, error)
+    )
     matrix /= np.linalg.norm(matrix, axis=0)
     return matrix, matrix @ (x * (np.arange(70) < 6)) + error
 

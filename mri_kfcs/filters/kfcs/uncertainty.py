@@ -1,12 +1,11 @@
 """Each pixel's standard deviation, from the filter's own variances.
 
-The error lies where the image changes and in the bands that are not sampled. The weights are fixed
-numbers, chosen once so that about 97% of the errors on simulated scans lie within two deviations.
+The error lies where the image changes, in the bands that are not sampled, and in the noise that the
+shrinkage lets through. The weights are fixed numbers, fitted once on simulated scans so that about
+97% of the errors lie within two deviations.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +13,11 @@ from mri_kfcs.filters.kfcs.fit import Fit
 from mri_kfcs.filters.kfcs.priors import Priors
 from mri_kfcs.kernels.blur import blur
 
-# Weights of this frame's change variance, its long mean, the coefficients' own energy, σ², and
-# the squared residual at the pixel.
-_WEIGHTS = (1.5, 0.2, 0.0008, 0.45, 0.2)
+# Weights of this frame's change variance, its long mean, the variance that Wiener shrinkage of the
+# coefficients leaves, and the squared residual at the pixel.
+_WEIGHTS = (2.2, 0.35, 1.2, 0.2)
+# No pixel is surer than this share of σ².
+_LEAST = 1e-3
 # Share of the long mean that is kept each frame.
 _MEMORY = 0.85
 # With no past to lean on, this share of the coefficients' energy is in doubt.
@@ -31,20 +32,18 @@ class Uncertainty:
 
     def deviation(self, change: np.ndarray | None) -> np.ndarray:
         """(y, x), for the fit's image. ``change`` is its update's energy; None after a start."""
-        energy = self._unmeasured(self._priors.energy(self._fit.coefficients))
+        fit, noise = self._fit, np.float32(self._fit.noise_variance)
+        energy = self._priors.energy(fit.coefficients)
         if change is None:
-            recent, self._count = np.float32(_WITHOUT_PAST) * energy, 0
-        else:
-            recent = self._unmeasured(change)
+            change, self._count = np.float32(_WITHOUT_PAST) * energy, 0
+        recent = self._at_pixels(change.mean(axis=(0, 1)) * np.maximum(1 - fit.gains, 0))
         self._count += 1
-        self._long_mean += np.float32(max(1 - _MEMORY, 1 / self._count)) * (
-            recent - self._long_mean
-        )
-        residual = (self._fit.gradient**2).sum(axis=0) / self._fit.gains.mean()
-        terms: tuple[Any, ...] = recent, self._long_mean, energy, self._fit.noise_variance, residual
+        share = np.float32(max(1 - _MEMORY, 1 / self._count))
+        self._long_mean += share * (recent - self._long_mean)
+        shrunk = noise * (_LEAST + self._at_pixels((energy / (energy + noise)).mean(axis=(0, 1))))
+        residual = (fit.gradient**2).sum(axis=0) / fit.gains.mean()
+        terms = recent, self._long_mean, shrunk, residual
         return np.sqrt(sum(weight * term for weight, term in zip(_WEIGHTS, terms, strict=True)))
 
-    def _unmeasured(self, variances: np.ndarray) -> np.ndarray:
-        """(y, x): the part of coefficients' variances that the frame's samples do not reach."""
-        missing = np.maximum(1 - self._fit.gains, 0)
-        return blur(self._fit.basis.spread(variances.mean(axis=(0, 1)) * missing), _WIDTH)
+    def _at_pixels(self, variances: np.ndarray) -> np.ndarray:
+        return blur(self._fit.basis.spread(variances), _WIDTH)
