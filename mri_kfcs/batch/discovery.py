@@ -66,7 +66,7 @@ class _Search:
             if _may_be_scan(top) and not self._is_output(top):
                 yield _data_file(top)
             return
-        visited = set()
+        visited = set(top.resolve().parents)  # A link to one of these would be a loop.
         for folder, inner, _ in os.walk(top, onerror=_unreadable, followlinks=True):
             real = Path(folder).resolve()
             if real in visited or real == self._output or STATE_FOLDER in inner:

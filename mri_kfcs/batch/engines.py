@@ -46,7 +46,7 @@ def run_on_cluster(tasks: Sequence[Task], address: str, threads: int | None) -> 
         submitted = client.map(run_isolated, tasks, threads=threads or 1, pure=False)
         pending = dict(zip(submitted, tasks, strict=True))
         try:
-            for future in as_completed(submitted):
+            for future in as_completed(submitted, loop=client.loop):
                 yield pending[future], _outcome(future, pending[future])
         finally:
             if client.status == "running":

@@ -52,8 +52,8 @@ def _from_header_on(path: Path, text: str) -> list[Row]:
     if best is None:
         first = re.split(f"[{_DELIMITERS}]", text.strip().split("\n")[0])[0].strip('" ')[:40]
         raise InputError(
-            f"{path}: no row has the column title 'input' (the first cell is {first!r}); add one "
-            "above the scans' paths"
+            f"{path}: no row has column titles, and {first!r} is none; "
+            + suggest(first, ["input"]).replace("choose from input", "add the title 'input' on top")
         )
     _, delimiter, start = best
     return list(_rows(path, lines[start:], start, delimiter))

@@ -1,0 +1,208 @@
+import csv
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import mri_kfcs
+from mri_kfcs.batch import state
+from mri_kfcs.io.writing import write_scan
+from tests.support import COMMAND, wait_until
+
+BATCH = ("batch", "in", "-o", "out", "--format", "npy")
+
+
+@pytest.fixture
+def study(here, raw):
+    (here / "in").mkdir()
+    for name in "abc":
+        shutil.copy(raw, f"in/{name}.h5")
+
+
+@pytest.fixture
+def long_study(here):
+    """Scans that last long enough to be interrupted."""
+    (here / "in").mkdir()
+    write_scan(mri_kfcs.simulate(mri_kfcs.phantom((64, 80), 40), coils=4), "in/0.h5")
+    for number in range(1, 6):
+        shutil.copy("in/0.h5", f"in/{number}.h5")
+    return mri_kfcs.reconstruct(mri_kfcs.read("in/0.h5")).images
+
+
+def summary():
+    return list(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
+
+
+def statuses():
+    return [row["status"] for row in summary()]
+
+
+def records():
+    return list(Path("out", state.STATE_FOLDER).glob("*.json"))
+
+
+def start(*more, **options):
+    return subprocess.Popen(
+        [*COMMAND, *BATCH, *more],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def assert_complete(wanted):
+    for number in range(6):
+        assert np.array_equal(np.load(f"out/{number}.npy"), wanted)
+    assert not list(Path("out").rglob(".mri-kfcs-partial*"))
+
+
+class Page(HTMLParser):
+    def __init__(self):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(Path("out/index.html").read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def test_results_equal_recons_and_a_bad_scan_stops_nothing(run, study, truth, monkeypatch):
+    Path("in/b.h5").rename("in/=cmd.h5")
+    Path("in/z<script>.h5").write_bytes(b"nothing")
+    mri_kfcs.write(truth, "in/a_truth.nii.gz")
+    mri_kfcs.write(truth, "in/pictures.nii.gz")
+    monkeypatch.chdir("in")
+    run("batch", ".", "-o", "../out", "--jobs", 2, "--uncertainty").refused(
+        "z<script>.h5", "no known format"
+    )
+    monkeypatch.chdir("..")
+    run("recon", "in/a.h5", "-o", "a.nii.gz", "--uncertainty", "a_uncertainty.nii.gz").succeeded()
+    for name in ("a.nii.gz", "a_uncertainty.nii.gz"):
+        assert Path("out", name).read_bytes() == Path(name).read_bytes()
+    assert json.loads(Path("out/a.json").read_text())["version"] == 1
+
+    rows = summary()
+    assert statuses() == ["done", "done", "done", "ignored", "failed"]
+    assert (rows[0]["input"], rows[0]["ser_db"], rows[0]["acceleration"]) == ("'=cmd.h5", "", "3.0")
+    assert float(rows[1]["ser_db"]) > 18 and "no known format" in rows[4]["cause"]
+    page = Page()
+    assert "script" not in dict(page.tags) and "z<script>.h5" in page.texts
+    assert next(details["class"] for tag, details in page.tags if tag == "article") == "failed"
+    assert [details["src"][:22] for tag, details in page.tags if tag == "img"] == [
+        "data:image/gif;base64,"
+    ] * 3
+
+
+def test_a_rerun_does_only_what_changed(run, study):
+    assert run(*BATCH, "--dry-run").succeeded().out.count("run ") == 3 and not Path("out").exists()
+    run(*BATCH).succeeded()
+    first = summary()
+    run(*BATCH).succeeded()
+    assert summary() == [{**row, "status": "skipped"} for row in first]
+    for more in (["--force"], ["--preset", "fast"], ["--frames", "0:2"], ["--uncertainty"]):
+        assert "skip" not in run(*BATCH, "--dry-run", *more).out
+    os.utime("in/a.h5", (1, 1))
+    os.truncate("out/b.npy", 100)
+    run(*BATCH).succeeded()
+    assert statuses() == ["done", "done", "skipped"]
+
+
+def test_a_version_1_record_is_understood(run, study):
+    Path("out", state.STATE_FOLDER).mkdir(parents=True)
+    for name in ("in/a.h5", "out/a.npy", "out/a.json"):
+        Path(name).write_text("12345")
+        os.utime(name, ns=(7000, 7000))
+    stamps = [[5, 7000]]
+    record = {
+        "version": 1,
+        "recipe": {"inputs": [["a.h5", stamps]], "options": {}, "settings": {"preset": "fast"}},
+        "outputs": {"output": stamps, "report": stamps},
+        "figures": {"frames": 6},
+    }
+    Path("out", state.STATE_FOLDER, "521da39c0dff025949d64a33.json").write_text(json.dumps(record))
+    run("batch", "in/a.h5", *BATCH[2:], "--preset", "fast").succeeded()
+    assert (summary()[0]["status"], summary()[0]["frames"]) == ("skipped", "6")
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill -9"])
+def test_an_interrupted_run_resumes(run, long_study, number):
+    with start(start_new_session=True) as batch:
+        wait_until(records)
+        children = psutil.Process(batch.pid).children()
+        run(*BATCH).refused("another batch")
+        (os.killpg if number == signal.SIGINT else os.kill)(batch.pid, number)
+        assert batch.communicate()[1] == "" and batch.returncode in (130, -9)
+    wait_until(lambda: all(not c.is_running() or c.status() == "zombie" for c in children))
+    done = len(records())
+    assert done < 6 and (number == signal.SIGKILL or "not run" in statuses())
+    Path("out/.mri-kfcs-partial-left").mkdir()
+    run(*BATCH).succeeded()
+    assert statuses() == ["skipped"] * done + ["done"] * (6 - done)
+    assert_complete(long_study)
+
+
+def test_a_full_disk_loses_nothing(run, study):
+    run("batch", "in/a.h5", *BATCH[2:]).succeeded()
+    limit = resource.RLIMIT_FSIZE, (100_000, 100_000)
+    with start("--force", preexec_fn=lambda: resource.setrlimit(*limit)) as batch:
+        assert batch.communicate()[1].count("cannot be written") == 3 and batch.returncode == 1
+    assert [file.name for file in Path("out").glob("*.npy")] == ["a.npy"]
+    run(*BATCH).succeeded()
+    assert statuses() == ["skipped", "done", "done"]
+
+
+def test_a_killed_worker_fails_only_its_scan(long_study):
+    with start("--threads", "1") as batch:
+        wait_until(lambda: len(records()) == 2)
+        (child,) = psutil.Process(batch.pid).children()
+        assert child.environ()["NUMBA_NUM_THREADS"] == "1"
+        child.kill()
+        assert "killed by signal 9" in batch.communicate()[1] and batch.returncode == 1
+    assert sorted(statuses()) == ["done"] * 5 + ["failed"] and statuses()[-1] == "done"
+
+
+@pytest.fixture
+def cluster(here):
+    """A scheduler's address, and its two workers, all on loopback and in another folder."""
+    (here / "dask").mkdir()
+    common = ["--host", "127.0.0.1", "--scheduler-file", "where.json", "--no-dashboard"]
+    common += ["--dashboard-address", "127.0.0.1:0"]
+    worker = ["worker", "--nthreads", "1", "--no-nanny", "--local-directory", "."]
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", "dask", *role, *common], cwd="dask", stderr=subprocess.DEVNULL
+        )
+        for role in (["scheduler", "--port", "0"], worker, worker)
+    ]
+    try:
+        where = here / "dask/where.json"
+        wait_until(lambda: where.exists() and where.read_text().rstrip().endswith("}"))
+        yield json.loads(where.read_text())["address"], processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_a_dask_cluster_survives_the_loss_of_a_worker(long_study, cluster):
+    address, workers = cluster
+    with start("--scheduler", address) as batch:
+        wait_until(lambda: all(psutil.Process(worker.pid).children() for worker in workers))
+        workers[0].kill()
+        assert len(records()) < 6
+        assert batch.wait() == 0, batch.stderr.read()
+    assert statuses() == ["done"] * 6
+    assert_complete(long_study)
