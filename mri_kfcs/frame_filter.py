@@ -94,17 +94,12 @@ class Normaliser:
         return updated(self._settings, levels)
 
     def restore(self, estimate: Estimate) -> Estimate:
-        if not np.isfinite(estimate.image).all():
-            raise InputError(
-                "a frame overflows; check it for corrupt samples, and any levels given"
-            )
         factor = np.float32(self._unit("image")) / self._shading
+        image = (estimate.image * factor).astype(np.complex64, copy=False)
+        if not np.isfinite(abs(image).max()):
+            raise InputError("a frame overflows; check for corrupt samples, and any levels given")
         deviation = None if estimate.uncertainty is None else estimate.uncertainty * factor
-        return replace(
-            estimate,
-            image=(estimate.image * factor).astype(np.complex64, copy=False),
-            uncertainty=deviation,
-        )
+        return replace(estimate, image=image, uncertainty=deviation)
 
     def blank(self, extras: Extras) -> Estimate:
         """The estimate before any data."""

@@ -9,6 +9,7 @@ import typer
 
 from mri_kfcs.cli.console import progress, say
 from mri_kfcs.cli.flags import IMAGE_OPTIONS, Quiet, with_options
+from mri_kfcs.errors import InputError
 from mri_kfcs.options import pick
 from mri_kfcs.read_options import ReadOptions
 from mri_kfcs.simulation.sampling import Sampling
@@ -47,7 +48,11 @@ def simulate(
     from mri_kfcs.simulation import acquire
 
     sampling = pick(Sampling, given)
-    scan = acquire.simulate(read_images(images, pick(ReadOptions, given)), sampling)
+    series = read_images(images, pick(ReadOptions, given))
+    try:
+        scan = acquire.simulate(series, sampling)
+    except InputError as error:
+        raise InputError(f"{images}: {error}") from error
     with progress(f"Simulating {images}", scan.slices * scan.frames, quiet) as advance:
 
         def load_frame(slice_index: int, time: int) -> Any:

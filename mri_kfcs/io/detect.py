@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import gzip
 import struct
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from os import PathLike, fspath
 from pathlib import Path
@@ -15,6 +18,7 @@ from mri_kfcs.io.faults import reading
 PathName = str | PathLike[str]
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HEAD_BYTES = 16384
+_ONE_READER = threading.RLock()
 _NIFTI_SIZES = {struct.pack(order, size) for order in ("<i", ">i") for size in (348, 540)}
 
 
@@ -45,14 +49,21 @@ def identify(path: PathName) -> Source:
         return Source(name, _sniff(name, file), (file,))
 
 
-def open_hdf5(path: Path) -> Any:
-    """Read-only and without a lock, so that read-only media and other readers are no obstacle."""
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[Any]:
+    """Read-only and without a file lock, so that read-only media and other readers are no obstacle.
+
+    One thread at a time: HDF5 crashes if one closes a file whose readouts another is reading.
+    """
     import h5py
 
-    try:
-        return h5py.File(path, "r", locking=False)
-    except OSError:  # HDF5 refuses if this process already has the file open with a lock.
-        return h5py.File(path, "r")
+    with _ONE_READER:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:  # HDF5 refuses if this process already has the file open with a lock.
+            file = h5py.File(path, "r")
+        with file:
+            yield file
 
 
 def readout_groups(file: Any) -> list[str]:

@@ -46,9 +46,8 @@ def open_playlist(name: str, options: ReadOptions, realtime: bool) -> Playlist:
         source = identify(name)
         with reading(name):
             stored = mrd.open_mrd(source, options.variable)
-            header = mrd.read_header(source, options.variable)[1]
         if not realtime or np.ptp(stored.heads["acquisition_time_stamp"]):
-            return _as_stored(scan, header, stored)
+            return _as_stored(scan, stored)
     if realtime and scan.frames > 1 and not scan.geometry.frame_time:
         raise InputError(
             f"{name}: it states no frame time, which --realtime needs; give --frame-time"
@@ -61,7 +60,7 @@ def open_playlist(name: str, options: ReadOptions, realtime: bool) -> Playlist:
     return Playlist(scan, header_of(scan), lambda: readouts_of(scan), place)
 
 
-def _as_stored(scan: Scan, header: bytes, stored: sorting.StoredReadouts) -> Playlist:
+def _as_stored(scan: Scan, stored: sorting.StoredReadouts) -> Playlist:
     imaging = stored.heads[sorting.kinds_of(stored.heads) == sorting.IMAGING]
     keys = frame_times(sorting.series_and_time(imaging, None)[1]).tolist()
     times = {divmod(key, 1 << 16): time for time, key in enumerate(keys)}
@@ -78,4 +77,4 @@ def _as_stored(scan: Scan, header: bytes, stored: sorting.StoredReadouts) -> Pla
                 block = stored.load(np.arange(start, min(start + _BLOCK, len(stored.heads))))
             yield from block
 
-    return Playlist(scan, header, readouts, place)
+    return Playlist(scan, stored.document, readouts, place)

@@ -8,11 +8,13 @@ import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.data import Frame, ImageSeries, Scan
+from mri_kfcs.errors import InputError
 from mri_kfcs.options import updated
 from mri_kfcs.simulation.masks import cartesian_mask, radial_trajectory
 from mri_kfcs.simulation.sampling import Sampling
 
 _NOISE_SCAN_SAMPLES = 2048
+_LARGEST_LEVEL = 1e30
 
 
 def coil_maps(coils: int, grid: tuple[int, int]) -> np.ndarray:
@@ -48,6 +50,8 @@ def simulate(series: ImageSeries, sampling: Sampling | None = None, **changes: A
         np.mean([np.mean(abs(image).astype(float) ** 2) for row in series.images for image in row])
         ** 0.5
     )
+    if not level < _LARGEST_LEVEL:
+        raise InputError("its values are too large for single-precision k-space; scale them down")
     noise_std = float(level * 10 ** (-sampling.snr / 20))
 
     def noise(rng: np.random.Generator, *shape: int) -> np.ndarray:

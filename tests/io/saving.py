@@ -22,7 +22,8 @@ def header(
 
     def space(name, size, field):
         return (
-            f"<{name}><matrixSize><x>{size[0]}</x><y>{size[1]}</y><z>{(*size, 1)[2]}</z></matrixSize>"
+            f"<{name}><matrixSize><x>{size[0]}</x><y>{size[1]}</y>"
+            f"<z>{(*size, 1)[2]}</z></matrixSize>"
             f"<fieldOfView_mm><x>{field[0]}</x><y>{field[1]}</y><z>5</z></fieldOfView_mm></{name}>"
         )
 
@@ -76,7 +77,8 @@ def oversampled(kspace):
 def save_twix(path, kspace, more=""):
     _, _, ny, nx = kspace.shape
     text = (
-        f"### ASCCONV BEGIN ###\nsKSpace.lBaseResolution = {nx}\nsKSpace.lPhaseEncodingLines = {ny}\n"
+        f"### ASCCONV BEGIN ###\nsKSpace.lBaseResolution = {nx}\n"
+        f"sKSpace.lPhaseEncodingLines = {ny}\n"
         f'tPatientName = "{PATIENT}"\n{more}### ASCCONV END ###\n'
     ).encode()
     section = b"MeasYaps\0" + struct.pack("<I", len(text)) + text

@@ -107,3 +107,11 @@ def test_missing_and_empty_files(run, here):
         ("half.cfl", "half.hdr"),
     ):
         run("recon", name, "-o", "out.npy").refused(name, cause)
+
+
+def test_damage_that_sends_hdf5_into_an_endless_loop(run, raw):
+    content = bytearray(raw.read_bytes())
+    heap = content.rindex(b"GCOL")
+    content[heap + 16 : heap + 32] = bytes(16)  # A free object of no size.
+    raw.write_bytes(content)
+    run("recon", raw, "-o", "out.npy").refused("scan.h5", "damaged")

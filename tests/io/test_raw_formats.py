@@ -1,5 +1,6 @@
 import json
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import nibabel as nib
@@ -220,3 +221,11 @@ def test_real_scans_agree_with_their_own_samples(name, options, shape):
         reconstruct(read(file, **options), method=m).images for m in ("kfcs", "zero-filled")
     )
     assert found.shape == shape and distance(abs(found), abs(plain)) < 0.4
+
+
+def test_threads_may_read_one_file_at_once(raw):
+    """The viewer does. Overlapping opens of one file crash HDF5."""
+    scan = read(raw)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda n: scan.load_frame(0, n % 6).kspace, range(300)))
+    assert np.array_equal(found[-6:], kspace_of(scan))

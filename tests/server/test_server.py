@@ -1,6 +1,7 @@
 import contextlib
 import io
 import json
+import re
 import signal
 import socket
 import struct
@@ -190,8 +191,8 @@ def test_a_client_that_does_not_read_is_dropped_before_images_pile_up(kspace, ca
     caplog.set_level("INFO", "mri_kfcs")
     with serving(idle_seconds=1) as port, Peer(port) as peer:
         flood(peer, 600)
-        made = wait_until(lambda: [r.args[1] for r in caplog.records if "images," in r.msg])
-        assert "nothing was read" in caplog.text and made[0] < 200
+        made = wait_until(lambda: re.search(r"client 1: (\d+) images", caplog.text))
+        assert "nothing was read" in caplog.text and int(made[1]) < 200
         assert_it_still_serves(port, kspace)
 
 

@@ -14,6 +14,7 @@ from mri_kfcs.data import Geometry
 from mri_kfcs.io.arrays.stored import MATLAB_ORDER, ORDER, Container, Stored
 from mri_kfcs.io.detect import Source, open_hdf5
 from mri_kfcs.io.faults import damaged
+from mri_kfcs.io.hdf5_survey import survey
 from mri_kfcs.io.raw.protocol import parse_header
 
 # Arrays up to this size are read once, since compressed chunks seldom line up with frames.
@@ -43,6 +44,7 @@ def open_arrays(source: Source) -> Container:
         file.visititems(visit)
         container = Container(source.name, source.format, arrays, MATLAB_ORDER if matlab else ORDER)
         if source.format == "fastmri":
+            survey(source.path, "ismrmrd_header")
             return _as_fastmri(container, np.ravel(file["ismrmrd_header"][()])[0])
     return container
 

@@ -14,29 +14,26 @@ from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.detect import Source, open_hdf5, readout_groups
 from mri_kfcs.io.faults import MAX_COMPRESSION, check_claim, damaged
+from mri_kfcs.io.hdf5_survey import BLOCK, survey
 from mri_kfcs.io.raw.export import header_of, readouts_of
 from mri_kfcs.io.raw.protocol import parse_header
 from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, Waveform, ismrmrd
 
-# Readouts read or written at once: 64 MiB at 32 coils of 512 samples.
-_BLOCK = 512
-
 
 def open_mrd(source: Source, group: str | None) -> StoredReadouts:
-    group, document = read_header(source, group)
-    protocol = parse_header(source.name, document)
     with open_hdf5(source.path) as file:
+        group = _chosen(source, file, group)
         if "data" not in file[group]:
             raise InputError(f"{source.name}: it holds no readouts; give the raw data, not images")
-        records = file[group]["data"]
-        check_claim(
-            source.name, len(records) * HEAD.itemsize, source.path.stat().st_size * MAX_COMPRESSION
-        )
-        if records.dtype["head"].names != HEAD.names:
+        records, held = file[group]["data"], source.path.stat().st_size * MAX_COMPRESSION
+        check_claim(source.name, len(records) * HEAD.itemsize, held)
+        stored = records.dtype["head"]
+        if stored.names != HEAD.names:
             raise damaged(source.name, "its readout headers are not ISMRMRD's")
-        heads = np.empty(len(records), HEAD)
-        for start in range(0, len(records), _BLOCK):
-            heads[start : start + _BLOCK] = records[start : start + _BLOCK]["head"]
+    heads = np.frombuffer(survey(source.path, f"{group}/xml", f"{group}/data"), stored)
+    heads = heads.astype(HEAD, copy=False)
+    with open_hdf5(source.path) as file:
+        document = bytes(np.ravel(file[group]["xml"][()])[0])
 
     def load(indices: np.ndarray) -> list[Readout]:
         runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1) if len(indices) else []
@@ -45,20 +42,18 @@ def open_mrd(source: Source, group: str | None) -> StoredReadouts:
             found = [record for run in runs for record in records[run[0] : run[-1] + 1]]
         return [_readout(heads[i], record) for i, record in zip(indices, found, strict=True)]
 
-    return StoredReadouts(protocol, heads, load)
+    return StoredReadouts(parse_header(source.name, document), heads, load, document)
 
 
-def read_header(source: Source, group: str | None) -> tuple[str, bytes]:
-    """The name of the scan's group, and its XML header."""
-    with open_hdf5(source.path) as file:
-        groups = readout_groups(file)
-        if group is None and len(groups) == 1:
-            group = groups[0]
-        if group is None or group not in groups:
-            raise InputError(
-                f"{source.name}: it holds the scans {', '.join(groups)}; name one with --variable"
-            )
-        return group, bytes(np.ravel(file[group]["xml"][()])[0])
+def _chosen(source: Source, file: Any, group: str | None) -> str:
+    groups = readout_groups(file)
+    if group is None and len(groups) == 1:
+        return groups[0]
+    if group is None or group not in groups:
+        raise InputError(
+            f"{source.name}: it holds the scans {', '.join(groups)}; name one with --variable"
+        )
+    return group
 
 
 def _readout(head: Any, record: Any) -> Readout:
@@ -82,7 +77,7 @@ class MrdWriter:
 
     def extend(self, readouts: Iterable[Readout]) -> None:
         remaining = iter(readouts)
-        while block := list(islice(remaining, _BLOCK)):
+        while block := list(islice(remaining, BLOCK)):
             records = np.empty(len(block), ismrmrd.hdf5.acquisition_dtype)
             for at, each in enumerate(block):
                 points = np.zeros(0) if each.trajectory is None else each.trajectory

@@ -67,6 +67,7 @@ class StoredReadouts:
     protocol: Protocol
     heads: np.ndarray
     load: Callable[[np.ndarray], list[Readout]]
+    document: bytes = b""  # the XML header, if the file has one
 
 
 def flag_bits(*flags: int) -> np.uint64:
