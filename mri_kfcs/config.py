@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -51,11 +53,17 @@ def parse_value(option: Option, value: Any, folder: Path = Path()) -> Any:
 
 
 def resolve(written: str, folder: Path) -> Path:
-    """A path from a file in ``folder``. Windows' separators work on any system."""
+    """A path from a file in ``folder``, also with Windows' separators or macOS' accents."""
     text = written.strip()
-    if "\\" in text and not (folder / text).exists():
-        text = text.replace("\\", "/")
-    return folder / (Path(text).expanduser() if text.startswith("~/") else text)
+    plain = text.replace("\\", "/")
+    paths = []
+    for spelling in (plain, text, *(unicodedata.normalize(form, plain) for form in ("NFC", "NFD"))):
+        try:
+            os.fsencode(spelling)
+        except UnicodeError:  # The locale lacks these letters, but the file's name has them.
+            spelling = os.fsdecode(spelling.encode(errors="replace"))
+        paths.append(folder / (Path(spelling).expanduser() if spelling[:2] == "~/" else spelling))
+    return next(filter(os.path.exists, paths), paths[0])
 
 
 def _from_text(option: Option, text: str) -> Any:
@@ -67,8 +75,11 @@ def _from_text(option: Option, text: str) -> Any:
         raise SettingsError(
             f"{option.name} {text} may be a decimal or thousands; write it with a point"
         )
+    # Beside a decimal mark of another kind, the mark between thousands is plain.
+    grouped = re.fullmatch(r"(\d{1,3}([,.'\s])\d{3}(?:\2\d{3})*)((?!\2)[,.]\d+)", text)
+    digits = grouped[1].replace(grouped[2], "") + grouped[3] if grouped else text
     try:
-        return float(text.replace(",", "."))
+        return float(digits.replace(",", "."))
     except ValueError:
         return text
 

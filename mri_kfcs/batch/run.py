@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 
 from mri_kfcs.batch import engines, state
 from mri_kfcs.batch.summary import write_summary
@@ -15,6 +17,9 @@ def known_outcome(task: Task, force: bool) -> Outcome:
     """What can be said of a scan before it is run."""
     if task.entry.problem:
         return Outcome(FAILED, task.entry.problem)
+    for path in task.inputs:
+        if not any(map(os.path.exists, (path, f"{path}.cfl"))):
+            return Outcome(FAILED, f"{path}: there is no such file; check the path")
     return (None if force else state.finished(task)) or Outcome(NOT_RUN)
 
 
@@ -43,8 +48,10 @@ def run_batch(
                 )
                 with closing(engine):
                     for task, outcome in engine:
-                        outcomes[task.stem] = outcome
-                        on_outcome(task, outcome)
+                        # Workers know only absolute paths.
+                        cause = outcome.cause.replace(str(task.entry.path), task.entry.label)
+                        outcomes[task.stem] = replace(outcome, cause=cause)
+                        on_outcome(task, outcomes[task.stem])
         except BaseException:
             with suppress(OutputError):
                 write_summary(tasks, list(outcomes.values()))

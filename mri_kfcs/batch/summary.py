@@ -24,8 +24,8 @@ _FIGURES = (
     "notes",
 )
 _LINES = (
-    "{size_x} × {size_y} × {slices}, {frames} frames, {coils} coils",
-    "acceleration {acceleration:.1f}",
+    "{size_x} × {size_y} × {slices}, frames {frames}",
+    "coils {coils}, acceleration {acceleration:.1f}",
     "{seconds:.1f} s, {ms_per_frame:.0f} ms a frame",
     "SER {ser_db:.1f} dB, SSIM {ssim:.3f}",
 )

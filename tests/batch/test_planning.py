@@ -142,3 +142,15 @@ def test_cells_win_over_flags_and_a_scan_may_come_twice():
         ("a", "cs"),
         ("a_2", "zero-filled"),
     ]
+
+
+def test_accents_as_macos_writes_them_and_grouped_digits():
+    touch("\u00e9.h5")
+    Path("m.csv").write_text("input;noise_std\ne\u0301.h5;1.250,5\nb.h5;1,250.5\n", "utf-8")
+    first, second = read_manifest(Path("m.csv"))
+    assert first.path.exists() and first.values == second.values == {"noise_std": 1250.5}
+
+
+def test_the_plan_shows_rows_that_name_no_file(run):
+    Path("m.csv").write_text("input\nTotal\n")
+    assert "no such file" in run("batch", "m.csv", "-o", "out", "--dry-run").out
