@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import queue
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,9 @@ from qtpy.QtCore import QObject, QTimer
 
 from mri_kfcs.errors import KfcsError
 
-_POLL_MILLISECONDS = 25
+# Results are handed over this often, but so that drawing them takes at most a share of the time:
+# the work needs the interpreter and the cores too.
+_POLL_MILLISECONDS, _SLOWEST_MILLISECONDS, _DRAWING_SHARE = 25, 250, 0.15
 Work = Callable[[Callable[[Any], None], Callable[[], None]], Any]
 
 
@@ -36,6 +39,7 @@ class Background:
         self._on_items, self._on_end = on_items, on_end
         self._items: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._outcome: Any = None
+        self._busy = time.thread_time()
         cancelled = self._cancelled = threading.Event()
         self._timer = QTimer(parent)
         self._timer.timeout.connect(self._deliver)
@@ -58,7 +62,10 @@ class Background:
             self._outcome = error
 
     def _deliver(self) -> None:
-        ended = not self.thread.is_alive()
+        ended, before, self._busy = not self.thread.is_alive(), self._busy, time.thread_time()
+        pause = 1000 * (self._busy - before) / _DRAWING_SHARE
+        pause = max(pause, _POLL_MILLISECONDS, 0.8 * self._timer.interval())
+        self._timer.setInterval(round(min(pause, _SLOWEST_MILLISECONDS)))
         if items := [self._items.get() for _ in range(self._items.qsize())]:
             self._on_items(items)
         if ended:

@@ -224,7 +224,9 @@ class KFCS:
         return change
 
     def _deviation(self, change: np.ndarray | None) -> np.ndarray | None:
-        return self._uncertainty.deviation(change) if self._extras.uncertainty else None
+        if not self._extras.uncertainty:
+            return None
+        return self._tuning.doubt * self._uncertainty.deviation(change)
 
     def _output(
         self,

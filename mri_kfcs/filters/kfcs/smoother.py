@@ -17,7 +17,7 @@ WINDOW, OVERLAP = 32, 8
 # Pixels over which the two filters' variances are averaged before they weigh them.
 _WEIGHT_WIDTH = 3.0
 # The correlation of the two filters' errors, which share the frame's own data.
-_CORRELATION = 0.75
+_CORRELATION = 0.9
 
 
 class Smoother:

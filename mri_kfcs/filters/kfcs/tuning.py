@@ -45,6 +45,8 @@ class Tuning:
     deletion: float = 1.0
     # Solver steps of CS on the residual: time in frames with a surprise against its full recovery.
     cs_iterations: int = 12
+    # Factor on the error bars. With few iterations, less of the error shows in the update.
+    doubt: float = 1.0
 
 
 PRESETS = {
@@ -57,6 +59,7 @@ PRESETS = {
         spatial_slack=2.0,
         detection=16.0,
         cs_iterations=4,
+        doubt=1.15,
     ),
 }
 

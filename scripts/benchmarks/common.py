@@ -1,0 +1,108 @@
+"""Cases, scores, tables, and measuring another process."""
+
+import contextlib
+import subprocess
+import sys
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import psutil
+from scipy import ndimage
+
+import mri_kfcs
+from mri_kfcs import ImageSeries, Scan
+
+COMMAND = [sys.executable, "-m", "mri_kfcs"]
+SETTLING = 5  # first frames left out of scores and medians
+MODES = {"default": {}, "`--preset fast`": {"preset": "fast"}, "`--smooth`": {"smooth": True}}
+
+
+def load(name: str | None) -> ImageSeries:
+    """One slice, scaled so that its 99th percentile is 1."""
+    series = mri_kfcs.read_images(name, slice="0") if name else mri_kfcs.phantom((208, 256), 25)
+    return replace(series, images=series.images / np.float32(np.percentile(abs(series.images), 99)))
+
+
+def first(series: dict[str, ImageSeries]) -> ImageSeries:
+    return next(iter(series.values()))
+
+
+def acquire(truth: ImageSeries, **changes) -> Scan:
+    """The standard case, in memory, with true maps but no noise scan."""
+    standard = {"acceleration": 8, "first_acceleration": 2}
+    scan = mri_kfcs.simulate(truth, **{**standard, **changes})
+    frames = list(scan.frames_of(0))
+    return replace(scan, noise=None, load_frame=lambda _, time: frames[time])
+
+
+def repeated(scan: Scan, frames: int, slices: int = 1) -> Scan:
+    """The scan's later frames over and over. Their count should be a whole heartbeat."""
+    period = scan.frames - 1
+    return replace(
+        scan,
+        frames=frames,
+        slices=slices,
+        load_frame=lambda _, time: scan.load_frame(0, time and (time - 1) % period + 1),
+    )
+
+
+def looped(truth: ImageSeries, frames: int) -> ImageSeries:
+    return replace(truth, images=truth.images[:, np.arange(frames) % truth.images.shape[1]])
+
+
+def resized(truth: ImageSeries, ny: int, nx: int) -> ImageSeries:
+    factors = 1, 1, ny / truth.images.shape[2], nx / truth.images.shape[3]
+    return replace(truth, images=ndimage.zoom(truth.images, factors, order=1))
+
+
+def ser(images: np.ndarray, truth: ImageSeries) -> tuple[float, float]:
+    """dB on magnitudes: the whole image, and the 8% of pixels that vary most over time."""
+    wanted = abs(truth.images[0])
+    variation = ndimage.gaussian_filter(wanted.std(axis=0), 3)
+    error = ((abs(images).reshape(wanted.shape) - wanted)[SETTLING:] ** 2).sum(axis=0)
+    power = (wanted[SETTLING:] ** 2).sum(axis=0)
+    regions = variation >= 0, variation >= np.percentile(variation, 92)
+    return tuple(float(10 * np.log10(power[part].sum() / error[part].sum())) for part in regions)
+
+
+def decibels(images: np.ndarray, truth: ImageSeries) -> str:
+    return "{:.1f} / {:.1f}".format(*ser(images, truth))
+
+
+def milliseconds(report: dict) -> float:
+    return 1000 * float(np.median(report["frame_seconds"][SETTLING:]))
+
+
+def titles(*names: object) -> None:
+    print()
+    row(*names)
+    print("|" + "---|" * len(names))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    megabytes: float
+
+
+def resident_megabytes(process: psutil.Process) -> float:
+    with contextlib.suppress(psutil.Error):
+        return sum(each.memory_info().rss for each in (process, *process.children(True))) / 1e6
+    return 0.0
+
+
+def measure(*words: object, **options) -> Cost:
+    """Run ``mri-kfcs``. Memory is the peak of it and its children together, sampled."""
+    start, peak = time.perf_counter(), 0.0
+    with psutil.Popen([*COMMAND, *map(str, words), "--quiet"], **options) as process:
+        while process.poll() is None:
+            peak = max(peak, resident_megabytes(process))
+            time.sleep(0.05)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return Cost(time.perf_counter() - start, peak)

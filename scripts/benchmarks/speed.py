@@ -1,0 +1,126 @@
+"""How long a frame takes."""
+
+import math
+import os
+import subprocess
+import time
+import timeit
+from pathlib import Path
+
+import numba
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks import peers
+from benchmarks.common import (
+    COMMAND,
+    SETTLING,
+    acquire,
+    decibels,
+    first,
+    looped,
+    measure,
+    milliseconds,
+    resized,
+    row,
+    titles,
+)
+from mri_kfcs import reconstruct
+from mri_kfcs.io.writing import write_scan
+from mri_kfcs.kernels import planes
+from mri_kfcs.operators import CartesianEncoding
+
+
+def against_peers(series: dict, folder: Path) -> None:
+    truth = first(series)
+    scan, long_scan = acquire(truth), acquire(looped(truth, 205))
+    reconstruct(scan)
+    times = {}
+    titles("Preset", "Median", "99th percentile", "First image", "Median on one core")
+    for preset in ("best", "fast"):
+        seconds = np.array(reconstruct(long_scan, preset=preset).report["frame_seconds"])
+        figures = [*1000 * np.percentile(seconds[SETTLING:], (50, 99)), 1000 * seconds[0]]
+        times[f"`--preset {preset}`"], threads = figures[0], numba.get_num_threads()
+        numba.set_num_threads(1)
+        figures.append(milliseconds(reconstruct(scan, preset=preset).report))
+        numba.set_num_threads(threads)
+        row(preset, *(f"{value:.1f} ms" for value in figures))
+    times["`--smooth`"] = 1000 * np.mean(reconstruct(scan, smooth=True).report["frame_seconds"])
+    others = {}
+    if peers.HAS_BART:
+        others["BART, each frame"] = peers.bart(
+            peers.last_frames(scan, 6), peers.EACH_FRAME, 0.002, folder
+        )[1]
+        others["BART, all frames"] = peers.bart(scan, peers.ALL_FRAMES, 0.002, folder)[1]
+    if peers.HAS_SIGPY:
+        others["SigPy, each frame"] = peers.sigpy(scan)
+    titles("Peer", "Its time a frame", *(f"Over {name}" for name in times))
+    for name, own in others.items():
+        row(name, f"{own:.0f} ms", *(f"{own / ours:.0f}×" for ours in times.values()))
+    _start_up(scan, folder)
+    _arithmetic(scan)
+
+
+def _start_up(scan, folder: Path) -> None:
+    write_scan(scan, folder / "scan.npz")
+    words = "recon", folder / "scan.npz", "--frames", "0:2", "-o", folder / "out.nii"
+    titles("Process", "Seconds")
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "empty-cache")}
+    for name in ("cold, compiling", "warm"):
+        row(f"`recon` of two frames, {name}", f"{measure(*words, env=environment).seconds:.1f}")
+    start = time.perf_counter()
+    subprocess.run([*COMMAND, "--help"], capture_output=True, check=True)
+    row("`--help`", f"{time.perf_counter() - start:.2f}")
+
+
+def _arithmetic(scan) -> None:
+    """H'H against the rate of a large single-precision matrix product on the same cores."""
+    (ny, nx), frame = scan.grid, scan.load_frame(0, 1)
+    operator = CartesianEncoding(scan.load_maps(0), frame.mask)
+    image, out = planes.zeros(2, ny, nx), planes.zeros(2, ny, nx)
+    own = min(timeit.repeat(lambda: operator.normal(image, out), number=200, repeat=5)) / 200
+    # Each way: a complex product, and an FFT pruned to the measured lines.
+    operations = 2 * scan.coils * ny * nx * (7 + 5 * math.log2(frame.mask.any(axis=1).sum()))
+    matrix = np.ones((2000, 2000), np.float32)
+    with threadpool_limits(numba.get_num_threads(), "blas"):
+        peak = 2 * 2000**3 / min(timeit.repeat(lambda: matrix @ matrix, number=1, repeat=8))
+    titles("H'H", "Its rate", "A matrix product's", "Share")
+    rate = operations / own
+    row(
+        f"{1000 * own:.2f} ms",
+        f"{rate / 1e9:.0f} GFLOP/s",
+        f"{peak / 1e9:.0f} GFLOP/s",
+        f"{rate / peak:.0%}",
+    )
+
+
+def growth(series: dict, _: Path) -> None:
+    counts = (1, 4, 8, 16, 32)
+    titles("Matrix", *(f"Coils: {count}" for count in counts))
+    for side in (128, 256, 512):
+        truth = resized(looped(first(series), 14), side, side)
+        reports = (
+            reconstruct(acquire(truth, coils=count), preset="fast").report for count in counts
+        )
+        row(f"{side} × {side}", *(f"{milliseconds(report):.1f}" for report in reports))
+
+
+def radial(series: dict, folder: Path) -> None:
+    truth = resized(looped(first(series), 12), 192, 192)
+    scan = acquire(truth, pattern="radial", acceleration=12, first_acceleration=None)
+    titles("Method", "SER, dB", "ms a frame")
+    for preset in ("best", "fast"):
+        result = reconstruct(scan, preset=preset)
+        row(
+            f"`--preset {preset}`",
+            decibels(result.images, truth),
+            f"{milliseconds(result.report):.0f}",
+        )
+    if peers.HAS_BART:
+        for name, prior in (("each frame", peers.EACH_FRAME), ("all frames", peers.ALL_FRAMES)):
+            images = peers.tuned_bart(scan, prior, truth, folder)
+            row(
+                f"`bart pics -t`, {name}",
+                decibels(images, truth),
+                f"{peers.bart(scan, prior, 0.002, folder)[1]:.0f}",
+            )
