@@ -62,6 +62,11 @@ def run(arguments: Sequence[str]) -> int:
             return int(app(list(arguments), prog_name="mri-kfcs", standalone_mode=False) or 0)
     except KfcsError as error:
         complain(str(error))
+    except BrokenPipeError:
+        pass
+    except OSError as error:  # Such as no room for the compiled kernels.
+        place = error.filename or "the system"
+        complain(f"{place}: {error.strerror or error}; check the free space and the rights")
     except MemoryError:
         complain("out of memory; take a part with --slice or --frames, or use a larger machine")
     except (KeyboardInterrupt, typer.Abort):

@@ -43,6 +43,7 @@ def repeated(scan: Scan, frames: int, slices: int = 1) -> Scan:
         scan,
         frames=frames,
         slices=slices,
+        geometry=replace(scan.geometry, planes=None),
         load_frame=lambda _, time: scan.load_frame(0, time and (time - 1) % period + 1),
     )
 

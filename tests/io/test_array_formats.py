@@ -81,7 +81,7 @@ def test_barts_own_radial_data_reconstruct(here):
 
 
 @pytest.mark.parametrize("extension", SCAN_EXTENSIONS)
-@pytest.mark.parametrize("pattern", ["variable-density", "radial"])
+@pytest.mark.parametrize("pattern", ["variable-density", "points", "radial"])
 def test_simulated_scans_read_back(here, truth, extension, pattern):
     two = mri_kfcs.ImageSeries(np.concatenate([truth.images, 2 * truth.images]), truth.geometry)
     scan = mri_kfcs.simulate(two, pattern=pattern, coils=3)
@@ -89,6 +89,7 @@ def test_simulated_scans_read_back(here, truth, extension, pattern):
     back = read("a" + extension, **beside, axes="slice,t,coil,y,x" if extension == ".npy" else None)
     assert (back.slices, back.grid) == (2, scan.grid)
     assert distance(kspace_of(back, 1), kspace_of(scan, 1)) < 1e-6
+    assert back.load_frame(1, 2).samples == scan.load_frame(1, 2).samples
     if pattern == "radial":
         assert distance(back.load_frame(1, 2).trajectory, scan.load_frame(1, 2).trajectory) < 1e-6
 

@@ -6,6 +6,7 @@ import signal
 import socket
 import struct
 import subprocess
+import sys
 import threading
 from pathlib import Path
 from xml.etree import ElementTree
@@ -329,3 +330,17 @@ def test_send_in_real_time_and_its_refusals(run, here, port, raw, kspace):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         run("send", raw, "--port", closed.getsockname()[1]).refused("no server answers")
+
+
+def test_nothing_is_compiled_once_it_listens(raw):
+    program = """
+from numba.core import dispatcher
+import mri_kfcs
+from mri_kfcs.server.listener import compile_kernels
+compile_kernels()
+dispatcher.Dispatcher.compile = None
+for options in ({"smooth": True}, {"preset": "fast"}, {"method": "cs"}):
+    mri_kfcs.reconstruct(mri_kfcs.read("scan.h5"), **options)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

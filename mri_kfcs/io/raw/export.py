@@ -77,11 +77,9 @@ def readouts_of(scan: Scan) -> Iterator[Readout]:
             head["acquisition_time_stamp"] = round((index * scan.frames + time) * ticks) % 2**32
             calibration = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
             readouts = (
-                list(_lines(scan, frame.calibration, head, calibration))
-                if frame.calibration
-                else []
+                list(_lines(frame.calibration, head, calibration)) if frame.calibration else []
             )
-            readouts += _lines(scan, frame, head, np.uint64(0))
+            readouts += _lines(frame, head, np.uint64(0))
             if readouts:
                 readouts[-1].head["flags"] |= flag_bits(ismrmrd.ACQ_LAST_IN_PHASE)
             yield from readouts
@@ -97,7 +95,7 @@ def _placed(blank: np.ndarray, scan: Scan, index: int) -> np.ndarray:
     return head
 
 
-def _lines(scan: Scan, frame: Frame, head: np.ndarray, flags: np.uint64) -> Iterator[Readout]:
+def _lines(frame: Frame, head: np.ndarray, flags: np.uint64) -> Iterator[Readout]:
     if frame.mask is None:
         assert frame.trajectory is not None
         for line, points in enumerate(frame.trajectory):
@@ -107,11 +105,6 @@ def _lines(scan: Scan, frame: Frame, head: np.ndarray, flags: np.uint64) -> Iter
     for line in np.flatnonzero(frame.mask.any(axis=1)).tolist():
         columns = np.flatnonzero(frame.mask[line])
         start, stop = int(columns[0]), int(columns[-1]) + 1
-        if stop - start > len(columns) + 2:  # A sample or two that are exactly zero are no gap.
-            raise OutputError(
-                f"{scan.source}: ISMRMRD holds whole readouts, not scattered points; "
-                "use line sampling, or a .npz or .cfl file"
-            )
         ends = {"discard_pre": start, "discard_post": nx - stop}
         yield _readout(
             head, frame.kspace[:, line], line, flags=flags, center_sample=nx // 2, **ends

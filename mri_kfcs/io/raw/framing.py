@@ -141,8 +141,10 @@ class Framing:
             start, stop = max(kept.start + shift, 0), min(kept.stop + shift, width)
             if 0 <= row < ny and start < stop:
                 data, at = readout.data[:, ::-1] if flip else readout.data, used.searchsorted(row)
-                total[:, at, start:stop] += data[:, start - shift : stop - shift]
-                counts[at, start:stop] += 1
+                data = data[:, start - shift : stop - shift]
+                total[:, at, start:stop] += data
+                # As in arrays, a sample that is zero in every coil is padding.
+                counts[at, start:stop] += data.any(axis=0)
         check_finite(self.source, total, "a readout")
         total /= np.maximum(counts, 1)
         measured = counts > 0
