@@ -12,13 +12,12 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration.calibrate import Calibration, Receiver, calibrate, is_ready
-from mri_kfcs.calibration.coils import mix_frame
+from mri_kfcs.calibration.calibrate import Receiver, is_ready
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras
-from mri_kfcs.filters.kfcs.smoother import Smoother
-from mri_kfcs.frame_filter import FrameFilter, Normaliser
+from mri_kfcs.frame_filter import Normaliser
 from mri_kfcs.settings import Settings
+from mri_kfcs.slice_engines import Filtering, Setup, Smoothing
 
 _thread_pools = functools.cache(ThreadpoolController)
 
@@ -50,17 +49,14 @@ class SliceStream:
         self._image_shape, self._pulse = image_shape, pulse
         self._held: list[Frame] = []
         self._samples: list[int] = []
-        self._calibration: Calibration | None = None
-        self._engine: FrameFilter | _Smoothing | None = None
+        self._engine: Filtering | Smoothing | None = None
         self._unbilled = 0.0
 
     def push(self, frame: Frame) -> Iterator[Timed]:
         self._samples.append(frame.samples)
         if self._engine is None and not self._held and not frame.samples:
-            blank = Normaliser(np.ones((1, *self._receiver.grid)), self._settings).blank(
-                self._extras
-            )
-            yield from self._timed(lambda: [blank])
+            units = Normaliser(np.ones((1, *self._receiver.grid)), self._settings)
+            yield from self._timed(lambda: [units.blank(self._extras)])
             return
         self._held.append(frame)
         if self._engine is not None or is_ready(self._receiver, self._held, self._settings):
@@ -68,43 +64,22 @@ class SliceStream:
 
     def finish(self) -> Iterator[Timed]:
         yield from self._release()
-        if isinstance(self._engine, _Smoothing):
+        if self._engine is not None:
             yield from self._timed(self._engine.finish)
 
     def estimated(self) -> dict[str, Any]:
-        if self._calibration is None or self._engine is None:
-            return {}
-        source = (
-            "given"
-            if self._settings.noise_std
-            else "noise scan"
-            if self._calibration.noise_std
-            else "k-space"
-        )
-        return {**self._calibration.report, **self._engine.estimated(), "noise_from": source}
+        return self._engine.estimated() if self._engine else {}
 
     def _release(self) -> Iterator[Timed]:
         while self._held:
             yield from self._timed(self._advance)
 
     def _advance(self) -> list[Estimate]:
-        if self._calibration is None or self._engine is None:
-            self._calibration = found = calibrate(self._receiver, self._held, self._settings)
-            settings = self._settings
-            if settings.smooth:
-                self._engine = _Smoothing(
-                    Normaliser(found.maps, settings, found.noise_std), self._extras, self._pulse
-                )
-            else:
-                self._engine = FrameFilter(
-                    found.maps, settings, measured_noise=found.noise_std, **vars(self._extras)
-                )
-        frame = mix_frame(self._calibration.mix, self._held.pop(0))
-        return (
-            self._engine.push(frame)
-            if isinstance(self._engine, _Smoothing)
-            else [self._engine.step(frame)]
-        )
+        if self._engine is None:
+            kind = Smoothing if self._settings.smooth else Filtering
+            setup = Setup(self._receiver, self._settings, self._extras, self._pulse)
+            self._engine = kind(setup, self._held)
+        return self._engine.push(self._held.pop(0))
 
     def _timed(self, work: Callable[[], list[Estimate]]) -> list[Timed]:
         """Frames that come out together share their time evenly."""
@@ -125,31 +100,3 @@ class SliceStream:
             n: fourier.crop_centre(m, self._image_shape) for n, m in maps.items() if m is not None
         }
         return replace(estimate, **crops)
-
-
-class _Smoothing:
-    """The smoother on the data's own scale."""
-
-    def __init__(self, units: Normaliser, extras: Extras, pulse: Callable[[], None]) -> None:
-        self._units, self._extras, self._pulse = units, extras, pulse
-        self._smoother: Smoother | None = None
-
-    def push(self, frame: Frame) -> list[Estimate]:
-        measurement = self._units.measure(frame)
-        if self._smoother is None:
-            if measurement is None:
-                return [self._units.blank(self._extras)]
-            self._smoother = Smoother(
-                self._units.grid, self._units.settings(), self._extras, self._pulse
-            )
-        return [self._units.restore(estimate) for estimate in self._smoother.push(measurement)]
-
-    def finish(self) -> list[Estimate]:
-        return (
-            [self._units.restore(each) for each in self._smoother.finish()]
-            if self._smoother
-            else []
-        )
-
-    def estimated(self) -> dict[str, Any]:
-        return self._units.estimated(self._smoother.levels() if self._smoother else {})

@@ -11,7 +11,7 @@ LAYERS = [
     {"cli", "__main__"},
     {"viewer", "batch", "server", "paper"},
     {"job", "previews", "command_line"},
-    {"pipeline", "report", "slice_stream", "frame_filter"},
+    {"pipeline", "report", "slice_stream", "slice_engines", "frame_filter"},
     {"io"},
     {"simulation"},
     {"calibration"},

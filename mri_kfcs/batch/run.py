@@ -18,7 +18,7 @@ def known_outcome(task: Task, force: bool) -> Outcome:
     if task.entry.problem:
         return Outcome(FAILED, task.entry.problem)
     for path in task.inputs:
-        if not any(map(os.path.exists, (path, f"{path}.cfl"))):
+        if not any(map(os.path.exists, (str(path), f"{path}.cfl"))):
             return Outcome(FAILED, f"{path}: there is no such file; check the path")
     return (None if force else state.finished(task)) or Outcome(NOT_RUN)
 

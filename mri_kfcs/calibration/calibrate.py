@@ -31,6 +31,10 @@ class Receiver:
         maps = scan.load_maps(slice_index) if scan.load_maps else None
         return cls(scan.coils, scan.grid, maps, scan.noise)
 
+    @property
+    def needs_maps(self) -> bool:
+        return self.maps is None and self.coils > 1
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -47,7 +51,7 @@ def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) ->
     last = frames[-1]
     if not last.samples:
         return False
-    if receiver.maps is not None or receiver.coils == 1 or last.calibration is not None:
+    if not receiver.needs_maps or last.calibration is not None:
         return True
     dense = last.mask is not None and central_lines(last.mask) >= min(
         _ENOUGH_LINES, len(last.mask) - 1
@@ -86,18 +90,19 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
         "whitened": whitening is not None,
         "coils_used": count,
     }
+    unmix = None if mix is None else np.linalg.pinv(mix)
     if count < receiver.coils:
-        start = np.eye(receiver.coils) if mix is None else mix
-        mix, report["compression_energy_kept"] = coils.compressor(used, start, count)
+        white = np.eye(receiver.coils) if mix is None else mix
+        components, report["compression_energy_kept"] = coils.compressor(used, white, count)
+        mix, unmix = components @ white, np.linalg.pinv(white) @ components.conj().T
     if receiver.maps is not None:
         maps = receiver.maps if mix is None else coils.mix_coils(mix, receiver.maps)
     elif receiver.coils == 1:
         maps = np.ones((1, *receiver.grid), np.complex64)
     else:
         maps = estimate_maps([coils.mix_frame(mix, frame) for frame in used], receiver.grid)
-        if mix is not None:  # Shade the image as the unmixed coils' root sum of squares would.
-            unmixed = coils.mix_coils(np.linalg.pinv(mix), maps)
-            maps /= np.maximum(np.linalg.norm(unmixed, axis=0), 1e-6)
+        if unmix is not None:  # Shade the image as the unmixed coils' root sum of squares would.
+            maps /= np.maximum(np.linalg.norm(coils.mix_coils(unmix, maps), axis=0), 1e-6)
     return Calibration(mix, maps, noise_std and noise_std / used[0].averages ** 0.5, report)
 
 

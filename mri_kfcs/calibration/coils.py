@@ -32,7 +32,7 @@ def whitener(noise: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 
 def compressor(frames: Sequence[Frame], mix: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """``mix`` followed by its ``count`` principal components, and their share of the energy."""
+    """The mixed coils' ``count`` principal components as rows, and their share of the energy."""
     covariance = np.zeros((len(mix), len(mix)), complex)
     for frame in frames:
         samples = (
@@ -43,9 +43,7 @@ def compressor(frames: Sequence[Frame], mix: np.ndarray, count: int) -> tuple[np
         mixed = mix @ samples
         covariance += mixed @ mixed.conj().T
     values, vectors = np.linalg.eigh(covariance)
-    return vectors[:, ::-1][:, :count].conj().T @ mix, float(
-        values[-count:].sum() / (values.sum() or 1)
-    )
+    return vectors[:, ::-1][:, :count].conj().T, float(values[-count:].sum() / (values.sum() or 1))
 
 
 def mix_coils(mix: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -75,3 +75,10 @@ def test_many_coils_are_compressed_at_little_cost(heart):
     assert [each.report["estimated"][0]["coils_used"] for each in (few, all_)] == [12, 32]
     assert few.report["estimated"][0]["compression_energy_kept"] > 0.99
     assert ser(few.images, heart.images) > ser(all_.images, heart.images) - 0.5
+
+
+def test_whitening_and_compression_together_leave_the_shading_alone(heart):
+    scan = replace(simulate(heart, coils=18, acceleration=2, snr=40), load_maps=None)
+    correlated = (np.eye(18) + 0.15 * noise(1, 18, 18)) @ scan.noise
+    plain, mixed = (reconstruct(replace(scan, noise=each)).images for each in (None, correlated))
+    assert ser(mixed, heart.images) > ser(plain, heart.images) - 6

@@ -130,6 +130,37 @@ def test_it_flags_an_abrupt_change_and_recovers(heart, event, preset):
         )
 
 
+@pytest.mark.parametrize("options", [{}, {"preset": "fast"}, {"smooth": True}], ids=str)
+@pytest.mark.parametrize("frames", [10, 11, 22])
+def test_estimated_maps_follow_a_jump(options, frames):
+    images = mri_kfcs.phantom((80, 96), frames).images
+    images[:, 9:] = np.roll(images[:, 9:], (14, -9), (2, 3))
+    scan = simulate(ImageSeries(images), acceleration=5)
+    result, alone = (
+        reconstruct(replace(scan, load_maps=None), **options),
+        reconstruct(scan, method="cs"),
+    )
+    assert (
+        result.report["abrupt_frames"][0]["frame"] == 9
+        and len(result.report["innovation"]) == frames
+    )
+    for time in (8, *range(12, frames)):
+        assert ser(result.images[0, time], images[0, time]) > ser(
+            alone.images[0, time], images[0, time]
+        )
+
+
+def test_recalibrating_is_causal_and_a_corrupted_frame_needs_none(heart):
+    images = heart.images.copy()
+    images[:, 9:] = np.roll(images[:, 9:], 12, 2)
+    kspace = kspace_of(simulate(ImageSeries(images), acceleration=5))
+    whole, part = (reconstruct(Scan.from_arrays(k)) for k in (kspace, kspace[:12]))
+    assert np.array_equal(whole.images[:, :12], part.images)
+    assert whole.report["estimated"][0]["recalibrations"] == 1
+    kspace[10:] = kspace[8:2:-1]
+    assert reconstruct(Scan.from_arrays(kspace)).report["estimated"][0]["recalibrations"] == 0
+
+
 def test_a_beating_breathing_heart_is_not_abrupt():
     scan = simulate(mri_kfcs.phantom((64, 80), 60, breathing=True), coils=4)
     assert reconstruct(scan, preset="fast").report["abrupt_frames"] == []

@@ -30,9 +30,13 @@ class Smoother:
         self._grid, self._settings, self._extras, self._pulse = grid, settings, extras, pulse
         self._held: list[tuple[Measurement | None, Estimate]] = []
 
-    def push(self, measurement: Measurement | None) -> list[Estimate]:
+    def add(self, measurement: Measurement | None) -> Estimate:
+        """The forward filter's estimate. Call ``ready`` or ``finish`` next."""
         filtered = self._forward.step(measurement) if measurement else self._held[-1][1].repeated()
         self._held.append((measurement, filtered))
+        return filtered
+
+    def ready(self) -> list[Estimate]:
         return self._give(WINDOW) if len(self._held) == WINDOW + OVERLAP else []
 
     def finish(self) -> list[Estimate]:
