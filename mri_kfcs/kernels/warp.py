@@ -7,20 +7,22 @@ from numba import prange
 
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.compiler import kernel, routine, thread_count
-from mri_kfcs.kernels.simd import address
+from mri_kfcs.kernels.simd import address, advance
 
-_STEPS = 64  # Positions are rounded to this fraction of a pixel.
-# Pixels that would move less than this stay as they are, which spares most of an image the work.
-STILL = 0.03
-
-
-def _lanczos_table() -> np.ndarray:
-    distance = np.arange(-1, 3) - np.arange(_STEPS)[:, None] / _STEPS
-    weights = np.sinc(distance) * np.sinc(distance / 2)
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+# Motion is shortened by this many pixels, which spares most of an image the work. All here is
+# continuous in the flow: a step would let rounding errors grow from frame to frame.
+STILL = np.float32(0.02)
+# Keys' parameter of the cubic: sharpness against ringing.
+SHARPNESS = np.float32(-0.6)
 
 
-_TABLE = _lanczos_table()
+@routine
+def _taps(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    """The weights of the four pixels about a position ``t`` past the second."""
+    rest = np.float32(1) - t
+    first, last = SHARPNESS * t * rest * rest, SHARPNESS * t * t * rest
+    rise = t * t * (np.float32(3) - t - t)
+    return first, np.float32(1) - rise - last, rise - first, last
 
 
 @routine
@@ -41,7 +43,6 @@ def _enlarge_row(flow: np.ndarray, y: int, out: np.ndarray) -> None:
 def _warp_row(
     source: np.ndarray,
     flow: np.ndarray,
-    table: np.ndarray,
     y: int,
     rows: np.ndarray,
     out: np.ndarray,
@@ -55,55 +56,40 @@ def _warp_row(
         _enlarge_row(flow[0], y, rows[0])
         _enlarge_row(flow[1], y, rows[1])
         along_y, along_x = address(rows[0]), address(rows[1])
-    given, made, weights = address(source), address(out), address(table)
+    given, made, zero = address(source), address(out), np.float32(0)
     for x in range(nx):
-        if abs(along_y[x]) + abs(along_x[x]) < STILL:
+        distance = abs(along_y[x]) + abs(along_x[x])
+        if not distance > STILL:
             for plane in range(count):
                 made[(plane * ny + y) * nx + x] = given[(plane * ny + y) * nx + x]
             continue
-        row = min(max(int((np.float32(y) + along_y[x]) * _STEPS + 0.5), 0), (ny - 1) * _STEPS)
-        column = min(max(int((np.float32(x) + along_x[x]) * _STEPS + 0.5), 0), (nx - 1) * _STEPS)
-        top, down, left, across = (
-            row // _STEPS - 1,
-            row % _STEPS * 4,
-            column // _STEPS - 1,
-            column % _STEPS * 4,
-        )
-        x0, x1, x2, x3 = max(left, 0), left + 1, min(left + 2, nx - 1), min(left + 3, nx - 1)
-        w0, w1, w2, w3 = (
-            weights[across],
-            weights[across + 1],
-            weights[across + 2],
-            weights[across + 3],
-        )
+        share = np.float32(1) - STILL / distance
+        row = min(max(np.float32(y) + share * along_y[x], zero), np.float32(ny - 1))
+        column = min(max(np.float32(x) + share * along_x[x], zero), np.float32(nx - 1))
+        top, left = min(max(int(row), 0), ny - 1), min(max(int(column), 0), nx - 1)
+        down, (w0, w1, w2, w3) = _taps(row - np.float32(top)), _taps(column - np.float32(left))
+        x0, x2, x3 = max(left - 1, 0), min(left + 1, nx - 1), min(left + 2, nx - 1)
         for plane in range(count):
-            total = np.float32(0)
+            total = zero
             for j in range(4):
-                at = (plane * ny + min(max(top + j, 0), ny - 1)) * nx
-                total += weights[down + j] * (
-                    w0 * given[at + x0]
-                    + w1 * given[at + x1]
-                    + w2 * given[at + x2]
-                    + w3 * given[at + x3]
-                )
+                line = advance(given, (plane * ny + min(max(top + j - 1, 0), ny - 1)) * nx)
+                total += down[j] * (w0 * line[x0] + w1 * line[left] + w2 * line[x2] + w3 * line[x3])
             made[(plane * ny + y) * nx + x] = total
 
 
 @kernel
-def _warp(
-    source: np.ndarray, flow: np.ndarray, table: np.ndarray, rows: np.ndarray, out: np.ndarray
-) -> None:
+def _warp(source: np.ndarray, flow: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     for thread in prange(len(rows)):
         for y in range(np.int64(thread), out.shape[1], len(rows)):
-            _warp_row(source, flow, table, y, rows[thread], out)
+            _warp_row(source, flow, y, rows[thread], out)
 
 
 def warp(source: np.ndarray, flow: np.ndarray) -> np.ndarray:
-    """out(r) = source(r + flow(r)), by four-point Lanczos interpolation with repeated edges.
+    """out(r) = source(r + flow(r)), by cubic convolution with repeated edges.
 
     ``source`` is (plane, y, x). ``flow`` is (2, y, x), along y and x, in its own pixels: it has
     the source's size, or half of it rounded up.
     """
     out = planes.empty(*source.shape)
-    _warp(source, flow, _TABLE, planes.empty(thread_count(), 2, source.shape[2] + 32), out)
+    _warp(source, flow, planes.empty(thread_count(), 2, source.shape[2] + 32), out)
     return out

@@ -54,6 +54,14 @@ def test_estimated_maps_point_the_true_way_inside_the_body(heart, pattern):
     assert np.median(agreement[abs(heart.images[0, 0]) > 0.2]) > 0.995
 
 
+def test_two_sparse_frames_of_a_moving_heart_give_maps_nearly_as_good_as_the_true_ones(heart):
+    scan = simulate(heart, acceleration=5)
+    given = ser(reconstruct(scan).images, heart.images)
+    for frames in (2, 8):
+        result = reconstruct(replace(scan, load_maps=None), calibration_frames=frames)
+        assert ser(result.images, heart.images) > given - 1
+
+
 def test_the_look_ahead_is_stated_and_settable(heart):
     kspace = kspace_of(simulate(heart, coils=4))
     report = reconstruct(Scan.from_arrays(kspace)).report
@@ -79,6 +87,5 @@ def test_many_coils_are_compressed_at_little_cost(heart):
 
 def test_whitening_and_compression_together_leave_the_shading_alone(heart):
     scan = replace(simulate(heart, coils=18, acceleration=2, snr=40), load_maps=None)
-    correlated = (np.eye(18) + 0.15 * noise(1, 18, 18)) @ scan.noise
-    plain, mixed = (reconstruct(replace(scan, noise=each)).images for each in (None, correlated))
-    assert ser(mixed, heart.images) > ser(plain, heart.images) - 6
+    scan = replace(scan, noise=(np.eye(18) + 0.15 * noise(1, 18, 18)) @ scan.noise)
+    assert ser(reconstruct(scan).images, reconstruct(scan, virtual_coils=0).images) > 30

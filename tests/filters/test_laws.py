@@ -38,14 +38,14 @@ def test_the_output_scales_with_the_input(arrays, factor, given_maps):
         reconstruct(Scan.from_arrays(kspace * np.float32(f), maps), uncertainty=True)
         for f in (1, factor)
     )
-    assert distance(scaled.images / factor, plain.images) < 2e-3
+    assert distance(scaled.images / factor, plain.images) < 5e-4
     assert distance(scaled.uncertainty.images / factor, plain.uncertainty.images) < 0.02
 
 
 def test_the_maps_scale_divides_the_image(arrays):
     kspace, maps = arrays
     plain, scaled = (reconstruct(Scan.from_arrays(kspace, maps * f)).images for f in (1, 1e5))
-    assert distance(scaled * 1e5, plain) < 2e-3
+    assert distance(scaled * 1e5, plain) < 5e-4
 
 
 @pytest.mark.parametrize("pattern", ["variable-density", "points", "radial"])

@@ -8,7 +8,7 @@ from scipy import ndimage
 from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.kernels import flow, planes, update, variance
 from mri_kfcs.kernels.blur import blur
-from mri_kfcs.kernels.warp import warp
+from mri_kfcs.kernels.warp import SHARPNESS, STILL, warp
 from tests.support import distance, noise
 
 sides = st.integers(1, 40)
@@ -27,25 +27,26 @@ def test_blur_is_scipys(ny, nx, sigma):
 
 
 @given(st.integers(2, 24), st.integers(2, 24))
-def test_warp_is_lanczos_interpolation(ny, nx):
-    image, shift = real(1, 2, ny, nx), np.round(real(2, 2, ny, nx) * 16 + 0.5) / 8 + f32(1 / 16)
-    wanted = np.zeros_like(image)
+def test_warp_is_cubic_convolution(ny, nx):
+    image, asked = real(1, 2, ny, nx), real(2, 2, ny, nx) ** 5
+    shift, wanted = asked * np.maximum(1 - STILL / abs(asked).sum(axis=0), 0), np.zeros_like(image)
     for y, x in np.ndindex(ny, nx):
         taps = []
         for place, size in ((y + shift[0, y, x], ny), (x + shift[1, y, x], nx)):
-            place = np.clip(place, 0, size - 1)
+            place, a = np.clip(place, 0, size - 1), SHARPNESS
             near = int(place) + np.arange(-1, 3)
-            weights = np.sinc(near - place) * np.sinc((near - place) / 2)
-            taps.append((near.clip(0, size - 1), weights / weights.sum()))
+            d = abs(near - place)
+            inner, outer = np.polyval([a + 2, -a - 3, 0, 1], d), a * np.polyval([1, -5, 8, -4], d)
+            taps.append((near.clip(0, size - 1), np.where(d <= 1, inner, outer)))
         (rows, down), (columns, across) = taps
         wanted[:, y, x] = down @ image[:, rows][:, :, columns] @ across
-    np.testing.assert_allclose(warp(image, shift), wanted, atol=1e-4)
+    np.testing.assert_allclose(warp(image, asked), wanted, atol=1e-4)
 
 
 def test_a_half_size_flow_moves_twice_as_far():
     image = real(3, 2, 13, 18)
-    moved = warp(image, np.ones((2, 7, 9), f32))
-    np.testing.assert_allclose(moved[:, :-2, :-2], image[:, 2:, 2:], atol=1e-5)
+    moved = warp(image, np.full((2, 7, 9), 1 + STILL / 4, f32))
+    np.testing.assert_allclose(moved[:, :-2, :-2], image[:, 2:, 2:], atol=1e-4)
 
 
 def test_flow_steps_are_the_normal_equations():
