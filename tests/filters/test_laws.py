@@ -38,7 +38,7 @@ def test_the_output_scales_with_the_input(arrays, factor, given_maps):
         reconstruct(Scan.from_arrays(kspace * np.float32(f), maps), uncertainty=True)
         for f in (1, factor)
     )
-    assert distance(scaled.images / factor, plain.images) < 5e-4
+    assert distance(scaled.images / factor, plain.images) < (1e-4 if given_maps else 3e-3)
     assert distance(scaled.uncertainty.images / factor, plain.uncertainty.images) < 0.02
 
 

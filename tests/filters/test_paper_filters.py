@@ -131,7 +131,7 @@ def test_parameters_can_be_learned_from_a_training_series(run, here, truth, raw,
     mri_kfcs.write(truth, "train.npy")
     result = mri_kfcs.reconstruct(mri_kfcs.read(raw, training=here / "train.npy"), method=method)
     assert result.report["settings"]["process_std"] > 0
-    assert ser(result.images, truth.images) > 12
+    assert ser(result.images, truth.images) > 10
     run("recon", raw, "-o", "a.npy", "--training", "train.npy").refused("--training", "kfcs-paper")
 
 

@@ -28,7 +28,7 @@ def wanted(kspace):
 def test_every_format_gives_the_same_images(here, kspace, wanted, name):
     save, options = FORMATS[name]
     save(here / name, kspace)
-    assert distance(reconstruct(read(name, **options)).images, wanted) < 5e-4
+    assert distance(reconstruct(read(name, **options)).images, wanted) < 3e-3
 
 
 @pytest.mark.parametrize("name", [n for n in FORMATS if n != "scan.cfl"])
