@@ -92,8 +92,11 @@ class Cost:
 
 
 def resident_megabytes(process: psutil.Process) -> float:
-    with contextlib.suppress(psutil.Error):
-        return sum(each.memory_info().rss for each in (process, *process.children(True))) / 1e6
+    """A child that has not begun its own program yet shows its parent's memory, and is left out."""
+    with contextlib.suppress(psutil.Error, AttributeError):
+        sizes = [(each, each.cmdline(), each.memory_info().rss) for each in process.children(True)]
+        own = (size for each, command, size in sizes if command != each.parent().cmdline())
+        return (process.memory_info().rss + sum(own)) / 1e6
     return 0.0
 
 
