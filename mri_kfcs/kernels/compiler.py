@@ -17,12 +17,9 @@ import numba
 if "OMP_WAIT_POLICY" not in os.environ:
     os.environ.setdefault("GOMP_SPINCOUNT", "7000")
 
-# Fused multiply-adds and reordered sums are allowed; NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"contract", "reassoc", "arcp", "nsz"},
-    "error_model": "numpy",
-    "nogil": True,
-}
+# Only fused multiply-adds are allowed. Numba optimises the cached copy of a parallel loop once more
+# than the copy that it runs first, so with reordering the first run would round unlike later ones.
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
 _compile: Any = numba.njit  # Its type stubs lack the options used here.
 # Numba's fallback thread pool aborts the process when two threads launch work on it at once.
 _LAUNCH = threading.Lock()

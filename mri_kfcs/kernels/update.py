@@ -1,7 +1,7 @@
 """The vector steps of the Kalman update's conjugate gradients, each one pass over memory.
 
-Images are (2, y, x) and coefficients (plane, y, x). Sums are taken row by row or plane by plane and
-added up by the caller, so that their order does not depend on the threads.
+Images are (2, y, x) and coefficients (plane, y, x). Sums are kept by lane for each row or plane,
+and added up by the caller, so that their order does not depend on the threads.
 """
 
 from __future__ import annotations
@@ -68,25 +68,44 @@ def turn(
         )
 
 
+@routine
+def _next_direction_plane(
+    d: Any, r: Any, m: Any, p: Any, keep: np.float32, size: int, lanes: Any
+) -> None:
+    total = splat(0)
+    for i in range(0, size, LANES):
+        left = size - i
+        value = load_some(m, i, left) * load_some(r, i, left) + splat(keep) * load_some(d, i, left)
+        store_some(d, i, left, value)
+        total += load_some(p, i, left) * value * value
+    store(lanes, 0, total)
+
+
 @kernel
 def next_direction(
     direction: np.ndarray, residual: np.ndarray, preconditioner: np.ndarray, precision: np.ndarray,
     keep: np.float32, sums: np.ndarray,
 ) -> None:  # fmt: skip
     """direction = preconditioner · residual + keep · direction; sums = Σ precision · direction²."""
+    size = direction[0].size
     for plane in prange(len(direction)):
-        d, r, m, p = (
-            direction[plane].ravel(),
-            residual[plane].ravel(),
-            preconditioner[plane].ravel(),
-            precision[plane].ravel(),
-        )
-        total = np.float32(0)
-        for i in range(len(d)):
-            value = m[i] * r[i] + keep * d[i]
-            d[i] = value
-            total += p[i] * value * value
-        sums[plane] = total
+        d, r = address(direction[plane]), address(residual[plane])
+        m, p = address(preconditioner[plane]), address(precision[plane])
+        _next_direction_plane(d, r, m, p, keep, size, address(sums[plane]))
+
+
+@routine
+def _descend_plane(
+    r: Any, c: Any, d: Any, m: Any, p: Any, step: np.float32, size: int, lanes: Any
+) -> None:
+    total = splat(0)
+    for i in range(0, size, LANES):
+        left = size - i
+        slope = load_some(c, i, left) + load_some(p, i, left) * load_some(d, i, left)
+        value = load_some(r, i, left) - splat(step) * slope
+        store_some(r, i, left, value)
+        total += load_some(m, i, left) * value * value
+    store(lanes, 0, total)
 
 
 @kernel
@@ -95,15 +114,11 @@ def descend(
     precision: np.ndarray, step: np.float32, sums: np.ndarray,
 ) -> None:  # fmt: skip
     """residual −= step (response + precision · direction); sums = Σ preconditioner · residual²."""
+    size = residual[0].size
     for plane in prange(len(residual)):
-        r, c, d = residual[plane].ravel(), response[plane].ravel(), direction[plane].ravel()
-        m, p = preconditioner[plane].ravel(), precision[plane].ravel()
-        total = np.float32(0)
-        for i in range(len(r)):
-            value = r[i] - step * (c[i] + p[i] * d[i])
-            r[i] = value
-            total += m[i] * value * value
-        sums[plane] = total
+        r, c, d = address(residual[plane]), address(response[plane]), address(direction[plane])
+        m, p = address(preconditioner[plane]), address(precision[plane])
+        _descend_plane(r, c, d, m, p, step, size, address(sums[plane]))
 
 
 @kernel

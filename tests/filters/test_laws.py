@@ -1,5 +1,7 @@
 """What holds for every method: causality, scale, repeatability, any size."""
 
+import subprocess
+
 import numba
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ import mri_kfcs
 from mri_kfcs import Frame, FrameFilter, Scan, reconstruct
 from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.settings import METHODS
-from tests.support import distance, kspace_of, ser
+from tests.support import COMMAND, distance, kspace_of, ser
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +59,14 @@ def test_the_result_repeats_on_any_number_of_threads(truth, pattern):
         np.testing.assert_array_equal(reconstruct(scan).images, first)
     finally:
         numba.set_num_threads(threads)
+
+
+def test_the_run_that_compiles_the_kernels_equals_later_ones(raw, here, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(here / "cache"))
+    for name in ("first.npy", "later.npy"):
+        subprocess.run([*COMMAND, "recon", raw, "-o", name, "--quiet"], check=True)
+        assert list(here.glob("cache/**/*.nbc"))
+    np.testing.assert_array_equal(np.load("first.npy"), np.load("later.npy"))
 
 
 @settings(max_examples=16)

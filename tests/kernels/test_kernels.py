@@ -83,13 +83,13 @@ def test_turn(ny, nx, sign):
 def test_conjugate_gradient_steps(ny, nx):
     d, r, c = real(9, 3, 2, ny, nx)
     m, p = abs(real(10, 2, 2, ny, nx))
-    sums, direction, residual = np.zeros(2), d.copy(), r.copy()
+    sums, direction, residual = planes.zeros(2, 16), d.copy(), r.copy()
     update.next_direction(direction, r, m, p, f32(0.3), sums)
     assert distance(direction, m * r + 0.3 * d) < 1e-5
-    assert distance(sums, (p * direction**2).sum(axis=(1, 2))) < 1e-4
+    assert distance(sums.sum(axis=1), (p * direction**2).sum(axis=(1, 2))) < 1e-4
     update.descend(residual, c, d, m, p, f32(0.7), sums)
     assert distance(residual, r - 0.7 * (c + p * d)) < 1e-5
-    assert distance(sums, (m * residual**2).sum(axis=(1, 2))) < 1e-4
+    assert distance(sums.sum(axis=1), (m * residual**2).sum(axis=(1, 2))) < 1e-4
     image, gradient = d.copy(), r.copy()
     update.advance(image, gradient, c, m, f32(2))
     assert distance([image, gradient], [d + 2 * c, r - 2 * m]) < 1e-5

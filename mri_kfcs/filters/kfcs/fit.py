@@ -41,7 +41,8 @@ class Fit:
         self.basis = basis
         self._images = [planes.zeros(2, *basis.grid) for _ in range(3)]
         self._stacks = [planes.zeros(basis.count, 2, *basis.grid) for _ in range(3)]
-        self._sums, self._row_sums = np.zeros(2 * basis.count), planes.zeros(basis.grid[0], LANES)
+        self._sums = planes.zeros(2 * basis.count, LANES)
+        self._row_sums = planes.zeros(basis.grid[0], LANES)
 
     def measure(self, measurement: Measurement) -> None:
         """Turn to a new frame. ``set_phase`` and ``move_to`` must follow."""
@@ -96,11 +97,11 @@ class Fit:
         work.fill(0)
         update.descend(r, c, prior.offset.reshape(flat), *weights, np.float32(1), self._sums)
         direction.fill(0)
-        progress, keep = self._sums.sum(), 0.0
+        progress, keep = _total(self._sums), 0.0
         for left in reversed(range(iterations)):
             update.next_direction(d, r, *weights, np.float32(keep), self._sums)
             change, response = self._normal(self.basis.synthesise(direction, work))
-            curvature = self.basis.count * self._row_sums.sum(dtype=float) + self._sums.sum()
+            curvature = self.basis.count * _total(self._row_sums) + _total(self._sums)
             if not 1e-30 < curvature < np.inf:
                 break
             step = np.float32(progress / curvature)
@@ -108,7 +109,8 @@ class Fit:
             if left:
                 self.basis.analyse(response, work)
                 update.descend(r, c, d, *weights, step, self._sums)
-                keep, progress = self._sums.sum() / progress, self._sums.sum()
+                previous, progress = progress, _total(self._sums)
+                keep = progress / previous
         self._forget_coefficients()
 
     def _normal(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -125,3 +127,7 @@ class Fit:
 
     def _forget_coefficients(self) -> None:
         self.__dict__.pop("coefficients", None)
+
+
+def _total(sums: np.ndarray) -> np.float64:
+    return np.float64(sums.sum(dtype=np.float64))
