@@ -56,6 +56,12 @@ def test_it_beats_the_baselines_with_nothing_tuned(heart, snr, coils):
     assert score(scan, heart, preset="fast") > best + 2
 
 
+@pytest.mark.parametrize("preset", ["best", "fast"])
+def test_nearly_noiseless_data_are_no_harder(heart, preset):
+    noisy, clean = (simulate(heart, acceleration=6, first_acceleration=2, snr=s) for s in (30, 50))
+    assert score(clean, heart, preset=preset) > score(noisy, heart, preset=preset)
+
+
 @pytest.mark.parametrize("pattern", ["fixed", "points", "golden", "interleaved", "radial"])
 def test_it_is_no_worse_than_per_frame_cs_on_any_pattern(heart, pattern):
     if pattern == "fixed":

@@ -56,6 +56,7 @@ PRESETS = {
         motion_passes=1,
         start_passes=(10,) * 5,
         change_weight=0.3,
+        aliasing=0.028,  # A few steps do not converge under a smaller σ.
         spatial_slack=2.0,
         detection=16.0,
         cs_iterations=4,
