@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 import psutil
@@ -21,7 +22,7 @@ from benchmarks.common import (
     row,
     titles,
 )
-from mri_kfcs import ReadOptions, compare, reconstruct
+from mri_kfcs import FrameFilter, ReadOptions, Scan, compare, reconstruct
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.server.client import play
 from mri_kfcs.server.playlist import open_playlist
@@ -29,16 +30,12 @@ from mri_kfcs.server.playlist import open_playlist
 
 def endurance(series: dict, folder: Path) -> None:
     truth = looped(first(series), 500)
-    result = reconstruct(acquire(truth))
-    errors, seconds = compare(result, truth).per_frame["ser_db"][0], result.report["frame_seconds"]
+    scan, starts, count = acquire(truth), (25, 150, 275, 400), 100
+    errors = compare(reconstruct(scan), truth).per_frame["ser_db"][0]
     titles("Frames", "Mean SER, dB", "Median, ms")
-    for start in (25, 150, 275, 400):
-        part = slice(start, start + 100)
-        row(
-            f"{start} to {start + 99}",
-            f"{errors[part].mean():.2f}",
-            f"{1000 * np.median(seconds[part]):.1f}",
-        )
+    for start, seconds in zip(starts, _timed_in_turn(scan, starts, count), strict=True):
+        mean = errors[start : start + count].mean()
+        row(f"{start} to {start + count - 1}", f"{mean:.2f}", f"{1000 * np.median(seconds):.1f}")
     maps = write_scan(acquire(resized(looped(truth, 25), 256, 256)), folder / "k.cfl")["maps"]
     titles("`recon` of 256 × 256, 8 coils, 25 frames", "Peak memory")
     for more in ([], ["--smooth"]):
@@ -46,6 +43,20 @@ def endurance(series: dict, folder: Path) -> None:
             "recon", folder / "k.cfl", "--maps", maps, "-o", folder / "out.nii.gz", *more
         )
         row(f"`{more[0]}`" if more else "default", f"{cost.megabytes:.0f} MB")
+
+
+def _timed_in_turn(scan: Scan, starts: tuple[int, ...], count: int) -> np.ndarray:
+    """A filter of each age takes a step in turn, so that the machine's drift hits all alike."""
+    filters, seconds = [FrameFilter(scan.load_maps(0)) for _ in starts], []
+    for running, start in zip(filters, starts, strict=True):
+        for time in range(start):
+            running.step(scan.load_frame(0, time))
+    for later in range(count):
+        for running, start in zip(filters, starts, strict=True):
+            begun = perf_counter()
+            running.step(scan.load_frame(0, start + later))
+            seconds.append(perf_counter() - begun)
+    return np.reshape(seconds, (count, -1)).T
 
 
 def large_files(series: dict, folder: Path) -> None:
