@@ -10,8 +10,7 @@ from tests.support import ROOT
 LAYERS = [
     {"cli", "__main__"},
     {"viewer", "batch", "server", "paper"},
-    {"job", "previews", "command_line"},
-    {"pipeline", "report", "slice_stream", "slice_engines", "frame_filter"},
+    {"pipeline"},
     {"io"},
     {"simulation"},
     {"calibration"},
@@ -19,7 +18,12 @@ LAYERS = [
     {"solvers"},
     {"operators"},
     {"kernels"},
+    {"options"},
 ]
+
+
+def test_few_modules_lie_loose():
+    assert len(list((ROOT / "mri_kfcs").glob("*.py"))) <= 10
 
 
 def test_the_released_names_are_all_there():

@@ -10,9 +10,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from mri_kfcs.batch.tasks import Entry
-from mri_kfcs.config import OPTIONS, option_name, parse_value, read_text_file, resolve
 from mri_kfcs.errors import InputError, SettingsError
-from mri_kfcs.options import suggest
+from mri_kfcs.options.config import OPTIONS, option_name, parse_value, read_text_file, resolve
+from mri_kfcs.options.fields import suggest
 
 SUFFIXES = (".csv", ".tsv", ".txt")
 _INPUT_TITLES = ("input", "scan", "file", "path", "kspace")

@@ -13,10 +13,10 @@ from typing import Any
 
 from mri_kfcs.batch.companions import SCAN_EXTENSIONS, split_name
 from mri_kfcs.batch.tasks import Entry, Task
-from mri_kfcs.config import split_options
 from mri_kfcs.errors import OutputError, SettingsError
 from mri_kfcs.io.atomic import files_of
 from mri_kfcs.io.writing import IMAGE_WRITERS
+from mri_kfcs.options.config import split_options
 
 SUMMARY, INDEX = "summary.csv", "index.html"
 

@@ -14,7 +14,7 @@ from typing import Any
 from mri_kfcs.batch.tasks import SKIPPED, Outcome, Task
 from mri_kfcs.errors import KfcsError, OutputError
 from mri_kfcs.io.atomic import STAGING_PREFIX, files_of, make_folder, staged, unwritable
-from mri_kfcs.options import changed
+from mri_kfcs.options.fields import changed
 
 STATE_VERSION = 1
 STATE_FOLDER = ".mri-kfcs-batch"

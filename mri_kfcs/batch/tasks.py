@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from mri_kfcs.read_options import ReadOptions
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
 
 FAILED, NOT_RUN, DONE, SKIPPED, IGNORED = "failed", "not run", "done", "skipped", "ignored"
 # In the order of how much they need a person's attention.

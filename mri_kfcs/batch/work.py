@@ -17,8 +17,8 @@ from mri_kfcs.io import read_images
 from mri_kfcs.io.arrays.scan import NotKSpaceError
 from mri_kfcs.io.atomic import make_folder
 from mri_kfcs.io.images.gif import write_gif
-from mri_kfcs.job import Job
 from mri_kfcs.metrics import compare
+from mri_kfcs.pipeline.job import Job
 
 # A thumbnail's frames and its longer side: how much it shows against the size of the page.
 _THUMBNAIL_FRAMES, _THUMBNAIL_SIDE = 16, 144

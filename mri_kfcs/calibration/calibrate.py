@@ -11,7 +11,7 @@ import numpy as np
 from mri_kfcs.calibration import coils
 from mri_kfcs.calibration.maps import central_lines, estimate_maps
 from mri_kfcs.data import Frame, Scan
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
 
 # A frame with this many unbroken central lines calibrates itself, and nothing looks ahead.
 _ENOUGH_LINES = 24

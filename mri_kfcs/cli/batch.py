@@ -7,10 +7,10 @@ import typer
 
 from mri_kfcs.cli.console import complain, progress, say, show_table
 from mri_kfcs.cli.flags import Config, Quiet, with_options
-from mri_kfcs.config import read_config, split_options
 from mri_kfcs.errors import SettingsError
-from mri_kfcs.read_options import ReadOptions
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.config import read_config, split_options
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
 
 
 @with_options(Settings, ReadOptions)
@@ -65,7 +65,7 @@ def batch(
     from mri_kfcs.batch.run import run_batch
     from mri_kfcs.batch.summary import tally
     from mri_kfcs.io.writing import IMAGE_WRITERS
-    from mri_kfcs.options import suggest
+    from mri_kfcs.options.fields import suggest
 
     extension = "." + format.lower().lstrip(".")
     if extension not in IMAGE_WRITERS:
@@ -101,7 +101,7 @@ def batch(
 def _show_plan(tasks: Any, output: Path, force: bool) -> None:
     from mri_kfcs.batch.run import known_outcome
     from mri_kfcs.batch.tasks import FAILED, NOT_RUN, SKIPPED
-    from mri_kfcs.options import changed
+    from mri_kfcs.options.fields import changed
 
     rows = [["plan", "input", "output", "with"]]
     for task in tasks:

@@ -9,7 +9,7 @@ import typer
 from mri_kfcs.cli.console import show_table
 from mri_kfcs.cli.flags import IMAGE_OPTIONS, Quiet, with_options
 from mri_kfcs.errors import InputError, OutputError
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
 

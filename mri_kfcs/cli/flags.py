@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mri_kfcs.options import Option, options_of
+from mri_kfcs.options.fields import Option, options_of
 
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 View = Annotated[bool, typer.Option("--view", help="Show the result in napari.")]

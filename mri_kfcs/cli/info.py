@@ -6,9 +6,9 @@ import typer
 
 from mri_kfcs.cli.console import show_table
 from mri_kfcs.cli.flags import Config, with_options
-from mri_kfcs.config import read_config, split_options
-from mri_kfcs.read_options import ReadOptions
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.config import read_config, split_options
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
 
 
 @with_options(ReadOptions)

@@ -8,9 +8,9 @@ import typer
 
 from mri_kfcs.cli.console import progress, say
 from mri_kfcs.cli.flags import Config, Quiet, View, with_options
-from mri_kfcs.config import read_config, split_options
-from mri_kfcs.read_options import ReadOptions
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.config import read_config, split_options
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
 
 
 @with_options(Settings, ReadOptions)
@@ -48,7 +48,7 @@ def recon(
     """
     settings, options = split_options({**read_config(config), **given})
     from mri_kfcs import viewer
-    from mri_kfcs.job import Job
+    from mri_kfcs.pipeline.job import Job
 
     if view:
         viewer.require()

@@ -8,10 +8,10 @@ import typer
 
 from mri_kfcs.cli.console import progress, say
 from mri_kfcs.cli.flags import Config, Port, Quiet, View, with_options
-from mri_kfcs.config import read_config, split_options
-from mri_kfcs.options import options_of
-from mri_kfcs.read_options import ReadOptions
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.config import read_config, split_options
+from mri_kfcs.options.fields import options_of
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
 
 # The protocol carries neither maps nor training images.
 _READ_OPTIONS = [

@@ -9,12 +9,12 @@ import typer
 
 from mri_kfcs.cli.console import say
 from mri_kfcs.cli.flags import Config, Port, Quiet, with_options
-from mri_kfcs.config import read_config
 from mri_kfcs.errors import SettingsError
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.config import read_config
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.parameters import ALLOWED, STREAM_OPTIONS
-from mri_kfcs.settings import Settings
 
 
 @with_options(Settings, ReadOptions, only=STREAM_OPTIONS, defaults={"preset": "fast"})

@@ -10,8 +10,8 @@ import typer
 from mri_kfcs.cli.console import progress, say
 from mri_kfcs.cli.flags import IMAGE_OPTIONS, Quiet, with_options
 from mri_kfcs.errors import InputError
-from mri_kfcs.options import pick
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.fields import pick
+from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.simulation.sampling import Sampling
 
 

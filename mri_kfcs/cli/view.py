@@ -8,7 +8,7 @@ import typer
 from mri_kfcs import viewer
 from mri_kfcs.cli.flags import with_options
 from mri_kfcs.errors import OutputError
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 
 @with_options(ReadOptions)

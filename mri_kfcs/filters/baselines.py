@@ -10,7 +10,7 @@ from mri_kfcs import fourier
 from mri_kfcs.filters.base import Estimate, Extras, Measurement, relative_misfit
 from mri_kfcs.filters.image_cs import image_cs
 from mri_kfcs.operators import NonCartesianEncoding, WaveletBasis
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
 
 # The most frames that a non-Cartesian sliding window holds: streaks against temporal blur.
 _LONGEST_WINDOW = 8

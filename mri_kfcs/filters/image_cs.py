@@ -9,7 +9,7 @@ import numpy as np
 
 from mri_kfcs.filters.base import Measurement
 from mri_kfcs.operators import WaveletBasis
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
 from mri_kfcs.solvers.base import NormalEquations
 from mri_kfcs.solvers.sparse import SOLVERS
 

@@ -17,7 +17,7 @@ from mri_kfcs.io.arrays.stored import ORDER, Axes, Container, Stored, View, pars
 from mri_kfcs.io.detect import identify
 from mri_kfcs.io.faults import check_array_size, check_frame_size, reading
 from mri_kfcs.io.trajectory import with_trajectory
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 
 @dataclass(frozen=True)

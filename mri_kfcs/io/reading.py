@@ -25,8 +25,8 @@ from mri_kfcs.io.faults import (
 )
 from mri_kfcs.io.selection import select, select_from_scan
 from mri_kfcs.io.trajectory import cut_into_frames
-from mri_kfcs.options import updated
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.fields import updated
+from mri_kfcs.options.reading import ReadOptions
 
 RAW_FORMATS = ("ismrmrd", "twix")
 # What .npy axes are taken to be for images: a single picture, or our own output.

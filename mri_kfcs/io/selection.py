@@ -10,7 +10,7 @@ import numpy as np
 
 from mri_kfcs.data import Geometry, Scan
 from mri_kfcs.errors import InputError, SettingsError
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 
 @dataclass(frozen=True)

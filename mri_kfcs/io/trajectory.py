@@ -10,7 +10,7 @@ import numpy as np
 from mri_kfcs.data import Frame, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.arrays.stored import View
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 _EDGES = {"cycles": 0.5, "radians": np.pi, "unit": 1.0}
 # How far past the edge of k-space a sample may lie: gradient delays move the last few.

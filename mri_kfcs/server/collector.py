@@ -14,7 +14,7 @@ from typing import Any
 
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.readouts import Readout, ismrmrd
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.server.limits import MAX_SERIES
 from mri_kfcs.server.wire import StreamError
 

@@ -6,10 +6,10 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from mri_kfcs.config import OPTIONS, option_name, parse_value
 from mri_kfcs.errors import SettingsError
-from mri_kfcs.options import options_of, suggest
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.config import OPTIONS, option_name, parse_value
+from mri_kfcs.options.fields import options_of, suggest
+from mri_kfcs.options.settings import Settings
 
 STREAM_OPTIONS = ("spokes_per_frame", "trajectory_units", "time_counter")
 ALLOWED = (*(each.name for each in options_of(Settings)), *STREAM_OPTIONS)

@@ -19,8 +19,8 @@ from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.export import header_of, readouts_of
 from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.scan import frame_times
-from mri_kfcs.options import changed
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.fields import changed
+from mri_kfcs.options.reading import ReadOptions
 
 _BLOCK = 64
 

@@ -14,17 +14,17 @@ from mri_kfcs.calibration.calibrate import Receiver
 from mri_kfcs.display import white_level
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.filters.kfcs import smoother
-from mri_kfcs.frame_filter import check_settings
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.framing import Framing, no_trajectory
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
+from mri_kfcs.pipeline.frame import check_settings
+from mri_kfcs.pipeline.slice import SliceStream, Timed
 from mri_kfcs.server.collector import Collector, Complete
 from mri_kfcs.server.images import image_of
 from mri_kfcs.server.wire import Image, StreamError
-from mri_kfcs.settings import Settings
-from mri_kfcs.slice_stream import SliceStream, Timed
 
 SOURCE = "the stream"
 # A filter takes about so many bytes a pixel, and so many copies of a frame's k-space.

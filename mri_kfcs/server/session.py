@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.config import split_options
 from mri_kfcs.errors import KfcsError
 from mri_kfcs.io.raw.protocol import Protocol, parse_header
+from mri_kfcs.options.config import split_options
 from mri_kfcs.server import wire
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import Link, Outbox

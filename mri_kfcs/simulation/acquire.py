@@ -9,7 +9,7 @@ import numpy as np
 from mri_kfcs import fourier
 from mri_kfcs.data import Frame, ImageSeries, Scan
 from mri_kfcs.errors import InputError
-from mri_kfcs.options import updated
+from mri_kfcs.options.fields import updated
 from mri_kfcs.simulation.masks import cartesian_mask, radial_trajectory
 from mri_kfcs.simulation.sampling import Sampling
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mri_kfcs.options import check_options, option
+from mri_kfcs.options.fields import check_options, option
 
 PATTERNS = ("variable-density", "golden", "interleaved", "points", "radial")
 

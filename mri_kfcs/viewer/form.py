@@ -17,8 +17,8 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from mri_kfcs.config import parse_value
-from mri_kfcs.options import Option
+from mri_kfcs.options.config import parse_value
+from mri_kfcs.options.fields import Option
 
 _AUTOMATIC = "automatic"
 

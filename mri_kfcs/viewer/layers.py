@@ -10,10 +10,10 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from mri_kfcs import previews
 from mri_kfcs.data import Frame, Geometry, ImageSeries, Scan
 from mri_kfcs.display import white_level
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.viewer import previews
 
 LayerData = tuple[Any, dict[str, Any], str]
 # Keys of a layer's metadata.

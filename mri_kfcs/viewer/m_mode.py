@@ -9,8 +9,8 @@ import numpy as np
 from napari.layers import Image
 from qtpy.QtWidgets import QPushButton, QVBoxLayout, QWidget
 
-from mri_kfcs.previews import line_profile
 from mri_kfcs.viewer.plots import Profile
+from mri_kfcs.viewer.previews import line_profile
 
 LINE_LAYER = "M-mode line"
 

@@ -17,7 +17,7 @@ from mri_kfcs.errors import KfcsError, OutputError
 from mri_kfcs.io.detect import identify
 from mri_kfcs.io.reading import read_either
 from mri_kfcs.io.writing import write, write_scan
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.simulation.acquire import simulate
 from mri_kfcs.simulation.heart import phantom
 from mri_kfcs.viewer import layers

@@ -13,11 +13,11 @@ from qtpy import QtWidgets
 from qtpy.QtCore import Qt
 from superqt import QCollapsible
 
-from mri_kfcs.command_line import recon_command
-from mri_kfcs.config import OPTIONS, split_options
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError, KfcsError
 from mri_kfcs.io import read
+from mri_kfcs.options.command_line import recon_command
+from mri_kfcs.options.config import OPTIONS, split_options
 from mri_kfcs.viewer import layers
 from mri_kfcs.viewer.background import Background, CancelledError, in_words
 from mri_kfcs.viewer.cine import dress, recaption
@@ -126,7 +126,7 @@ class ReconstructWidget(QtWidgets.QScrollArea):
         uncertainty = self.uncertainty.isChecked()
 
         def work(emit: Callable[[Any], None], pulse: Callable[[], None]) -> Any:
-            from mri_kfcs.pipeline import reconstruct
+            from mri_kfcs.pipeline.scan import reconstruct
 
             scan = read(path, options)
             emit(scan)

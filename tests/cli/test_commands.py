@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import mri_kfcs
-from mri_kfcs.job import Job
+from mri_kfcs.pipeline.job import Job
 from tests.support import COMMAND, ser
 
 

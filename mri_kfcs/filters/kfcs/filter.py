@@ -18,7 +18,7 @@ from mri_kfcs.filters.kfcs.watch import InnovationWatch
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.variance import relearn
 from mri_kfcs.operators import WaveletBasis
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from mri_kfcs.filters.kfcs.fit import Fit
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes
 from mri_kfcs.operators import WaveletBasis
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
 from mri_kfcs.solvers.base import NormalEquations
 from mri_kfcs.solvers.sparse import SOLVERS
 

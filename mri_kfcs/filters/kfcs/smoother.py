@@ -10,7 +10,7 @@ import numpy as np
 from mri_kfcs.filters.base import Estimate, Extras, Measurement
 from mri_kfcs.filters.kfcs.filter import KFCS
 from mri_kfcs.kernels.blur import blur
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
 
 # Frames given out at a time, and later frames that are seen first: memory against repeated work.
 WINDOW, OVERLAP = 32, 8

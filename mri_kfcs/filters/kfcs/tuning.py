@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,7 +15,7 @@ from mri_kfcs.filters.paper.parameters import Parameters, addition_cap, learn_pa
 from mri_kfcs.filters.paper.relatives import LSCS, ModifiedCS
 from mri_kfcs.filters.paper.sparse_filter import SparseFilter
 from mri_kfcs.operators import WaveletBasis
-from mri_kfcs.settings import LEVELS, Settings
+from mri_kfcs.options.settings import LEVELS, Settings
 
 _FILTERS: dict[str, type[SparseFilter]] = {
     "kfcs-paper": PaperKFCS,

@@ -16,7 +16,7 @@ from mri_kfcs.io.arrays.stored import (
     parse_axes,
     short_name,
 )
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 COMPANION_NAMES = {
     "maps": ("maps", "sens", "smaps", "csm", "b1", "coil_maps", "sensitivities"),

@@ -9,7 +9,7 @@ from mri_kfcs.data import Frame, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.arrays.layouts import Layout
 from mri_kfcs.io.arrays.stored import Container
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 # An array whose corner holds this many times the power of its middle is stored uncentred.
 _CORNER_CONTRAST = 10

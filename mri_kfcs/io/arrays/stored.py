@@ -12,7 +12,7 @@ import numpy as np
 from mri_kfcs.data import Geometry
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.faults import check_finite, reading
-from mri_kfcs.options import suggest
+from mri_kfcs.options.fields import suggest
 
 ORDER = ("slice", "t", "coil", "y", "x")
 MATLAB_ORDER = ("x", "y", "coil", "slice", "t")

@@ -13,7 +13,7 @@ from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.framing import Framing, no_trajectory
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import StoredReadouts
-from mri_kfcs.read_options import ReadOptions
+from mri_kfcs.options.reading import ReadOptions
 
 # A repetition time under this is that of one line; over it, that of a frame.
 _LONGEST_LINE_SECONDS = 0.015

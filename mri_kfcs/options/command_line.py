@@ -8,7 +8,7 @@ import subprocess
 from collections.abc import Mapping
 from typing import Any
 
-from mri_kfcs.config import OPTIONS
+from mri_kfcs.options.config import OPTIONS
 
 
 def recon_command(source: str, output: str, values: Mapping[str, Any], *more: str) -> str:

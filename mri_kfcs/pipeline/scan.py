@@ -14,11 +14,11 @@ from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError, SettingsError
 from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.filters.paper.images import trained
-from mri_kfcs.frame_filter import check_settings
-from mri_kfcs.options import updated
-from mri_kfcs.report import Recorder
-from mri_kfcs.settings import PAPER_METHODS, Settings
-from mri_kfcs.slice_stream import SliceStream, Timed
+from mri_kfcs.options.fields import updated
+from mri_kfcs.options.settings import PAPER_METHODS, Settings
+from mri_kfcs.pipeline.frame import check_settings
+from mri_kfcs.pipeline.report import Recorder
+from mri_kfcs.pipeline.slice import SliceStream, Timed
 
 
 @dataclass(frozen=True, eq=False)

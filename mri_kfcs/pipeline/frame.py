@@ -18,8 +18,8 @@ from mri_kfcs.filters.paper.images import PaperMethod
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 from mri_kfcs.operators.wavelet import filter_bank
-from mri_kfcs.options import updated
-from mri_kfcs.settings import LEVELS, PAPER_METHODS, Settings
+from mri_kfcs.options.fields import updated
+from mri_kfcs.options.settings import LEVELS, PAPER_METHODS, Settings
 
 _METHODS: dict[str, Callable[[tuple[int, int], Settings, Extras], Method]] = {
     "kfcs": KFCS,

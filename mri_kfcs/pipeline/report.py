@@ -7,9 +7,9 @@ from typing import Any
 
 from mri_kfcs import __version__
 from mri_kfcs.data import Scan
-from mri_kfcs.options import options_of
-from mri_kfcs.settings import Settings
-from mri_kfcs.slice_stream import Timed
+from mri_kfcs.options.fields import options_of
+from mri_kfcs.options.settings import Settings
+from mri_kfcs.pipeline.slice import Timed
 
 REPORT_VERSION = 1
 

@@ -15,9 +15,9 @@ from mri_kfcs import fourier
 from mri_kfcs.calibration.calibrate import Receiver, is_ready
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras
-from mri_kfcs.frame_filter import Normaliser
-from mri_kfcs.settings import Settings
-from mri_kfcs.slice_engines import Filtering, Setup, Smoothing
+from mri_kfcs.options.settings import Settings
+from mri_kfcs.pipeline.engines import Filtering, Setup, Smoothing
+from mri_kfcs.pipeline.frame import Normaliser
 
 _thread_pools = functools.cache(ThreadpoolController)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mri_kfcs.options import check_options, option
+from mri_kfcs.options.fields import check_options, option
 
 
 def _text(help: str, **details: Any) -> Any:

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from mri_kfcs.errors import InputError, SettingsError
-from mri_kfcs.options import Option, options_of, pick, suggest
-from mri_kfcs.read_options import ReadOptions
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.fields import Option, options_of, pick, suggest
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
 from mri_kfcs.text import decode_text
 
 CONFIG_VERSION = 1

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import mri_kfcs
 from mri_kfcs import Frame, FrameFilter, Scan, reconstruct
 from mri_kfcs.errors import InputError, SettingsError
-from mri_kfcs.settings import METHODS
+from mri_kfcs.options.settings import METHODS
 from tests.support import COMMAND, distance, kspace_of, ser
 
 

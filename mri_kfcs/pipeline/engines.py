@@ -18,8 +18,8 @@ from mri_kfcs.calibration.coils import mix_frame
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.filters.kfcs.smoother import Smoother
-from mri_kfcs.frame_filter import FrameFilter, Normaliser
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.settings import Settings
+from mri_kfcs.pipeline.frame import FrameFilter, Normaliser
 
 # The frames since a change from which the filter calibrates again: soon at first, and then well.
 _RECALIBRATIONS = (2, 8)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mri_kfcs.errors import SettingsError
-from mri_kfcs.options import check_options, option
+from mri_kfcs.options.fields import check_options, option
 
 PAPER_METHODS = ("kfcs-paper", "lscs", "modcs")
 METHODS = ("kfcs", "cs", "view-sharing", "zero-filled", *PAPER_METHODS)

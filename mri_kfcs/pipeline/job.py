@@ -13,10 +13,10 @@ from mri_kfcs.errors import OutputError
 from mri_kfcs.io import read
 from mri_kfcs.io.atomic import check_destinations, staged
 from mri_kfcs.io.writing import IMAGE_WRITERS, extension_of
-from mri_kfcs.options import changed
-from mri_kfcs.pipeline import FrameResult, Reconstruction, reconstruct
-from mri_kfcs.read_options import ReadOptions
-from mri_kfcs.settings import Settings
+from mri_kfcs.options.fields import changed
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
+from mri_kfcs.pipeline.scan import FrameResult, Reconstruction, reconstruct
 
 
 @dataclass(frozen=True)
