@@ -45,6 +45,10 @@ class Calibration:
     noise_std: float | None
     report: dict[str, Any] = field(default_factory=dict)
 
+    def corrected(self, frame: Frame) -> Frame:
+        """The frame as the maps see it. No filter gets a frame any other way."""
+        return coils.mix_frame(self.mix, frame)
+
 
 def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> bool:
     """Whether these first frames are all that calibration will use."""

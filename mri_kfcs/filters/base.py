@@ -57,8 +57,26 @@ class Extras:
     uncertainty: bool = False
 
 
+@dataclass(frozen=True)
+class Evidence:
+    """How a frame compares with its prediction, as sums of squares over its samples.
+
+    misfit: ‖y − H prediction‖². noise: what noise alone would leave of it. energy: ‖y‖².
+    """
+
+    misfit: float
+    noise: float
+    energy: float
+
+
+class Judge(Protocol):
+    """Whoever decides what a filter's evidence means."""
+
+    def is_abrupt(self, evidence: Evidence) -> bool: ...
+
+
 class Method(Protocol):
-    """A recursive reconstruction of images, built as ``Method(grid, settings, extras)``.
+    """A recursive reconstruction of images.
 
     It is given normalised, non-empty measurements: the images' root-mean-square value is near 1,
     and the coil maps' root sum of squares at most 1. The settings' levels are on that scale.

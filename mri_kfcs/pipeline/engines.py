@@ -1,8 +1,4 @@
-"""The filter and the smoother on a receiver's own frames, each with its calibration.
-
-Estimated coil maps hold only where the body was. So after a change that lasts, such as a jump or a
-new slice plane, both calibrate again and start afresh.
-"""
+"""The filter and the smoother on a receiver's own frames, each with its calibration."""
 
 from __future__ import annotations
 
@@ -11,25 +7,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from mri_kfcs.calibration.calibrate import Calibration, Receiver, calibrate, is_ready
-from mri_kfcs.calibration.coils import mix_frame
+from mri_kfcs.calibration.calibrate import Calibration
+from mri_kfcs.calibration.change import Changes, InnovationWatch
+from mri_kfcs.calibration.place import Place
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.filters.kfcs.smoother import Smoother
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.pipeline.frame import FrameFilter, Normaliser
 
-# The frames since a change from which the filter calibrates again: soon at first, and then well.
-_RECALIBRATIONS = (2, 8)
-# A change lasts if the image still differs by this share: needless restarts against stale maps.
-_LASTING = 0.2
-
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    receiver: Receiver
+    place: Place
     settings: Settings
     extras: Extras
     pulse: Callable[[], None]
@@ -40,7 +30,8 @@ class _Engine(ABC):
 
     def __init__(self, setup: Setup, frames: Sequence[Frame]) -> None:
         self._setup, self._recalibrations = setup, 0
-        self._first = self._calibration = calibrate(setup.receiver, frames, setup.settings)
+        self._changes = Changes(setup.place)
+        self._first = self._calibration = setup.place.calibration(frames)
         self._start(self._first)
 
     def estimated(self) -> dict[str, Any]:
@@ -53,12 +44,9 @@ class _Engine(ABC):
         }
 
     def _recalibrate(self, frames: Sequence[Frame]) -> None:
-        self._calibration = calibrate(self._setup.receiver, frames, self._setup.settings)
+        self._calibration = self._setup.place.learn_again(frames)
         self._start(self._calibration)
         self._recalibrations += 1
-
-    def _mixed(self, frame: Frame) -> Frame:
-        return mix_frame(self._calibration.mix, frame)
 
     @abstractmethod
     def _start(self, calibration: Calibration) -> None: ...
@@ -70,40 +58,18 @@ class _Engine(ABC):
 class Filtering(_Engine):
     """Gives each frame's estimate at once. It calibrates again from past frames only."""
 
-    def __init__(self, setup: Setup, frames: Sequence[Frame]) -> None:
-        super().__init__(setup, frames)
-        self._last = self._before = np.zeros(setup.receiver.grid, np.complex64)
-        # The frames after an abrupt one, which may itself be corrupt; None while all is steady.
-        self._since: list[Frame] | None = None
-
     def push(self, frame: Frame) -> list[Estimate]:
-        estimate = self._filter.step(self._mixed(frame))
-        if self._since is not None and frame.samples:
-            estimate = self._after_change(self._since, frame, estimate)
-        elif estimate.abrupt and self._setup.receiver.needs_maps:
-            self._since, self._before = [], self._last
-        self._last = estimate.image
+        estimate = self._filter.step(self._calibration.corrected(frame))
+        if since := self._changes.to_learn_from_past(frame, estimate):
+            self._recalibrate(since)
+            for earlier in since:
+                self._setup.pulse()
+                estimate = self._filter.step(self._calibration.corrected(earlier))
+            self._changes.relearned(estimate)
         return [estimate]
 
     def finish(self) -> list[Estimate]:
         return []
-
-    def _after_change(self, since: list[Frame], frame: Frame, estimate: Estimate) -> Estimate:
-        if not since and _difference(estimate.image, self._before) < _LASTING:
-            self._since = None
-            return estimate
-        if estimate.abrupt and len(since) >= _RECALIBRATIONS[0]:  # Another change, on new maps.
-            self._since, self._before = [], self._last
-            return estimate
-        since.append(frame)
-        if len(since) in _RECALIBRATIONS:
-            self._recalibrate(since)
-            for earlier in since:
-                self._setup.pulse()
-                estimate = self._filter.step(self._mixed(earlier))
-        if len(since) == _RECALIBRATIONS[-1]:
-            self._since = None
-        return estimate
 
     def _start(self, calibration: Calibration) -> None:
         self._filter = FrameFilter(
@@ -130,32 +96,35 @@ class Smoothing(_Engine):
 
     def push(self, frame: Frame) -> list[Estimate]:
         if not self._waiting:
-            return self._smooth(frame, may_part=self._setup.receiver.needs_maps)
+            return self._smooth(frame, may_part=True)
         self._waiting.append(frame)
-        ready = is_ready(self._setup.receiver, self._waiting[1:], self._setup.settings)
-        return self._begin_part() if ready else []
+        return self._begin_part(ended=False)
 
     def finish(self) -> list[Estimate]:
-        begun = self._begin_part() if self._waiting else []
+        begun = self._begin_part(ended=True) if self._waiting else []
         return begun + self._restored(self._smoother.finish() if self._smoother else [])
 
     def _smooth(self, frame: Frame, may_part: bool) -> list[Estimate]:
-        measurement = self._units.measure(self._mixed(frame))
+        measurement = self._units.measure(self._calibration.corrected(frame))
         if self._smoother is None:
             if measurement is None:
                 return [self._units.blank(self._setup.extras)]
             settings, setup = self._units.settings(), self._setup
-            self._smoother = Smoother(self._units.grid, settings, setup.extras, setup.pulse)
+            self._smoother = Smoother(
+                self._units.grid, settings, setup.extras, InnovationWatch(), setup.pulse
+            )
         filtered = self._smoother.add(measurement)
-        if not (filtered.abrupt and may_part):
+        if not (may_part and self._changes.outdates_maps(filtered)):
             return self._restored(self._smoother.ready())
         ended = self._restored(self._smoother.finish()[:-1])
         self._waiting, self._flagged = [frame], filtered
         return ended
 
-    def _begin_part(self) -> list[Estimate]:
+    def _begin_part(self, ended: bool) -> list[Estimate]:
+        if not (chosen := self._changes.to_learn_from_part(self._waiting, ended)):
+            return []
         frames, self._waiting = self._waiting, []
-        self._recalibrate(frames[1:] if any(frame.samples for frame in frames[1:]) else frames)
+        self._recalibrate(chosen)
         return [each for frame in frames for each in self._smooth(frame, may_part=False)]
 
     def _restored(self, estimates: list[Estimate]) -> list[Estimate]:
@@ -171,8 +140,3 @@ class Smoothing(_Engine):
 
     def _levels(self) -> dict[str, Any]:
         return self._units.estimated(self._smoother.levels() if self._smoother else {})
-
-
-def _difference(image: np.ndarray, other: np.ndarray) -> float:
-    size, wanted = abs(image).astype(float), abs(other).astype(float)
-    return float(np.linalg.norm(size - wanted) / (np.linalg.norm(wanted) or 1))

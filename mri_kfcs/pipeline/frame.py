@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mri_kfcs.calibration.change import InnovationWatch
 from mri_kfcs.calibration.noise import estimate_noise_std
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError, SettingsError
@@ -22,7 +23,7 @@ from mri_kfcs.options.fields import updated
 from mri_kfcs.options.settings import LEVELS, PAPER_METHODS, Settings
 
 _METHODS: dict[str, Callable[[tuple[int, int], Settings, Extras], Method]] = {
-    "kfcs": KFCS,
+    "kfcs": lambda grid, settings, extras: KFCS(grid, settings, extras, InnovationWatch()),
     "cs": FrameCS,
     "view-sharing": ViewSharing,
     "zero-filled": ZeroFilled,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.calibration.calibrate import Receiver
+from mri_kfcs.calibration.place import Place
 from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError, SettingsError
 from mri_kfcs.filters.base import Estimate, Extras
@@ -75,7 +76,8 @@ def reconstruct(
     recorder = Recorder(scan, settings)
 
     for index in range(scan.slices):
-        stream = SliceStream(Receiver.of(scan, index), settings, extras, scan.image_shape, pulse)
+        place = Place(Receiver.of(scan, index), settings)
+        stream = SliceStream(place, settings, extras, scan.image_shape, pulse)
         for time, timed in enumerate(_results(scan, index, stream, pulse)):
             recorder.add_frame(index, time, timed)
             images[index, time] = timed.estimate.image

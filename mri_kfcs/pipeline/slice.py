@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration.calibrate import Receiver, is_ready
+from mri_kfcs.calibration.place import Place
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.options.settings import Settings
@@ -39,13 +39,13 @@ class SliceStream:
 
     def __init__(
         self,
-        receiver: Receiver,
+        place: Place,
         settings: Settings,
         extras: Extras,
         image_shape: tuple[int, int] | None,
         pulse: Callable[[], None] = lambda: None,
     ) -> None:
-        self._receiver, self._settings, self._extras = receiver, settings, extras
+        self._place, self._settings, self._extras = place, settings, extras
         self._image_shape, self._pulse = image_shape, pulse
         self._held: list[Frame] = []
         self._samples: list[int] = []
@@ -55,11 +55,11 @@ class SliceStream:
     def push(self, frame: Frame) -> Iterator[Timed]:
         self._samples.append(frame.samples)
         if self._engine is None and not self._held and not frame.samples:
-            units = Normaliser(np.ones((1, *self._receiver.grid)), self._settings)
+            units = Normaliser(np.ones((1, *self._place.receiver.grid)), self._settings)
             yield from self._timed(lambda: [units.blank(self._extras)])
             return
         self._held.append(frame)
-        if self._engine is not None or is_ready(self._receiver, self._held, self._settings):
+        if self._engine is not None or self._place.is_ready(self._held):
             yield from self._release()
 
     def finish(self) -> Iterator[Timed]:
@@ -77,7 +77,7 @@ class SliceStream:
     def _advance(self) -> list[Estimate]:
         if self._engine is None:
             kind = Smoothing if self._settings.smooth else Filtering
-            setup = Setup(self._receiver, self._settings, self._extras, self._pulse)
+            setup = Setup(self._place, self._settings, self._extras, self._pulse)
             self._engine = kind(setup, self._held)
         return self._engine.push(self._held.pop(0))
 

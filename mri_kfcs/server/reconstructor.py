@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.calibration.calibrate import Receiver
+from mri_kfcs.calibration.place import Place
 from mri_kfcs.display import white_level
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.filters.kfcs import smoother
@@ -123,8 +124,8 @@ class Reconstructor:
         self._collector.room -= needed
 
     def _start(self, framing: Framing, again: bool) -> _Slice:
-        receiver = Receiver(framing.coils, framing.grid, None, self._noise)
-        stream = SliceStream(receiver, self._settings, Extras(), framing.image_shape, self._pulse)
+        place = Place(Receiver(framing.coils, framing.grid, None, self._noise), self._settings)
+        stream = SliceStream(place, self._settings, Extras(), framing.image_shape, self._pulse)
         self._series_made += 1
         return _Slice(stream, self._series_made, again)
 

@@ -8,7 +8,7 @@ import mri_kfcs
 from mri_kfcs import Frame, FrameFilter, ImageSeries, Scan, reconstruct, simulate
 from mri_kfcs.filters.base import Measurement
 from mri_kfcs.filters.kfcs import smoother
-from mri_kfcs.filters.kfcs.fit import Fit, Prior
+from mri_kfcs.filters.kfcs.fit import Fit, Observation, Prior, Workspace
 from mri_kfcs.kernels import planes
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
 from mri_kfcs.simulation.acquire import coil_maps
@@ -33,10 +33,8 @@ def test_the_update_is_the_dense_kalman_update():
     spread = matrix * variances @ matrix.conj().T + sigma**2 * np.eye(len(y))
     wanted = mean + variances * (matrix.conj().T @ np.linalg.solve(spread, y - matrix @ mean))
 
-    fit = Fit(basis)
-    fit.measure(Measurement(encoding, y, sigma))
-    fit.set_phase(planes.to_planes(np.ones(grid)))
-    fit.move_to(planes.to_planes((basis @ mean).reshape(grid)))
+    seen, start = Observation(Measurement(encoding, y, sigma), basis), (basis @ mean).reshape(grid)
+    fit = Fit(Workspace(basis), seen, planes.to_planes(np.ones(grid)), planes.to_planes(start))
     each = np.tile(variances.reshape(grid), (1, 2, 1, 1)).astype(np.float32)
     fit.update(Prior(sigma**2 / each, each, np.zeros_like(each)), 60)
     assert distance(planes.to_complex(fit.coefficients[0]).ravel(), wanted) < 1e-4

@@ -30,6 +30,43 @@ class Prior:
     offset: np.ndarray
 
 
+class Workspace:
+    """The buffers that one filter's fits use in turn."""
+
+    def __init__(self, basis: WaveletBasis) -> None:
+        self.basis = basis
+        self.images = [planes.zeros(2, *basis.grid) for _ in range(3)]
+        self.stacks = [planes.zeros(basis.count, 2, *basis.grid) for _ in range(3)]
+        self.sums = planes.zeros(2 * basis.count, LANES)
+        self.row_sums = planes.zeros(basis.grid[0], LANES)
+
+    def without_phase(
+        self, image: np.ndarray, phase: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        return self._turn(image, phase, _OFF, out)
+
+    def with_phase(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        return self._turn(image, phase, _ON, None)
+
+    def _turn(
+        self, image: np.ndarray, phase: np.ndarray, sign: int, out: np.ndarray | None
+    ) -> np.ndarray:
+        out = planes.empty(*image.shape) if out is None else out
+        update.turn(image[None], phase, sign, False, self.images[0], out, self.row_sums)
+        return out
+
+
+class Observation:
+    """What every fit to one frame needs of it: H, σ², ‖y‖², H'y and each coefficient's gain."""
+
+    def __init__(self, measurement: Measurement, basis: WaveletBasis) -> None:
+        self.operator, self.values = measurement.operator, measurement.values
+        self.noise_variance = measurement.noise_std**2
+        self.gains = basis.gains(self.operator.density) + np.float32(_LEAST_GAIN)
+        self.back_projection = self.operator.back_project(self.values)
+        self.energy = inner(self.values, self.values)
+
+
 class Fit:
     """Holds ``image`` z and ``gradient`` H'(y − H z) as planes (2, y, x), less ``phase``.
 
@@ -37,30 +74,19 @@ class Fit:
     nearly zero. The two get their own variances, so the data decide how far that holds.
     """
 
-    def __init__(self, basis: WaveletBasis) -> None:
-        self.basis = basis
-        self._images = [planes.zeros(2, *basis.grid) for _ in range(3)]
-        self._stacks = [planes.zeros(basis.count, 2, *basis.grid) for _ in range(3)]
-        self._sums = planes.zeros(2 * basis.count, LANES)
-        self._row_sums = planes.zeros(basis.grid[0], LANES)
-
-    def measure(self, measurement: Measurement) -> None:
-        """Turn to a new frame. ``set_phase`` and ``move_to`` must follow."""
-        self.measurement, self.noise_variance = measurement, measurement.noise_std**2
-        operator = measurement.operator
-        self.gains = self.basis.gains(operator.density) + np.float32(_LEAST_GAIN)
-        self._back_projection = operator.back_project(measurement.values)
-        self.energy = inner(measurement.values, measurement.values)
-
-    def set_phase(self, phase: np.ndarray) -> None:
-        self.phase = phase
-        self._target = self.without_phase(self._back_projection)
+    def __init__(
+        self, space: Workspace, seen: Observation, phase: np.ndarray, image: np.ndarray
+    ) -> None:
+        self._space, self.basis, self.seen, self.phase = space, space.basis, seen, phase
+        self._target = self.without_phase(seen.back_projection)
+        self.move_to(image)
 
     def without_phase(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return self._turn(image, _OFF, out)
+        return self._space.without_phase(image, self.phase, out)
 
-    def with_phase(self, image: np.ndarray) -> np.ndarray:
-        return self._turn(image, _ON, None)
+    def whole(self) -> np.ndarray:
+        """The image with its phase."""
+        return self._space.with_phase(self.image, self.phase)
 
     def move_to(self, image: np.ndarray) -> None:
         self.image = image.copy()
@@ -75,7 +101,8 @@ class Fit:
     def misfit(self) -> float:
         """‖y − H z‖², from what is at hand."""
         return max(
-            self.energy - inner(self.image, self._target) - inner(self.image, self.gradient), 0.0
+            self.seen.energy - inner(self.image, self._target) - inner(self.image, self.gradient),
+            0.0,
         )
 
     def gram(self, image: np.ndarray) -> np.ndarray:
@@ -89,41 +116,36 @@ class Fit:
 
         This is the Kalman update in the coefficients' own space, which is safe to cut short.
         """
-        direction, residual, work = self._stacks
+        direction, residual, work = self._space.stacks
         flat = (-1, *self.basis.grid)
-        d, r, c = (stack.reshape(flat) for stack in self._stacks)
+        d, r, c = (stack.reshape(flat) for stack in self._space.stacks)
         weights = prior.preconditioner.reshape(flat), prior.precision.reshape(flat)
         self.basis.analyse(self.gradient, residual)
         work.fill(0)
-        update.descend(r, c, prior.offset.reshape(flat), *weights, np.float32(1), self._sums)
+        update.descend(r, c, prior.offset.reshape(flat), *weights, np.float32(1), self._space.sums)
         direction.fill(0)
-        progress, keep = _total(self._sums), 0.0
+        progress, keep = _total(self._space.sums), 0.0
         for left in reversed(range(iterations)):
-            update.next_direction(d, r, *weights, np.float32(keep), self._sums)
+            update.next_direction(d, r, *weights, np.float32(keep), self._space.sums)
             change, response = self._normal(self.basis.synthesise(direction, work))
-            curvature = self.basis.count * _total(self._row_sums) + _total(self._sums)
+            curvature = self.basis.count * _total(self._space.row_sums) + _total(self._space.sums)
             if not 1e-30 < curvature < np.inf:
                 break
             step = np.float32(progress / curvature)
             update.advance(self.image, self.gradient, change, response, step)
             if left:
                 self.basis.analyse(response, work)
-                update.descend(r, c, d, *weights, step, self._sums)
-                previous, progress = progress, _total(self._sums)
+                update.descend(r, c, d, *weights, step, self._space.sums)
+                previous, progress = progress, _total(self._space.sums)
                 keep = progress / previous
         self._forget_coefficients()
 
     def _normal(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of ``images`` (shift, 2, y, x), and H'H of it. Row sums get their product."""
-        mean, turned, response = self._images
-        update.turn(images, self.phase, _ON, True, mean, turned, self._row_sums)
-        self.measurement.operator.normal(turned, response)
+        mean, turned, response = self._space.images
+        update.turn(images, self.phase, _ON, True, mean, turned, self._space.row_sums)
+        self.seen.operator.normal(turned, response)
         return mean, self.without_phase(response, turned)
-
-    def _turn(self, image: np.ndarray, sign: int, out: np.ndarray | None) -> np.ndarray:
-        out = planes.empty(*image.shape) if out is None else out
-        update.turn(image[None], self.phase, sign, False, self._images[0], out, self._row_sums)
-        return out
 
     def _forget_coefficients(self) -> None:
         self.__dict__.pop("coefficients", None)

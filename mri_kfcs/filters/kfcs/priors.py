@@ -8,6 +8,7 @@ from mri_kfcs.filters.kfcs.fit import Fit, Prior
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes, variance
 from mri_kfcs.kernels.blur import blur
+from mri_kfcs.operators import WaveletBasis
 
 # Pixels fainter than this, on the normalised scale, have no phase of their own.
 _FAINT = np.float32(1e-9)
@@ -25,11 +26,11 @@ def smooth_phase(image: np.ndarray, width: float) -> np.ndarray:
 
 
 class Priors:
-    """Builds priors for one :class:`Fit`. Each is valid until the next one is built."""
+    """Builds priors in buffers of its own, so each is valid until the next one is built."""
 
-    def __init__(self, fit: Fit, tuning: Tuning, process_std: float | None) -> None:
-        self._fit, self._tuning, self._process_std = fit, tuning, process_std
-        shape = fit.basis.count, 2, *fit.basis.grid
+    def __init__(self, basis: WaveletBasis, tuning: Tuning, process_std: float | None) -> None:
+        self._grid, self._tuning, self._process_std = basis.grid, tuning, process_std
+        shape = basis.count, 2, *basis.grid
         self._prior = Prior(*(planes.zeros(*shape) for _ in range(3)))
         self._size, self._change = planes.zeros(*shape), planes.zeros(*shape)
         self._rows = planes.zeros(2 * shape[0], shape[-1] + 32)
@@ -46,15 +47,16 @@ class Priors:
             out[:] = out.mean(axis=1, keepdims=True)
         return out
 
-    def sparse(self, coefficients: np.ndarray) -> Prior:
+    def sparse(self, fit: Fit, coefficients: np.ndarray) -> Prior:
         """Near zero, with the variances that ``coefficients`` suggest: reweighted CS."""
         size = self.energy(coefficients, out=self._size)
-        floor = _START_FLOOR * self._fit.noise_variance
+        floor = _START_FLOOR * fit.seen.noise_variance
         self._change.fill(0)
-        return self._combine(size, size, size, self._change, (1, 0, floor, _UNBOUNDED))
+        return self._combine(fit, size, size, size, self._change, (1, 0, floor, _UNBOUNDED))
 
     def around(
         self,
+        fit: Fit,
         predicted: np.ndarray,
         learned: np.ndarray,
         learned_weight: float,
@@ -64,31 +66,32 @@ class Priors:
 
         The variance about the prediction is the ``learned`` one plus the fit's change so far.
         """
-        current = self._fit.coefficients
+        current = fit.coefficients
         size = self.energy(current, out=self._size)
         change = self.energy(current, predicted, self._change) if change_weight else size
-        floor = self._tuning.floor * self._fit.noise_variance
+        floor = self._tuning.floor * fit.seen.noise_variance
         if self._process_std is not None:
             floor = self._process_std**2 + 1e-6 * floor
         weights = learned_weight, change_weight, floor, self._tuning.spatial_slack
-        return self._combine(learned, change, size, predicted, weights)
+        return self._combine(fit, learned, change, size, predicted, weights)
 
     def _combine(
         self,
+        fit: Fit,
         learned: np.ndarray,
         change: np.ndarray,
         size: np.ndarray,
         predicted: np.ndarray,
         weights: tuple[float, ...],
     ) -> Prior:
-        fit, prior = self._fit, self._prior
+        prior = self._prior
         variance.combine_priors(
             *self._flat(learned, change, size, fit.coefficients, predicted),
-            fit.gains,
-            np.array([*weights, fit.noise_variance], np.float32),
+            fit.seen.gains,
+            np.array([*weights, fit.seen.noise_variance], np.float32),
             *self._flat(prior.precision, prior.preconditioner, prior.offset),
         )
         return prior
 
     def _flat(self, *stacks: np.ndarray) -> list[np.ndarray]:
-        return [stack.reshape(-1, *self._fit.basis.grid) for stack in stacks]
+        return [stack.reshape(-1, *self._grid) for stack in stacks]

@@ -14,29 +14,29 @@ from mri_kfcs.solvers.sparse import SOLVERS
 
 
 class ResidualCS:
-    def __init__(self, fit: Fit, settings: Settings, tuning: Tuning) -> None:
-        self._fit, self._settings, self._tuning = fit, settings, tuning
-        self._basis = WaveletBasis(fit.basis.grid, settings.wavelet, settings.levels)
+    def __init__(self, grid: tuple[int, int], settings: Settings, tuning: Tuning) -> None:
+        self._settings, self._tuning = settings, tuning
+        self._basis = WaveletBasis(grid, settings.wavelet, settings.levels)
 
-    def detect(self, least: float) -> np.ndarray | None:
+    def detect(self, fit: Fit, least: float) -> np.ndarray | None:
         """The image (2, y, x) of the coefficients found above ``least``; None if there are none."""
-        fit, settings = self._fit, self._settings
+        seen, settings = fit.seen, self._settings
         real, imag = correlation = self._basis.analyse(fit.gradient)[0]
         power = real**2 + imag**2
         if settings.cs_threshold is None:
-            spread = max(float(np.mean(power / fit.gains)), fit.noise_variance)
-            limit = np.float32(self._tuning.detection**2 * spread) * fit.gains
+            spread = max(float(np.mean(power / seen.gains)), seen.noise_variance)
+            limit = np.float32(self._tuning.detection**2 * spread) * seen.gains
         else:
             limit = np.full_like(power, settings.cs_threshold**2)
         if (power <= limit).all():
             return None
         # Columns are scaled to at most unit length, or a radial centre would dictate a tiny step.
-        shrunk = 1 / np.sqrt(np.maximum(fit.gains, 1)).ravel()
+        shrunk = 1 / np.sqrt(np.maximum(seen.gains, 1)).ravel()
         threshold = np.sqrt(limit).ravel() * shrunk
         problem = NormalEquations(
             lambda x: self._analyse(fit.gram(self._synthesise(x * shrunk))) * shrunk,
             planes.to_complex(correlation).ravel() * shrunk,
-            fit.measurement.operator.norm_bound,
+            seen.operator.norm_bound,
         )
         found = (
             SOLVERS[settings.solver](problem, threshold, None, self._tuning.cs_iterations, 1e-2).x

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
-from mri_kfcs.filters.base import Estimate, Extras, Measurement
+from mri_kfcs.filters.base import Estimate, Extras, Judge, Measurement
 from mri_kfcs.filters.kfcs.filter import KFCS
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.options.settings import Settings
@@ -24,9 +25,15 @@ class Smoother:
     """Takes frames one by one, and gives them back in windows. None is an empty later frame."""
 
     def __init__(
-        self, grid: tuple[int, int], settings: Settings, extras: Extras, pulse: Callable[[], None]
+        self,
+        grid: tuple[int, int],
+        settings: Settings,
+        extras: Extras,
+        judge: Judge,
+        pulse: Callable[[], None],
     ) -> None:
-        self._forward = KFCS(grid, settings, Extras(extras.support, uncertainty=True))
+        self._judge = judge
+        self._forward = KFCS(grid, settings, Extras(extras.support, uncertainty=True), judge)
         self._grid, self._settings, self._extras, self._pulse = grid, settings, extras, pulse
         self._held: list[tuple[Measurement | None, Estimate]] = []
 
@@ -47,8 +54,9 @@ class Smoother:
 
     def _give(self, count: int) -> list[Estimate]:
         """Turn round at the last frame held, and filter back to the first."""
-        backward = KFCS(self._grid, self._settings, Extras(uncertainty=True))
-        backward.turn_round(self._forward)
+        assert self._forward.state is not None
+        start, extras = self._forward.state.reversed(), Extras(uncertainty=True)
+        backward = KFCS(self._grid, self._settings, extras, copy(self._judge), start)
         later, smoothed = self._held[-1][1], []
         for time, (measurement, filtered) in reversed(list(enumerate(self._held))):
             if measurement and time < len(self._held) - 1:
