@@ -9,18 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs import fourier
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.faults import check_finite, check_frame_size, warn
 from mri_kfcs.io.orientation import LPS_TO_RAS
 from mri_kfcs.io.raw import readouts as sorting
+from mri_kfcs.io.raw import stages
 from mri_kfcs.io.raw.protocol import Protocol, three_dimensional
 from mri_kfcs.io.raw.readouts import Readout, ismrmrd
 from mri_kfcs.io.trajectory import detect_units, to_cycles
-
-# With a pilot tone, so many samples at the start and at the end of a readout are spoilt.
-_PILOT_TONE_SAMPLES = 3, 1
 
 
 @dataclass(frozen=True)
@@ -112,16 +109,24 @@ class Framing:
         return LPS_TO_RAS @ affine
 
     def _kept(self, head: Any) -> slice:
-        before, after = _PILOT_TONE_SAMPLES if self.protocol.pilot_tone else (0, 0)
-        start = max(int(head["discard_pre"]), before)
-        return slice(
-            start,
-            max(int(head["number_of_samples"]) - max(int(head["discard_post"]), after), start),
-        )
+        return stages.kept_samples(head, self.protocol.spoilt_samples)
 
     def _lines(self, readouts: Sequence[Readout]) -> Frame:
-        (ny, width), nx = self.filled, self.grid[1]
-        heads = sorting.heads_of(readouts)
+        (ny, width), heads = self.filled, sorting.heads_of(readouts)
+        backwards, lines = sorting.has_flag(heads, ismrmrd.ACQ_IS_REVERSE), []
+        for readout, centre, row, flip in zip(
+            readouts, _centre_samples(heads), self._rows(heads), backwards, strict=True
+        ):
+            if 0 <= row < ny:
+                line = stages.forwards(stages.Line(readout.data, centre, row, flip))
+                line = stages.without_discarded(line, self._kept(readout.head))
+                lines.append(stages.centred(line, width))
+        rows = stages.averaged(lines, self.coils, width)
+        check_finite(self.source, rows.values, "a readout")
+        return stages.as_frame(stages.without_oversampling(rows, self.grid[1]), ny)
+
+    def _rows(self, heads: np.ndarray) -> np.ndarray:
+        """Each readout's row of the filled grid."""
         rows = heads["idx"]["kspace_encode_step_1"].astype(int) - self.centre_line
         outside = (rows < -(self.encoded[0] // 2) - 1) | (rows > self.encoded[0] // 2)
         if outside.any():
@@ -129,35 +134,7 @@ class Framing:
                 f"{self.source}: line {rows[outside][0] + self.centre_line} lies outside the "
                 f"encoded matrix of {self.encoded[0]} lines; correct the header"
             )
-        rows += ny // 2
-        used = np.unique(rows[(rows >= 0) & (rows < ny)])
-        total = np.zeros((self.coils, len(used), width), np.complex64)
-        counts = np.zeros((len(used), width), np.float32)
-        backwards = sorting.has_flag(heads, ismrmrd.ACQ_IS_REVERSE)
-        for readout, row, middle, flip in zip(
-            readouts, rows, _centre_samples(heads), backwards, strict=True
-        ):
-            kept, shift = self._kept(readout.head), width // 2 - middle
-            start, stop = max(kept.start + shift, 0), min(kept.stop + shift, width)
-            if 0 <= row < ny and start < stop:
-                data, at = readout.data[:, ::-1] if flip else readout.data, used.searchsorted(row)
-                data = data[:, start - shift : stop - shift]
-                total[:, at, start:stop] += data
-                # As in arrays, a sample that is zero in every coil is padding.
-                counts[at, start:stop] += data.any(axis=0)
-        check_finite(self.source, total, "a readout")
-        total /= np.maximum(counts, 1)
-        measured = counts > 0
-        if nx < width:
-            columns = fourier.to_images(total, (-1,))[..., fourier.centre_window(width, nx)]
-            total = fourier.to_kspace(columns, (-1,))
-            nearest = np.rint((np.arange(nx) - nx // 2) * width / nx).astype(int) + width // 2
-            measured = measured[:, nearest.clip(0, width - 1)]
-        kspace, mask = np.zeros((self.coils, ny, nx), np.complex64), np.zeros((ny, nx), bool)
-        kspace[:, used], mask[used] = total * measured, measured
-        return Frame(
-            kspace, mask, averages=float(np.median(counts[counts > 0])) if mask.any() else 1.0
-        )
+        return np.asarray(rows + self.filled[0] // 2)
 
     def _spokes(self, readouts: Sequence[Readout]) -> Frame:
         """Readouts in their order. Without stored positions the frame has no trajectory yet."""

@@ -10,6 +10,8 @@ from mri_kfcs.errors import InputError
 
 # The share of the sampled bandwidth that carries noise, where the header does not say.
 DEFAULT_NOISE_BANDWIDTH = 0.793
+# With a pilot tone, so many samples at the start and at the end of a readout are spoilt.
+_PILOT_TONE_SAMPLES = 3, 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +29,7 @@ class Protocol:
     repetition_time: float = 0.0
     frames: int = 0
     noise_bandwidth: float = DEFAULT_NOISE_BANDWIDTH
-    pilot_tone: bool = False
+    spoilt_samples: tuple[int, int] = (0, 0)  # at the start and at the end of each readout
 
     def check_supported(self, source: str) -> None:
         if self.trajectory == "epi":
@@ -79,6 +81,7 @@ def _protocol(root: ElementTree.Element) -> Protocol:
         raise ValueError("it gives no encoded matrix size")
     centre = "encoding/encodingLimits/kspace_encoding_step_1/center"
     parameters = root.iterfind("{*}userParameters/{*}userParameterLong")
+    pilot_tone = any((text("name", p), text("value", p)) == ("PilotTone", "1") for p in parameters)
     frames = math.prod(map(count, ("phase", "repetition")))
     return Protocol(
         encoded=(int(nx), int(ny)),
@@ -93,7 +96,5 @@ def _protocol(root: ElementTree.Element) -> Protocol:
         frames=frames if frames > 1 else 0,
         noise_bandwidth=number("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
         or DEFAULT_NOISE_BANDWIDTH,
-        pilot_tone=any(
-            (text("name", p), text("value", p)) == ("PilotTone", "1") for p in parameters
-        ),
+        spoilt_samples=_PILOT_TONE_SAMPLES if pilot_tone else (0, 0),
     )

@@ -1,0 +1,94 @@
+"""The corrections that Cartesian readouts pass on their way into a frame, one function each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.data import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """One readout on its way. ``data`` is (coil, sample), of which ``centre`` is at kx = 0."""
+
+    data: np.ndarray
+    centre: int
+    row: int
+    backwards: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The measured rows of a frame: their ``numbers``, and ``values`` (coil, row, x).
+
+    ``measured`` is (row, x). ``averages`` is how many readouts went into a typical sample.
+    """
+
+    numbers: np.ndarray
+    values: np.ndarray
+    measured: np.ndarray
+    averages: float
+
+
+def kept_samples(head: Any, spoilt: tuple[int, int]) -> slice:
+    """Those that neither the header discards, nor are among the first and last ``spoilt``."""
+    start = max(int(head["discard_pre"]), spoilt[0])
+    stop = int(head["number_of_samples"]) - max(int(head["discard_post"]), spoilt[1])
+    return slice(start, max(stop, start))
+
+
+def forwards(line: Line) -> Line:
+    return replace(line, data=line.data[:, ::-1], backwards=False) if line.backwards else line
+
+
+def without_discarded(line: Line, kept: slice) -> Line:
+    return replace(line, data=line.data[:, kept], centre=line.centre - kept.start)
+
+
+def centred(line: Line, width: int) -> Line:
+    """On ``width`` columns with the echo in the middle. What is not measured is zero."""
+    shift, data = width // 2 - line.centre, np.zeros((len(line.data), width), np.complex64)
+    start, stop = max(shift, 0), min(line.data.shape[1] + shift, width)
+    if start < stop:
+        data[:, start:stop] = line.data[:, start - shift : stop - shift]
+    return replace(line, data=data, centre=width // 2)
+
+
+def averaged(lines: Sequence[Line], coils: int, width: int) -> Rows:
+    """The mean of the centred lines of each row."""
+    numbers = np.unique(np.array([line.row for line in lines], int))
+    total = np.zeros((coils, len(numbers), width), np.complex64)
+    counts = np.zeros((len(numbers), width), np.float32)
+    for line in lines:
+        at = numbers.searchsorted(line.row)
+        total[:, at] += line.data
+        # As in arrays, a sample that is zero in every coil is padding.
+        counts[at] += line.data.any(axis=0)
+    total /= np.maximum(counts, 1)
+    measured = counts > 0
+    return Rows(
+        numbers, total, measured, float(np.median(counts[measured])) if measured.any() else 1.0
+    )
+
+
+def without_oversampling(rows: Rows, nx: int) -> Rows:
+    """Keep the middle ``nx`` columns of the image."""
+    width = rows.values.shape[-1]
+    if nx >= width:
+        return rows
+    columns = fourier.to_images(rows.values, (-1,))[..., fourier.centre_window(width, nx)]
+    nearest = np.rint((np.arange(nx) - nx // 2) * width / nx).astype(int) + width // 2
+    measured = rows.measured[:, nearest.clip(0, width - 1)]
+    return replace(rows, values=fourier.to_kspace(columns, (-1,)), measured=measured)
+
+
+def as_frame(rows: Rows, ny: int) -> Frame:
+    coils, _, nx = rows.values.shape
+    kspace, mask = np.zeros((coils, ny, nx), np.complex64), np.zeros((ny, nx), bool)
+    kspace[:, rows.numbers], mask[rows.numbers] = rows.values * rows.measured, rows.measured
+    return Frame(kspace, mask, averages=rows.averages)
