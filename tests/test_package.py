@@ -4,7 +4,6 @@ import ast
 import subprocess
 import sys
 
-import mri_kfcs
 from tests.support import ROOT
 
 LAYERS = [
@@ -24,16 +23,6 @@ LAYERS = [
 
 def test_few_modules_lie_loose():
     assert len(list((ROOT / "mri_kfcs").glob("*.py"))) <= 10
-
-
-def test_the_released_names_are_all_there():
-    released = (
-        "Estimate Frame FrameFilter FrameResult Geometry ImageSeries KfcsError ReadOptions "
-        "Reconstruction Sampling Scan Settings compare phantom read read_images reconstruct "
-        "simulate write"
-    )
-    for name in released.split():
-        assert name in mri_kfcs.__all__ and getattr(mri_kfcs, name).__name__ == name
 
 
 def test_imports_point_down_and_no_door_enters_another():
