@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,14 @@ def is_even_stack(planes: np.ndarray) -> bool:
     )
 
 
+class Label(NamedTuple):
+    """Which series of a raw file a slice of ours is. Those with one ``slice`` lie at one place."""
+
+    slice: int
+    contrast: int = 0
+    set: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Geometry:
     """Where and when the images lie. What the source does not say is None.
@@ -37,6 +45,9 @@ class Geometry:
     frame_time: seconds from one frame to the next.
     planes: (slice, 4, 4), each slice's own affine, whose third column spans its thickness.
     bart_axes: the BART dimensions of x and y, so that a .cfl result lines up with its input.
+    labels: for each slice, which series it is, where the file has sets or contrasts.
+    gated: the frames are the phases of one heartbeat, so the last comes before the first.
+    volume: the slices are the planes of one 3-D scan, and share its scale and its noise.
     """
 
     voxel_size: tuple[float, float, float] | None = None
@@ -44,6 +55,12 @@ class Geometry:
     frame_time: float | None = None
     planes: np.ndarray | None = None
     bart_axes: tuple[int, int] = (0, 1)
+    labels: tuple[Label, ...] | None = None
+    gated: bool = False
+    volume: bool = False
+
+    def label(self, slice_index: int) -> Label:
+        return self.labels[slice_index] if self.labels else Label(slice_index)
 
     @classmethod
     def of_planes(cls, planes: np.ndarray, frame_time: float | None) -> Geometry:

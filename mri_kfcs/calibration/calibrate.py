@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -63,13 +63,20 @@ def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) ->
     return dense or sum(frame.samples > 0 for frame in frames) >= settings.calibration_frames
 
 
-def plan(scan: Scan, settings: Settings) -> dict[str, str]:
-    """In words, what calibration will do with the scan's first slice."""
-    receiver, first = Receiver.of(scan, 0), list[Frame]()
-    for frame in scan.frames_of(0):
+def first_frames(receiver: Receiver, frames: Iterable[Frame], settings: Settings) -> list[Frame]:
+    """Those that calibration will use."""
+    first: list[Frame] = []
+    for frame in frames:
         first += [frame] if first or frame.samples else []
         if first and is_ready(receiver, first, settings):
             break
+    return first
+
+
+def plan(scan: Scan, settings: Settings) -> dict[str, str]:
+    """In words, what calibration will do with the scan's first slice."""
+    receiver = Receiver.of(scan, 0)
+    first = first_frames(receiver, scan.frames_of(0), settings)
     whitened = scan.noise is not None and coils.whitener(scan.noise)
     count = _coils_kept(receiver, settings)
     return {

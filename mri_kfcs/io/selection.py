@@ -25,17 +25,19 @@ def select(
 ) -> Selection:
     kept = _indices(source, "--slice", options.slice, slices)
     times = _indices(source, "--frames", options.frames, frames)
+    labels = geometry.labels and tuple(geometry.labels[index] for index in kept)
     if options.slice and (geometry.affine is not None or geometry.planes is not None):
         planes = np.array([geometry.plane(index) for index in kept])
-        geometry = replace(
-            Geometry.of_planes(planes, geometry.frame_time), bart_axes=geometry.bart_axes
-        )
+        part = Geometry.of_planes(planes, geometry.frame_time)
+        geometry = replace(geometry, voxel_size=part.voxel_size, affine=part.affine, planes=planes)
     if options.voxel_size:
         geometry = _resized(geometry, options.voxel_size)
     frame_time, steps = options.frame_time or geometry.frame_time, set(np.diff(times).tolist())
     if frame_time and steps:
         frame_time = frame_time * abs(steps.pop()) or None if len(steps) == 1 else None
-    return Selection(kept, times, replace(geometry, frame_time=frame_time))
+    gated = geometry.gated and times == list(range(frames))
+    geometry = replace(geometry, frame_time=frame_time, labels=labels, gated=gated)
+    return Selection(kept, times, geometry)
 
 
 def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:

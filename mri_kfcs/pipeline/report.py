@@ -57,6 +57,7 @@ class Recorder:
             "estimated": self._slices,
             "causal": not reasons,
             "look_ahead": reasons,
+            "warnings": list(scan.details.get("warnings", ())),
             **self._lists,
         }
 

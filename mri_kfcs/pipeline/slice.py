@@ -35,6 +35,7 @@ class SliceStream:
     """Each frame pushed gives one result, in order: at once, or in a later ``push`` or ``finish``.
 
     ``pulse`` is called now and then during long work; an exception from it ends that work.
+    ``warn`` is told if the images are in doubt.
     """
 
     def __init__(
@@ -44,7 +45,9 @@ class SliceStream:
         extras: Extras,
         image_shape: tuple[int, int] | None,
         pulse: Callable[[], None] = lambda: None,
+        warn: Callable[[str], None] = lambda _: None,
     ) -> None:
+        self._warn = warn
         self._place, self._settings, self._extras = place, settings, extras
         self._image_shape, self._pulse = image_shape, pulse
         self._held: list[Frame] = []

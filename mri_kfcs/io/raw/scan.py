@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from mri_kfcs.data import Frame, Geometry, Scan, is_even_stack
+from mri_kfcs.data import Frame, Geometry, Label, Scan, is_even_stack
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import reading, warn
@@ -56,14 +58,13 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
     noise = noise[np.cumsum(heads["number_of_samples"][noise]) <= 2 * sorting.MAX_NOISE_SAMPLES]
     index = heads["idx"][imaging]
     varying = [counter for counter in ("repetition", "phase") if np.ptp(index[counter])]
+    labels = tuple(Label(*(int(index[c][i]) for c in Label._fields)) for i in firsts[order])
     details = {
         "format": source.format,
         "time_counter": options.time_counter or " and ".join(varying) or None,
         "encoded_matrix": list(framing.encoded[::-1]),
         "readouts": {sorting.KINDS[k]: n for k, n in enumerate(np.bincount(kinds).tolist()) if n},
-        "series": [
-            {c: int(index[c][i]) for c in ("slice", "contrast", "set")} for i in firsts[order]
-        ],
+        "series": [label._asdict() for label in labels],
         **({"trajectory_units": framing.units} if framing.units else {}),
         "warnings": notes,
     }
@@ -76,7 +77,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
         load_frame=load_frame,
         image_shape=None if framing.image_shape == framing.grid else framing.image_shape,
         noise=sorting.noise_samples(name, stored.load(noise), heads[imaging[0]], protocol),
-        geometry=geometry,
+        geometry=replace(geometry, labels=labels),
         details=details,
     )
 
