@@ -32,7 +32,7 @@ _HOMES = {
     "phantom": "simulation.heart",
     "read": "io",
     "read_images": "io",
-    "reconstruct": "pipeline.scan",
+    "reconstruct": "pipeline.api",
     "simulate": "simulation.acquire",
     "write": "io",
 }

@@ -115,6 +115,28 @@ class Frame:
         return int(self.kspace[0].size if self.mask is None else np.count_nonzero(self.mask))
 
 
+@dataclass(frozen=True, eq=False)
+class Restack:
+    """How the planes of a 3-D scan become its slices, when they lie across y or x.
+
+    axis: the one of (z, y, x) that the planes lie across. Their rows run along z.
+    planes: how many make a volume.
+    slices: those that are wanted, counted through one volume after another.
+    geometry: of those slices.
+    """
+
+    axis: int
+    planes: int
+    slices: tuple[int, ...]
+    geometry: Geometry
+
+    def __call__(self, images: np.ndarray) -> ImageSeries:
+        """(plane, time, z, y or x) -> (slice, time, y, x)."""
+        volumes = images.reshape(-1, self.planes, *images.shape[1:])
+        volumes = np.moveaxis(volumes, (1, 3), (2 + self.axis, 1))
+        return ImageSeries(volumes[np.divmod(self.slices, volumes.shape[1])], self.geometry)
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
     """A k-space series whose frames are loaded one at a time.
@@ -123,10 +145,11 @@ class Scan:
     grid: (y, x) size of the image that is reconstructed.
     image_shape: (y, x) size of the centre part that is kept of it, or None for all.
     load_frame: (slice, time) -> Frame, in any order.
-    load_maps: slice -> coil sensitivities (coil, y, x) on the grid, or None to estimate them.
+    load_maps: slice -> coil sensitivities ([set,] coil, y, x) on the grid. None if none are given.
     noise: noise-only samples (coil, sample), scaled to the covariance of a frame's samples.
     training: fully sampled images of the same kind, for the paper's filters to learn from.
     files: every file that the scan is read from; none of them may be written to.
+    restack: for a 3-D scan whose slices here are planes across y or x, the way back.
     details: what the reader found, assumed and skipped. Plain JSON, no patient identifiers.
     """
 
@@ -142,6 +165,7 @@ class Scan:
     geometry: Geometry = field(default_factory=Geometry)
     training: ImageSeries | None = None
     files: tuple[Path, ...] = ()
+    restack: Restack | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
 
     def frames_of(self, slice_index: int) -> Iterator[Frame]:
@@ -154,17 +178,14 @@ class Scan:
         maps: np.ndarray | None = None,
         geometry: Geometry | None = None,
     ) -> Scan:
-        """Cartesian k-space ([slice,] time, coil, y, x), where zeros are unmeasured."""
+        """Cartesian k-space ([slice,] time, coil, y, x), where zeros are unmeasured.
+
+        ``maps`` are (coil, y, x), or with two sets (set, coil, y, x). If the k-space has a slice
+        axis, and a map for each slice, they are (slice, [set,] coil, y, x).
+        """
         if kspace.ndim not in (4, 5) or not kspace.size:
             raise InputError(f"k-space of shape {kspace.shape} must be ([slice,] time, coil, y, x)")
-        if maps is not None and maps.shape not in (
-            kspace.shape[-3:],
-            kspace.shape[:-4] + kspace.shape[-3:],
-        ):
-            raise InputError(
-                f"maps of shape {maps.shape} do not fit k-space of shape {kspace.shape}; "
-                "give them as ([slice,] coil, y, x)"
-            )
+        sets = None if maps is None else _maps_by_slice(maps, kspace.shape)
         kspace = kspace[None] if kspace.ndim == 4 else kspace
         slices, frames, coils, ny, nx = kspace.shape
 
@@ -178,11 +199,22 @@ class Scan:
             coils=coils,
             grid=(ny, nx),
             load_frame=load_frame,
-            load_maps=None
-            if maps is None
-            else lambda index: maps[index] if maps.ndim == 4 else maps,
+            load_maps=None if sets is None else sets.__getitem__,
             geometry=geometry or Geometry(),
         )
+
+
+def _maps_by_slice(maps: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """For each slice of k-space of that shape, its maps as ``Scan.load_maps`` gives them."""
+    slices = shape[0] if len(shape) == 5 else 1
+    sliced = maps.ndim == 5 or (maps.ndim == 4 and len(shape) == 5 and len(maps) == slices)
+    each = list(maps) if sliced else [maps] * slices
+    if len(each) != slices or each[0].shape not in [(*n, *shape[-3:]) for n in ((), (1,), (2,))]:
+        raise InputError(
+            f"maps of shape {maps.shape} do not fit k-space of shape {shape}; "
+            "give them as ([slice,] [set,] coil, y, x), with at most two sets"
+        )
+    return [one[0] if one.shape[:-3] == (1,) else one for one in each]
 
 
 @dataclass(frozen=True, eq=False)

@@ -84,9 +84,12 @@ def _describe(
         axes = parse_axes(text, array, f"--{role}-axes")
     elif container.format == "cfl" and role == "trajectory":
         axes = ("component", *cfl.bart_axes((1, 2))[1:])
+    elif container.format == "cfl" and role == "maps":
+        assert axes
+        axes = (*axes[:4], "set", *("_" if name == "t" else name for name in axes[5:]))
     elif container.format == "cfl":
         cfl.check_supported(array)
-        axes = cfl.bart_axes(scan.geometry.bart_axes) if role == "mask" else axes
+        axes = cfl.bart_axes(scan.geometry.bart_axes)
     elif container.format == "nifti":
         axes = None
     return _Companion(array, order, axes)
@@ -146,14 +149,18 @@ def _with_mask(scan: Scan, companion: _Companion) -> Scan:
 
 def _maps_view(scan: Scan, companion: _Companion, grid: tuple[int, int] | None) -> View:
     sides = {"y": grid and grid[:1], "x": grid and grid[1:]}
-    view = _fit(companion, "maps", {"slice": (scan.slices, 1), "coil": (scan.coils,), **sides})
+    sets = {"t": (1, 2)} if "set" in (companion.axes or ()) else {}
+    view = _fit(
+        companion, "maps", {"slice": (scan.slices, 1), "coil": (scan.coils,), **sides, **sets}
+    )
     check_frame_size(view.array.source, scan.coils, (view.sizes["y"], view.sizes["x"]))
     return view
 
 
 def _with_maps(scan: Scan, view: View) -> Scan:
     def load_maps(slice_index: int) -> np.ndarray:
-        maps = view.take(slice_index, 0).astype(np.complex64, copy=False)
+        sets = [view.take(slice_index, index) for index in range(view.sizes["t"])]
+        maps = np.asarray(sets if len(sets) > 1 and sets[1].any() else sets[0], np.complex64)
         if not maps.any():
             raise InputError(f"{view.array.source}: the coil maps are all zero; leave out --maps")
         return maps

@@ -25,6 +25,7 @@ from mri_kfcs.io.faults import (
 )
 from mri_kfcs.io.selection import select, select_from_scan
 from mri_kfcs.io.trajectory import cut_into_frames
+from mri_kfcs.io.volume import decouple
 from mri_kfcs.options.fields import updated
 from mri_kfcs.options.reading import ReadOptions
 
@@ -61,7 +62,8 @@ def read(path: PathName, options: ReadOptions | None = None, **changes: Any) -> 
             f"{source.name}: {scan.slices} slices of {scan.frames} frames are over the limit of "
             f"{MAX_FRAMES:,} images; check its axes, or split it"
         )
-    scan = select_from_scan(cut_into_frames(scan, spokes) if spokes else scan, options)
+    scan = cut_into_frames(scan, spokes) if spokes else scan
+    scan = select_from_scan(decouple(scan) if "partitions" in scan.details else scan, options)
     if 8 * scan.slices * scan.frames * scan.grid[0] * scan.grid[1] > MAX_ARRAY_BYTES:
         raise InputError(
             f"{source.name}: its images would be over the limit of {MAX_ARRAY_BYTES >> 30} GiB; "

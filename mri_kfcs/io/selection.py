@@ -41,8 +41,12 @@ def select(
 
 
 def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
+    maps, restack = scan.load_maps, scan.restack
+    if restack:  # Each plane crosses every slice, so all of them are needed.
+        part = select(scan.source, len(restack.slices), scan.frames, restack.geometry, options)
+        restack = replace(restack, slices=tuple(part.slices), geometry=part.geometry)
+        options = replace(options, slice=None, voxel_size=None)
     part = select(scan.source, scan.slices, scan.frames, scan.geometry, options)
-    maps = scan.load_maps
     return replace(
         scan,
         slices=len(part.slices),
@@ -50,6 +54,7 @@ def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
         load_frame=lambda index, time: scan.load_frame(part.slices[index], part.frames[time]),
         load_maps=None if maps is None else lambda index: maps(part.slices[index]),
         geometry=part.geometry,
+        restack=restack,
     )
 
 

@@ -16,7 +16,8 @@ from mri_kfcs.io.writing import IMAGE_WRITERS, extension_of
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.scan import FrameResult, Reconstruction, reconstruct
+from mri_kfcs.pipeline.api import reconstruct
+from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
 
 
 @dataclass(frozen=True)

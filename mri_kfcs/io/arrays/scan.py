@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from mri_kfcs import fourier
@@ -21,6 +23,7 @@ class NotKSpaceError(InputError):
 
 def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
     view = layout.kspace
+    depth = view.sizes["slice"]
     if not view.is_complex:
         raise NotKSpaceError(
             f"{container.source}: it holds real values, so images, not k-space; undersample them "
@@ -28,14 +31,19 @@ def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
         )
 
     def load_frame(slice_index: int, time: int) -> Frame:
+        corner = options.centre == "corner"
+        if corner and view.is_volume:
+            slice_index = (slice_index - depth // 2) % depth
         kspace = view.take(slice_index, time)
-        if options.centre == "corner":
+        if corner:
             kspace = np.fft.fftshift(kspace, (1, 2))
         if layout.mirrored:
             kspace = np.roll(kspace[:, ::-1, ::-1], 1 - np.array(kspace.shape[1:]) % 2, (1, 2))
         return Frame.from_kspace(kspace)
 
-    details = {"format": container.format, "axes": view.describe()}
+    details: dict[str, Any] = {"format": container.format, "axes": view.describe()}
+    if view.is_volume:
+        details["partitions"] = depth
     if len(container.arrays) > 1:
         details["variable"] = view.array.name
     if layout.name:

@@ -17,10 +17,13 @@ from mri_kfcs.options.fields import suggest
 ORDER = ("slice", "t", "coil", "y", "x")
 MATLAB_ORDER = ("x", "y", "coil", "slice", "t")
 _ALIASES = {
-    **{name: name for name in (*ORDER, "part", "_")},
+    **{name: name for name in (*ORDER, "kz", "set", "part", "_")},
+    **{"partition": "kz", "sets": "set"},
     **{"z": "slice", "slices": "slice", "time": "t", "frame": "t", "frames": "t"},
     **{"c": "coil", "coils": "coil", "ky": "y", "spoke": "y", "kx": "x", "sample": "x"},
 }
+_HINTS = (*ORDER, "kz", "part")
+_STAND_INS = {"kz": "slice", "set": "t"}
 
 Axes = tuple[str, ...]
 
@@ -88,8 +91,10 @@ def parse_axes(text: str, array: Stored, flag: str = "--axes") -> Axes:
     """A name for each of the array's axes. Those of length 1 may be left out, or added last."""
     words = [word for word in re.split(r"[\s,;]+", text.strip().lower()) if word]
     for word in words:
-        if word not in _ALIASES:
-            raise InputError(f"{array.source}: {flag} has no axis {word!r}; {suggest(word, ORDER)}")
+        if word not in _ALIASES or (_ALIASES[word] == "set" and flag != "--maps-axes"):
+            raise InputError(
+                f"{array.source}: {flag} has no axis {word!r}; {suggest(word, _HINTS)}"
+            )
     names = [_ALIASES[word] for word in words]
     real = [name for name in names if name != "_"]
     if len(set(real)) < len(real):
@@ -107,10 +112,21 @@ def parse_axes(text: str, array: Stored, flag: str = "--axes") -> Axes:
 
 
 class View:
-    """A stored array seen as (slice, t, coil, y, x); axes that it lacks have length 1."""
+    """A stored array seen as (slice, t, coil, y, x); axes that it lacks have length 1.
+
+    Partitions along kz take the place of slices, and sets of maps that of time.
+    """
 
     def __init__(self, array: Stored, axes: Axes) -> None:
-        self.array, self.axes = array, axes
+        self.array, self._written = array, axes
+        self.axes = axes = tuple(_STAND_INS.get(name, name) for name in axes)
+        for name, place in _STAND_INS.items():
+            if axes.count(place) > 1:
+                raise InputError(
+                    f"{array.source}: an array cannot have both {name} and {place} axes; save each "
+                    "index of one of them in a file of its own"
+                )
+        self.is_volume = "kz" in self._written
         self.sizes = dict.fromkeys(ORDER, 1)
         for position, (name, size) in enumerate(zip(axes, array.shape, strict=True)):
             if name in ORDER and size:
@@ -123,7 +139,7 @@ class View:
         self.is_complex = array.is_complex or "part" in axes
 
     def describe(self) -> str:
-        return ",".join(name for name in self.axes if name != "_")
+        return ",".join(name for name in self._written if name != "_")
 
     def take(self, slice_index: int, time: int) -> np.ndarray:
         """(coil, y, x), in single precision. An axis of length 1 serves every index."""
