@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mri_kfcs.data import Geometry, Scan
+from mri_kfcs.data import Frame, Geometry, Scan
 from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.options.reading import ReadOptions
 
@@ -47,11 +47,19 @@ def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
         restack = replace(restack, slices=tuple(part.slices), geometry=part.geometry)
         options = replace(options, slice=None, voxel_size=None)
     part = select(scan.source, scan.slices, scan.frames, scan.geometry, options)
+
+    def load_frame(index: int, time: int) -> Frame:
+        frame = scan.load_frame(part.slices[index], part.frames[time])
+        if time or not part.frames[0] or frame.calibration is not None:
+            return frame
+        # A reference scan comes with the very first frame, and must not be lost with it.
+        return replace(frame, calibration=scan.load_frame(part.slices[index], 0).calibration)
+
     return replace(
         scan,
         slices=len(part.slices),
         frames=len(part.frames),
-        load_frame=lambda index, time: scan.load_frame(part.slices[index], part.frames[time]),
+        load_frame=load_frame,
         load_maps=None if maps is None else lambda index: maps(part.slices[index]),
         geometry=part.geometry,
         restack=restack,

@@ -37,8 +37,9 @@ class ReadOptions:
     maps_axes: str | None = _text("The maps' axes, if not in the k-space's order.")
     mask_axes: str | None = _text("The mask's axes, if not in the k-space's order.")
     trajectory_units: str | None = _text(
-        "Edge of k-space: cycles ±0.5, radians ±π, grid ±N/2, unit ±1.",
-        choices=("cycles", "radians", "grid", "unit"),
+        "Edge of k-space: cycles ±0.5, radians ±π, grid ±N/2, unit ±1, or ±N/2 of a raw file's "
+        "encoded matrix; or else a physical unit.",
+        choices=("cycles", "radians", "grid", "unit", "encoded", "1/m", "1/mm"),
     )
     matrix: int | None = option(
         int, None, "Image size for non-Cartesian data.", limits=(2, 4096), advanced=True
@@ -46,6 +47,13 @@ class ReadOptions:
     centre: str | None = _text("Where k = 0 is stored.", choices=("middle", "corner"))
     time_counter: str | None = _text(
         "The raw-data counter that is time.", choices=("phase", "repetition")
+    )
+    cardiac_phases: int | None = option(
+        int,
+        None,
+        "Sort raw data by their ECG times into so many frames of one heartbeat.",
+        limits=(2, 1024),
+        advanced=True,
     )
     voxel_size: str | None = _text("Millimetres along x, y and slice, such as 1.5,1.5,8.")
     frame_time: float | None = option(
