@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mri_kfcs.io.raw import readouts as sorting
+from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout, ismrmrd
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.server.limits import MAX_SERIES
@@ -54,7 +55,11 @@ class _Series:
 class Collector:
     """``room`` is the bytes of readouts that may be held; ``noise`` gathers the noise readouts."""
 
-    def __init__(self, options: ReadOptions, room: int, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, protocol: Protocol, options: ReadOptions, room: int, warn: Callable[[str], None]
+    ) -> None:
+        self._protocol = protocol
+        self._references: dict[int, tuple[tuple[int, int], list[Readout]]] = {}
         self._options, self.room, self._warn = options, room, warn
         self._series: dict[int, _Series] = {}
         self._places: dict[Any, tuple[int, int, int]] = {}
@@ -77,12 +82,20 @@ class Collector:
         series.passed_over = 0
         if kind == sorting.CALIBRATION:
             series.calibration.append((time, self._hold(readout)))
+            first, lines = self._references.setdefault(sorting.slice_of(key), ((key, time), []))
+            if first == (key, time):
+                lines.append(self._hold(readout))
         elif spokes := self._options.spokes_per_frame:
             series.spokes += 1
             time, is_last = (series.spokes - 1) // spokes, not series.spokes % spokes
             yield from self._add_line(key, time, readout, is_last)
         else:
             yield from self._add_line(key, time, readout, bool(readout.head["flags"] & _LAST))
+
+    def reference(self, key: int) -> list[Readout]:
+        """The first reference scan of a series' slice, whatever its set and contrast."""
+        found = self._references.get(sorting.slice_of(key))
+        return found[1] if found else []
 
     def finish(self) -> Iterator[Complete]:
         for key, series in self._series.items():
@@ -105,7 +118,7 @@ class Collector:
             if len(self._places) > 4 * MAX_SERIES:
                 self._places.clear()
             key, time = sorting.series_and_time(head, self._options.time_counter)
-            self._places[known] = int(sorting.kinds_of(head)), int(key), int(time)
+            self._places[known] = int(sorting.kinds_of(head, self._protocol)), int(key), int(time)
         return self._places[known]
 
     def _add_line(self, key: int, time: int, readout: Readout, is_last: bool) -> Iterator[Complete]:

@@ -61,7 +61,7 @@ def open_playlist(name: str, options: ReadOptions, realtime: bool) -> Playlist:
 
 
 def _as_stored(scan: Scan, stored: sorting.StoredReadouts) -> Playlist:
-    imaging = stored.heads[sorting.kinds_of(stored.heads) == sorting.IMAGING]
+    imaging = stored.heads[sorting.kinds_of(stored.heads, stored.protocol) == sorting.IMAGING]
     keys = frame_times(sorting.series_and_time(imaging, None)[1]).tolist()
     times = {divmod(key, 1 << 16): time for time, key in enumerate(keys)}
     series = {tuple(each.values()): index for index, each in enumerate(scan.details["series"])}

@@ -70,8 +70,9 @@ class Reconstructor:
             raise StreamError("spokes_per_frame is for non-Cartesian scans; leave it out")
         self._protocol, self._settings, self._options = protocol, settings, options
         self._warn, self._pulse = warn, pulse
-        self._collector = Collector(options, memory_bytes, warn)
+        self._collector = Collector(protocol, options, memory_bytes, warn)
         self._slices: dict[int, _Slice] = {}
+        self._places: dict[tuple[int, bool], Place] = {}
         self._series_made = 0
         self.framing: Framing | None = None
         self._noise: np.ndarray | None = None
@@ -92,9 +93,11 @@ class Reconstructor:
         key = complete.series
         if key not in self._slices:
             self._reserve(self.framing)
+        reference = []
         if key not in self._slices or complete.again > self._slices[key].again:
-            self._slices[key] = self._start(self.framing, complete.again)
-        frame = self.framing.frame(complete.readouts)
+            self._slices[key] = self._start(self.framing, key, complete.again)
+            reference = self._collector.reference(key)
+        frame = self.framing.frame(complete.readouts, reference)
         if frame.mask is None and frame.trajectory is None:
             raise no_trajectory(SOURCE)
         self._slices[key].sources.append(complete.readouts[0].head)
@@ -102,7 +105,7 @@ class Reconstructor:
 
     def _fit(self, readouts: list[Readout]) -> Framing:
         heads, notes = sorting.heads_of(readouts), list[str]()
-        imaging = heads[sorting.kinds_of(heads) == sorting.IMAGING]
+        imaging = heads[sorting.kinds_of(heads, self._protocol) == sorting.IMAGING]
         framing = Framing.fit(SOURCE, self._protocol, imaging, notes)
         for note in notes:
             self._warn(note)
@@ -123,9 +126,15 @@ class Reconstructor:
             )
         self._collector.room -= needed
 
-    def _start(self, framing: Framing, again: bool) -> _Slice:
-        place = Place(Receiver(framing.coils, framing.grid, None, self._noise), self._settings)
-        stream = SliceStream(place, self._settings, Extras(), framing.image_shape, self._pulse)
+    def _start(self, framing: Framing, key: int, again: bool) -> _Slice:
+        """A slice's series share a place. Frames that come again, whole, calibrate anew."""
+        receiver = Receiver(framing.coils, framing.grid, None, self._noise)
+        place = self._places.setdefault(
+            (sorting.slice_of(key), again), Place(receiver, self._settings)
+        )
+        stream = SliceStream(
+            place, self._settings, Extras(), framing.image_shape, self._pulse, self._warn
+        )
         self._series_made += 1
         return _Slice(stream, self._series_made, again)
 

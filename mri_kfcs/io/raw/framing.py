@@ -82,18 +82,18 @@ class Framing:
             return self
         return replace(self, units=units or detect_units(self.source, np.concatenate(points)))
 
-    def frame(self, readouts: Sequence[Readout]) -> Frame:
-        """Assemble imaging and calibration readouts. Repeated lines are averaged."""
-        heads = sorting.heads_of(readouts)
-        sorting.check_coils(self.source, heads, self.coils)
-        imaging = list(compress(readouts, sorting.kinds_of(heads) == sorting.IMAGING))
+    def frame(self, readouts: Sequence[Readout], reference: Sequence[Readout] = ()) -> Frame:
+        """Assemble imaging and calibration readouts. Repeated lines are averaged.
+
+        ``reference`` calibrates the frame if it has no such lines of its own.
+        """
+        data, calibrating = sorting.roles_of(sorting.heads_of(readouts), self.protocol)
+        imaging, lines = list(compress(readouts, data)), list(compress(readouts, calibrating))
+        lines = lines or list(reference)
+        sorting.check_coils(self.source, sorting.heads_of(imaging + lines), self.coils)
         if not self.cartesian:
             return self._spokes(imaging)
-        flags = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
-        calibration = list(compress(readouts, sorting.has_flag(heads, *flags)))
-        return replace(
-            self._lines(imaging), calibration=self._lines(calibration) if calibration else None
-        )
+        return replace(self._lines(imaging), calibration=self._lines(lines) if lines else None)
 
     def plane(self, head: Any) -> np.ndarray | None:
         """The RAS affine of the image of a readout's slice, if the readout has an orientation."""

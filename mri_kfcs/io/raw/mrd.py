@@ -36,7 +36,9 @@ def open_mrd(source: Source, group: str | None) -> StoredReadouts:
         document = bytes(np.ravel(file[group]["xml"][()])[0])
 
     def load(indices: np.ndarray) -> list[Readout]:
-        runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1) if len(indices) else []
+        if not len(indices):
+            return []
+        runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
         with open_hdf5(source.path) as file:
             records = file[group]["data"]
             found = [record for run in runs for record in records[run[0] : run[-1] + 1]]

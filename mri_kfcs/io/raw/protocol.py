@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from xml.etree import ElementTree
 
 from mri_kfcs.errors import InputError
@@ -12,11 +12,21 @@ from mri_kfcs.errors import InputError
 DEFAULT_NOISE_BANDWIDTH = 0.793
 # With a pilot tone, so many samples at the start and at the end of a readout are spoilt.
 _PILOT_TONE_SAMPLES = 3, 1
+_CALIBRATION_MODES = {
+    "embedded": "embedded",
+    "interleaved": "interleaved",
+    "separate": "separate",
+    "external": "separate",
+}
+_MOST_SPACES = 64
 
 
 @dataclass(frozen=True, kw_only=True)
 class Protocol:
-    """Pairs are (x, y), lengths millimetres, times seconds. Zero or None: not stated."""
+    """Pairs are (x, y), lengths millimetres, times seconds. Zero or None: not stated.
+
+    It describes the encoding space numbered ``space``, which is one of the header's ``spaces``.
+    """
 
     encoded: tuple[int, int]
     recon: tuple[int, int] = (0, 0)
@@ -30,6 +40,14 @@ class Protocol:
     frames: int = 0
     noise_bandwidth: float = DEFAULT_NOISE_BANDWIDTH
     spoilt_samples: tuple[int, int] = (0, 0)  # at the start and at the end of each readout
+    calibration: str | None = None  # embedded, interleaved or separate
+    space: int = 0
+    spaces: tuple[Protocol, ...] = ()
+
+    def in_space(self, number: int) -> Protocol:
+        """A space that the header does not describe is taken to be like this one."""
+        described = self.spaces[number] if number < len(self.spaces) else self
+        return replace(described, space=number, spaces=self.spaces)
 
     def check_supported(self, source: str) -> None:
         if self.trajectory == "epi":
@@ -50,51 +68,63 @@ def parse_header(source: str, document: bytes | str) -> Protocol:
     try:
         if "<!DOCTYPE" in text:
             raise ValueError("it declares a document type")
-        return _protocol(ElementTree.fromstring(text.strip("\0\ufeff \t\r\n")))
+        root = ElementTree.fromstring(text.strip("\0\ufeff \t\r\n"))
+        encodings = root.findall("{*}encoding")[:_MOST_SPACES] or [root]
+        spaces = tuple(_protocol(root, encoding) for encoding in encodings)
+        return replace(spaces[0], spaces=spaces)
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(
             f"{source}: its ISMRMRD header cannot be read ({error}); convert the scan again"
         ) from error
 
 
-def _protocol(root: ElementTree.Element) -> Protocol:
-    def text(path: str, parent: ElementTree.Element = root) -> str:
-        return parent.findtext("/".join("{*}" + step for step in path.split("/")), "").strip()
+def _text(parent: ElementTree.Element, path: str) -> str:
+    return parent.findtext("/".join("{*}" + step for step in path.split("/")), "").strip()
 
-    def number(path: str) -> float:
-        try:
-            value = float(text(path) or 0)
-        except ValueError:
-            value = -1
-        if not (value == 0 or 1e-6 <= value <= 1e9):
-            raise ValueError(f"{path} is no sensible number")
-        return value
 
+def _number(parent: ElementTree.Element, path: str) -> float:
+    try:
+        value = float(_text(parent, path) or 0)
+    except ValueError:
+        value = -1
+    if not (value == 0 or 1e-6 <= value <= 1e9):
+        raise ValueError(f"{path} is no sensible number")
+    return value
+
+
+def _user_count(root: ElementTree.Element, name: str) -> int:
+    for parameter in root.iterfind("{*}userParameters/{*}userParameterLong"):
+        if _text(parameter, "name") == name and (value := _text(parameter, "value")).isdecimal():
+            return int(value)
+    return 0
+
+
+def _protocol(root: ElementTree.Element, encoding: ElementTree.Element) -> Protocol:
     def pair(path: str) -> tuple[float, float]:
-        return number(f"encoding/{path}/x"), number(f"encoding/{path}/y")
+        return _number(encoding, f"{path}/x"), _number(encoding, f"{path}/y")
 
     def count(counter: str) -> int:
-        return int(number(f"encoding/encodingLimits/{counter}/maximum")) + 1
+        return int(_number(encoding, f"encodingLimits/{counter}/maximum")) + 1
 
     (nx, ny), (recon_x, recon_y) = pair("encodedSpace/matrixSize"), pair("reconSpace/matrixSize")
     if min(nx, ny) < 1:
         raise ValueError("it gives no encoded matrix size")
-    centre = "encoding/encodingLimits/kspace_encoding_step_1/center"
-    parameters = root.iterfind("{*}userParameters/{*}userParameterLong")
-    pilot_tone = any((text("name", p), text("value", p)) == ("PilotTone", "1") for p in parameters)
     frames = math.prod(map(count, ("phase", "repetition")))
     return Protocol(
         encoded=(int(nx), int(ny)),
         recon=(int(recon_x), int(recon_y)),
         encoded_fov=pair("encodedSpace/fieldOfView_mm"),
         recon_fov=pair("reconSpace/fieldOfView_mm"),
-        thickness=number("encoding/encodedSpace/fieldOfView_mm/z"),
-        centre_line=int(number(centre)) or None,
-        trajectory=text("encoding/trajectory").lower() or "cartesian",
-        partitions=int(number("encoding/encodedSpace/matrixSize/z")),
-        repetition_time=number("sequenceParameters/TR") / 1000,
+        thickness=_number(encoding, "encodedSpace/fieldOfView_mm/z"),
+        centre_line=int(_number(encoding, "encodingLimits/kspace_encoding_step_1/center")) or None,
+        trajectory=_text(encoding, "trajectory").lower() or "cartesian",
+        partitions=int(_number(encoding, "encodedSpace/matrixSize/z")),
+        repetition_time=_number(root, "sequenceParameters/TR") / 1000,
         frames=frames if frames > 1 else 0,
-        noise_bandwidth=number("acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
+        noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
         or DEFAULT_NOISE_BANDWIDTH,
-        spoilt_samples=_PILOT_TONE_SAMPLES if pilot_tone else (0, 0),
+        spoilt_samples=_PILOT_TONE_SAMPLES if _user_count(root, "PilotTone") == 1 else (0, 0),
+        calibration=_CALIBRATION_MODES.get(
+            _text(encoding, "parallelImaging/calibrationMode").lower()
+        ),
     )

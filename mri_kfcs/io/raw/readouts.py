@@ -26,7 +26,11 @@ HEAD = ismrmrd.hdf5.acquisition_header_dtype
 TICK_SECONDS = 2.5e-3
 # More noise samples a coil improve its covariance by nothing that matters.
 MAX_NOISE_SAMPLES = 1 << 16
+# The lowest bits of a series' number are its slice.
+SLICE_BITS = 16
 
+_CALIBRATION_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION
+_BOTH_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
 _SET_ASIDE = {
     "noise": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
     "navigator": (ismrmrd.ACQ_IS_NAVIGATION_DATA,),
@@ -78,16 +82,30 @@ def has_flag(heads: Any, *flags: int) -> Any:
     return heads["flags"] & flag_bits(*flags) != 0
 
 
-def kinds_of(heads: Any) -> Any:
-    """The index in ``KINDS`` of each readout."""
-    only_calibration = has_flag(heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION) & ~has_flag(
-        heads, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
-    )
-    kinds = np.where(only_calibration, CALIBRATION, IMAGING)
-    kinds = np.where(heads["encoding_space_ref"] > 0, KINDS.index("other encoding"), kinds)
+def kinds_of(heads: Any, protocol: Protocol) -> Any:
+    """The index in ``KINDS`` of each readout. Embedded calibration lines are imaging ones."""
+    flagged, both = has_flag(heads, _CALIBRATION_FLAG, _BOTH_FLAG), has_flag(heads, _BOTH_FLAG)
+    in_frames = protocol.calibration in ("embedded", "interleaved")
+    kinds = np.where(flagged & ~both & (not in_frames), CALIBRATION, IMAGING)
+    elsewhere = np.where(flagged, CALIBRATION, KINDS.index("other encoding"))
+    kinds = np.where(heads["encoding_space_ref"] != protocol.space, elsewhere, kinds)
     for kind, flags in reversed(_SET_ASIDE.items()):
         kinds = np.where(has_flag(heads, *flags), KINDS.index(kind), kinds)
     return kinds
+
+
+def roles_of(heads: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a frame's readouts are its data, and which calibrate. Embedded lines do both.
+
+    Where the header names no mode, a line that is flagged for both shows that they are embedded.
+    """
+    data = kinds_of(heads, protocol) == IMAGING
+    if protocol.calibration == "interleaved":
+        return data, ~data
+    flagged = has_flag(heads, _CALIBRATION_FLAG, _BOTH_FLAG)
+    if protocol.calibration is None and (data & flagged).any():
+        data = heads["encoding_space_ref"] == protocol.space
+    return data, flagged
 
 
 def series_and_time(heads: Any, time_counter: str | None) -> tuple[Any, Any]:
@@ -105,7 +123,11 @@ def series_and_time(heads: Any, time_counter: str | None) -> tuple[Any, Any]:
         "phase": (phase, repetition),
         "repetition": (repetition, phase),
     }[time_counter]
-    return ((set_ | spare << 16) << 16 | contrast) << 16 | slice_, time
+    return ((set_ | spare << 16) << 16 | contrast) << SLICE_BITS | slice_, time
+
+
+def slice_of(series: int) -> int:
+    return series % (1 << SLICE_BITS)
 
 
 def noise_samples(

@@ -19,12 +19,12 @@ from mri_kfcs.options.reading import ReadOptions
 
 # A repetition time under this is that of one line; over it, that of a frame.
 _LONGEST_LINE_SECONDS = 0.015
-_SLICE_BITS = 16
+_NONE = np.zeros(0, int)
 
 
 def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOptions) -> Scan:
     name, heads, protocol = source.name, stored.heads, stored.protocol
-    kinds, notes = sorting.kinds_of(heads), list[str]()
+    kinds, notes = sorting.kinds_of(heads, protocol), list[str]()
     imaging = np.flatnonzero(kinds == sorting.IMAGING)
     if not len(imaging):
         raise InputError(f"{name}: it holds no imaging readouts; give the scan itself")
@@ -39,7 +39,9 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
             notes,
             f"the header states {protocol.frames} frames, but the data have {len(times)}",
         )
-    members = _members(kinds, series, time, keys, times)
+    members = _groups(np.flatnonzero(kinds <= sorting.CALIBRATION), series, time)
+    references = _references(np.flatnonzero(kinds == sorting.CALIBRATION), series, time)
+    starts = {key: time[imaging][series[imaging] == key].min() for key in keys.tolist()}
     first = stored.load(members[int(keys[0]), int(time[imaging[firsts[0]]])])
     framing = framing.with_units(first, options.trajectory_units)
     if not (framing.cartesian or options.trajectory or framing.frame(first).trajectory is not None):
@@ -50,9 +52,12 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
     order, geometry = stack_geometry(framing, heads[imaging[firsts]], keys, frame_time, notes)
 
     def load_frame(slice_index: int, frame_index: int) -> Frame:
-        indices = members.get((int(keys[order[slice_index]]), int(times[frame_index])))
+        key, now = int(keys[order[slice_index]]), int(times[frame_index])
+        reference = references.get(sorting.slice_of(key), _NONE) if now <= starts[key] else _NONE
         with reading(name):
-            return framing.frame([] if indices is None else stored.load(indices))
+            return framing.frame(
+                stored.load(members.get((key, now), _NONE)), stored.load(reference)
+            )
 
     noise = np.flatnonzero((kinds == sorting.NOISE) & (heads["active_channels"] == framing.coils))
     noise = noise[np.cumsum(heads["number_of_samples"][noise]) <= 2 * sorting.MAX_NOISE_SAMPLES]
@@ -103,15 +108,20 @@ def frame_times(time: np.ndarray) -> np.ndarray:
     return present
 
 
-def _members(
-    kinds: np.ndarray, series: np.ndarray, time: np.ndarray, keys: np.ndarray, times: np.ndarray
+def _groups(
+    used: np.ndarray, series: np.ndarray, time: np.ndarray
 ) -> dict[tuple[int, int], np.ndarray]:
-    """The indices of each frame's readouts. Calibration outside any frame goes with the first."""
-    used = np.flatnonzero((kinds <= sorting.CALIBRATION) & np.isin(series, keys))
-    time = np.where(np.isin(time, times), time, times[0])
+    """The indices ``used``, parted by series and time."""
     used = used[np.lexsort((time[used], series[used]))]
     starts = np.flatnonzero((np.diff(series[used]) != 0) | (np.diff(time[used]) != 0)) + 1
-    return {(int(series[part[0]]), int(time[part[0]])): part for part in np.split(used, starts)}
+    parts = np.split(used, starts) if len(used) else []
+    return {(int(series[part[0]]), int(time[part[0]])): part for part in parts}
+
+
+def _references(used: np.ndarray, series: np.ndarray, time: np.ndarray) -> dict[int, np.ndarray]:
+    """Each slice's first reference scan, whatever its set and contrast."""
+    groups = sorted(_groups(used, series, time).items(), key=lambda group: -group[1][0])
+    return {sorting.slice_of(key): indices for (key, _), indices in groups}
 
 
 def stack_geometry(
@@ -128,7 +138,7 @@ def stack_geometry(
         return np.arange(len(keys)), Geometry(size, None, frame_time)
     planes = np.array(found)
     order = stack_order(planes)
-    order = order[np.argsort(keys[order] >> _SLICE_BITS, kind="stable")]
+    order = order[np.argsort(keys[order] >> sorting.SLICE_BITS, kind="stable")]
     if not is_even_stack(planes[order]):
         message = "its slices are not one even stack, so NIfTI places only the first; use --slice"
         warn(framing.source, notes, message)

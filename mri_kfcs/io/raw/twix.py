@@ -39,6 +39,11 @@ _COUNTERS = {
     "Seg": "segment",
 }
 _TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral"}
+_CALIBRATION_MODES = {
+    2: "embedded",
+    **dict.fromkeys((4, 8), "separate"),
+    **dict.fromkeys((16, 32, 64), "interleaved"),
+}
 _THREE_DIMENSIONAL = 4
 _READOUT_OVERSAMPLING = 2
 
@@ -186,4 +191,5 @@ def _protocol(yaps: Any, centre_line: int | None) -> Protocol:
         trajectory="epi" if _number(yaps, "sFastImaging", "lEPIFactor") > 1 else trajectory,
         partitions=2 if _number(yaps, "sKSpace", "ucDimension") == _THREE_DIMENSIONAL else 1,
         repetition_time=_number(yaps, "alTR", 0) / 1e6,
+        calibration=_CALIBRATION_MODES.get(int(_number(yaps, "sPat", "ucRefScanMode"))),
     )
