@@ -2,175 +2,99 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
-from scipy import ndimage
 
-from mri_kfcs.data import Geometry, ImageSeries
+from mri_kfcs.data import Geometry, ImageSeries, Label
+from mri_kfcs.errors import SettingsError
+from mri_kfcs.options.fields import suggest
+from mri_kfcs.simulation.chest import TISSUES, Chest
+from mri_kfcs.simulation.course import Course, check
 
-_WIDTH_MM, _THICKNESS_MM, _FRAME_SECONDS = 300.0, 8.0, 0.04
-_FRAMES_A_BEAT, _FRAMES_A_BREATH = 24, 90
-# Lengths below are in half-widths of the field of view, with x to the right and y down.
-_HEART = 0.13 - 0.07j
-_CAVITY, _WALL = 0.185, 0.25  # the left ventricle's radii at the end of diastole
-_SPINE_AND_AORTA = (  # centre, radius, brightness
-    (0.5j, 0.125, 0.1),
-    (0.5j, 0.105, 0.33),
-    (0.64j, 0.035, 0.8),
-    (0.2 + 0.42j, 0.075, 0.2),
-    (0.2 + 0.42j, 0.06, 0.9),
-)
-_TEXTURE_SIDE = 256
+VENC = 150.0  # cm/s: the velocity that turns the flow-encoded image's phase by π
+_WIDTH_MM, _THICKNESS_MM, _BEAT_SECONDS = 300.0, 8.0, 0.96
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Phantom(ImageSeries):
+    """The phantom's images, with what is known of them.
+
+    tissues: (time, y, x) indices into ``chest.TISSUES``; :meth:`region` reads them.
+    beats: (time,), the beats since frame 0. The fraction is the cardiac phase.
+    velocity: (time, y, x) through the slice in cm/s, or None without flow encoding.
+    """
+
+    tissues: np.ndarray
+    beats: np.ndarray
+    velocity: np.ndarray | None
+
+    def region(self, name: str) -> np.ndarray:
+        """(time, y, x) bool: the pixels that are mostly this tissue, or with "body" any tissue."""
+        if name == "body":
+            return np.asarray(self.tissues != TISSUES.index("air"))
+        if name not in TISSUES:
+            hint = suggest(name, ("body", *TISSUES))
+            raise SettingsError(f"the phantom has no region {name!r}; {hint}")
+        return np.asarray(self.tissues == TISSUES.index(name))
 
 
 def phantom(
-    shape: tuple[int, int] = (160, 192), frames: int = 24, *, breathing: bool = False, seed: int = 0
-) -> ImageSeries:
-    """One slice of complex images (y, x) = ``shape``, 24 frames a heartbeat.
+    shape: tuple[int, int] = (160, 192),
+    frames: int = 24,
+    *,
+    breathing: bool = False,
+    seed: int = 0,
+    beat_frames: float = 24,
+    beat_spread: float = 0.0,
+    first_pass: bool = False,
+    decay: float = 1.0,
+    flow: float | None = None,
+    ectopic: int | None = None,
+    lesion: tuple[int, int] | None = None,
+    needle: tuple[int, int] | None = None,
+) -> Phantom:
+    """One slice of complex images (y, x) = ``shape``. Frame 0 is the end of diastole.
 
     The ventricles contract, the wall thickens and twists, and texture moves with the tissue. The
     phase has a smooth part, a part that is bound to fat, and a part that changes with blood flow.
+
+    beat_frames: frames a heartbeat; 1 is a triggered scan, in which the heart seems still.
+    beat_spread: the share by which a beat may be longer or shorter, up to 0.5.
+    first_pass: a bolus of contrast passes the right heart, lungs, left heart, muscle and liver.
+    decay: the factor by which the signal falls from the first frame to the last.
+    flow: the aorta's peak velocity in cm/s. Adds a second set, whose phase is π v / ``VENC`` ahead.
+    ectopic: the beat, counted from 0, that comes early and contracts weakly and askew.
+    lesion: frames (start, stop) in which a lesion in the liver enhances and fades.
+    needle: frames (start, stop) in which a needle goes to that lesion and is withdrawn.
     """
-    ny, nx = shape
-    position = (2 * (np.arange(nx) - nx // 2) / nx) + 1j * (1.66 * (np.arange(ny) - ny // 2) / ny)[
-        :, None
-    ]
-    noise = np.random.default_rng(seed).standard_normal((3, _TEXTURE_SIDE, _TEXTURE_SIDE))
-    textures = [
-        ndimage.gaussian_filter(n, width, mode="wrap")
-        for n, width in zip(noise, (1.1, 2.2, 7), strict=True)
-    ]
-    chest = _Chest(position, [each / each.std() for each in textures], 1.1 / min(nx, 1.2 * ny))
-    breaths = 0.07 * np.sin(np.pi * np.arange(frames) / _FRAMES_A_BREATH) ** 2 * breathing
-    images = [chest.image(time / _FRAMES_A_BEAT % 1, breaths[time]) for time in range(frames)]
-    geometry = Geometry(
-        (_WIDTH_MM / nx, 0.83 * _WIDTH_MM / ny, _THICKNESS_MM), None, _FRAME_SECONDS
+    course = Course(
+        frames=frames,
+        breathing=breathing,
+        beat_frames=beat_frames,
+        beat_spread=beat_spread,
+        first_pass=first_pass,
+        decay=decay,
+        ectopic=ectopic,
+        lesion=lesion,
+        needle=needle,
+        seed=seed,
     )
-    return ImageSeries(np.array([images], np.complex64), geometry)
-
-
-def _contraction(beat: float) -> float:
-    """From 0 in diastole to 1 at the end of systole: ejection, fast filling, atrial kick."""
-    times, levels = (0, 0.36, 0.62, 0.82, 1), (0, 1, 0.24, 0.17, 0)
-    part = int(np.searchsorted(times, beat, "right")) - 1
-    ease = np.sin(np.pi / 2 * (beat - times[part]) / (times[part + 1] - times[part])) ** 2
-    return float(levels[part] + ease * (levels[part + 1] - levels[part]))
-
-
-class _Chest:
-    """Positions are complex numbers x + iy."""
-
-    def __init__(self, position: np.ndarray, textures: list[np.ndarray], edge: float) -> None:
-        self._position, self._textures, self._edge = position, textures, edge
-        here = position
-        skin, muscle, inside = (
-            self._oval(here, 0, 0.93 - cut, 0.73 - cut, 0, 2.6) for cut in (0, 0.055, 0.15)
-        )
-        fat = skin - muscle
-        wall = fat * (0.85 + 0.07 * self._texture(1, here)) + muscle * (
-            0.22 + 0.03 * self._texture(0, here)
-        )
-        for angle in np.linspace(0, 2 * np.pi, 13)[:-1] + 0.26:
-            reach = (abs(np.cos(angle) / 0.815) ** 2.6 + abs(np.sin(angle) / 0.615) ** 2.6) ** (
-                -1 / 2.6
-            )
-            rib = reach * np.exp(1j * angle)
-            wall = _paint(wall, self._oval(here, rib, 0.028, 0.06, angle), 0.05)
-            wall = _paint(wall, self._oval(here, rib, 0.016, 0.045, angle), 0.42)
-        # The organs are seen through ``_window``; the wall, the spine and the aorta stay still.
-        self._still, self._window = wall * (1 - inside), inside
-        for centre, radius, value in _SPINE_AND_AORTA:
-            cover = self._oval(here, centre, radius, radius)
-            self._still = _paint(self._still, cover, value * (1 + 0.05 * self._texture(0, here)))
-            self._window = self._window * (1 - cover)
-        shim = 0.9 * here.real - 0.7 * here.imag + 0.8 * abs(here) ** 2
-        self._phase = shim + 0.12 * self._texture(2, here) + 0.6 * fat
-
-    def image(self, beat: float, breath: float) -> np.ndarray:
-        here = self._position
-        organs, blood = self._organs(
-            here - 1j * breath * np.exp(-(abs(here) ** 4)), _contraction(beat)
-        )
-        flow = 0.35 * blood * np.sin(2 * np.pi * beat) * self._texture(2, here + 0.2 * beat)
-        return np.asarray((self._still + self._window * organs) * np.exp(1j * (self._phase + flow)))
-
-    def _organs(self, here: np.ndarray, squeeze: float) -> tuple[np.ndarray, np.ndarray]:
-        """Lungs, liver and heart, and where the blood is."""
-        vessels = np.maximum(self._texture(1, here) - 1.3, 0)
-        image = 0.03 + 0.22 * vessels
-        liver = self._oval(here, -0.47 + 0.42j, 0.46, 0.27, 0.45)
-        image = _paint(image, liver, 0.3 + 0.025 * self._texture(0, here) + 0.35 * vessels)
-        offset = here - _HEART + 0.015 * squeeze
-        radius, cavity = abs(offset) + 1e-9, _CAVITY * (1 - 0.42 * squeeze)
-        # Muscle keeps its area, so the wall thickens as the cavity shrinks. The pull fades out.
-        fade = np.exp(-((np.maximum(radius - _WALL, 0) / 0.3) ** 2))
-        rest = np.sqrt(radius**2 + (_CAVITY**2 - cavity**2) * fade) * np.exp(
-            1j * (np.angle(offset) + 0.15 * squeeze * fade)
-        )
-        image = _paint(
-            image,
-            self._oval(
-                rest,
-                -0.115 - 0.02j + 0.035 * squeeze,
-                0.405 - 0.035 * squeeze,
-                0.315 - 0.015 * squeeze,
-                0.25,
-            ),
-            0.72 + 0.08 * self._texture(1, rest),
-        )
-        myocardium = 0.24 + 0.025 * self._texture(0, rest)
-        blood = 0.95 + 0.045 * self._texture(1, 0.7 * offset + 0.25 * squeeze)
-        width, height, middle = (
-            0.27 - 0.07 * squeeze,
-            0.25 - 0.035 * squeeze,
-            -0.19 - 0.04j + 0.02 * squeeze,
-        )
-        image = _paint(
-            image,
-            self._oval(rest, middle, width + 0.025 + 0.02 * squeeze, height + 0.025, 0.25),
-            myocardium,
-        )
-        right = self._oval(rest, middle, width, height, 0.25)
-        image = _paint(
-            image, right, blood - 0.08 - 0.3 * np.maximum(self._texture(0, rest) - 1.2, 0)
-        )
-        image = _paint(image, self._oval(rest, 0, _WALL, _WALL), myocardium)
-        ridges = 1 + 0.035 * np.sin(11 * np.angle(rest)) * np.sin(3 * np.angle(rest))
-        left = self._oval(offset * ridges, 0, cavity, cavity)
-        image = _paint(image, left, blood)
-        for angle in (-0.55, 1.15):
-            size = 0.03 + 0.006 * squeeze
-            papillary = self._oval(
-                offset,
-                (cavity - 0.052 + 0.022 * squeeze) * np.exp(1j * angle),
-                size,
-                1.25 * size,
-                angle,
-            )
-            image = _paint(image, papillary, myocardium)
-        return image, np.maximum(left, right * (abs(rest) > _WALL))
-
-    def _oval(
-        self,
-        here: np.ndarray,
-        centre: complex,
-        width: float,
-        height: float,
-        tilt: float = 0,
-        power: float = 2,
-    ) -> np.ndarray:
-        """1 inside and 0 outside, with an edge about a pixel wide."""
-        local = (here - centre) * np.exp(-1j * tilt)
-        reach = (abs(local.real / width) ** power + abs(local.imag / height) ** power) ** (
-            1 / power
-        )
-        return np.asarray(0.5 - 0.5 * np.tanh((reach - 1) * min(width, height) / self._edge))
-
-    def _texture(self, which: int, here: np.ndarray) -> np.ndarray:
-        places = np.array([here.imag, here.real]) * _TEXTURE_SIDE / 2
-        return np.asarray(
-            ndimage.map_coordinates(self._textures[which], places, order=1, mode="grid-wrap")
-        )
-
-
-def _paint(image: np.ndarray, cover: np.ndarray, value: np.ndarray | float) -> np.ndarray:
-    return np.asarray(image + cover * (value - image))
+    if flow is not None:
+        check("flow", flow, float, -10 * VENC, 10 * VENC)
+    (ny, nx), chest, moments = shape, Chest(shape, seed), course.moments()
+    images = np.empty((1 if flow is None else 2, frames, ny, nx), np.complex64)
+    tissues = np.empty((frames, ny, nx), np.uint8)
+    for time, moment in enumerate(moments):
+        images[:, time], tissues[time] = chest.draw(moment)
+    velocity = None
+    if flow is not None:
+        velocity = np.multiply.outer([flow * each.ejection for each in moments], chest.flow_profile)
+        images[1] *= np.exp(1j * np.pi * velocity / VENC)
+    geometry = Geometry(
+        (_WIDTH_MM / nx, 0.83 * _WIDTH_MM / ny, _THICKNESS_MM),
+        frame_time=_BEAT_SECONDS / beat_frames,
+        labels=None if flow is None else (Label(0), Label(0, set=1)),
+    )
+    beats = np.array([moment.beat for moment in moments])
+    return Phantom(images, geometry, tissues=tissues, beats=beats, velocity=velocity)
