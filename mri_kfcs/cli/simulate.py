@@ -33,6 +33,10 @@ def simulate(
             help="K-space: .h5 (ISMRMRD), .npz, .cfl, .npy or .nii.gz.",
         ),
     ],
+    truth: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Also write the true images, on the scan's own grid."),
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Undersample a fully sampled series, through simulated coils and noise.
@@ -41,10 +45,12 @@ def simulate(
     Examples:
       mri-kfcs simulate cine.nii.gz -o scan.h5 --acceleration 8 --first-acceleration 2
       mri-kfcs simulate dicom_folder -o scan.npz --pattern radial --coils 4 --snr 20
+      mri-kfcs simulate cine.nii.gz -o scan.h5 --pattern tgrappa --view 0.75 --truth true.nii.gz
     """
     from mri_kfcs.io import read_images
+    from mri_kfcs.io.atomic import check_destinations
     from mri_kfcs.io.detect import identify
-    from mri_kfcs.io.writing import write_scan
+    from mri_kfcs.io.writing import companion_paths, extension_of, write, write_scan
     from mri_kfcs.simulation import acquire
 
     sampling = pick(Sampling, given)
@@ -53,6 +59,11 @@ def simulate(
         scan = acquire.simulate(series, sampling)
     except InputError as error:
         raise InputError(f"{images}: {error}") from error
+    sources = identify(images).files
+    if truth:
+        extension_of(truth)
+        beside = companion_paths(output, bool(scan.load_maps), sampling.pattern == "radial")
+        check_destinations([output, *beside.values(), truth], sources)
     with progress(f"Simulating {images}", scan.slices * scan.frames, quiet) as advance:
 
         def load_frame(slice_index: int, time: int) -> Any:
@@ -60,13 +71,14 @@ def simulate(
             return scan.load_frame(slice_index, time)
 
         beside = write_scan(
-            replace(scan, source=images, files=identify(images).files, load_frame=load_frame),
-            output,
+            replace(scan, source=images, files=sources, load_frame=load_frame), output
         )
+    if truth:
+        write(scan.load_truth(), truth)
     words = ["mri-kfcs", "recon", str(output), "-o", "cine.nii.gz"]
     words += ["--axes", "slice,t,coil,y,x"] if output.suffix.lower() == ".npy" else []
     words += [word for role, path in beside.items() for word in (f"--{role}", str(path))]
-    files = " and ".join(map(str, [output, *beside.values()]))
+    files = " and ".join(map(str, filter(None, [output, *beside.values(), truth])))
     say(
         f"Wrote {files}: acceleration {scan.details['achieved_acceleration']:.2f} over all frames",
         quiet,

@@ -1,20 +1,35 @@
-"""A simulated scan of an image series: coils, sampling and noise."""
+"""A simulated scan of an image series: coils, sampling, noise, and the faults of real scans."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.data import Frame, ImageSeries, Scan
-from mri_kfcs.errors import InputError
+from mri_kfcs.data import Frame, Geometry, ImageSeries, Scan
+from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.options.fields import updated
+from mri_kfcs.simulation import faults
+from mri_kfcs.simulation.heart import Phantom
 from mri_kfcs.simulation.masks import cartesian_mask, radial_trajectory
 from mri_kfcs.simulation.sampling import Sampling
 
 _NOISE_SCAN_SAMPLES = 2048
 _LARGEST_LEVEL = 1e30
+_SPOKE_TOLERANCE = 2e-4  # the relative error of radial samples
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SimulatedScan(Scan):
+    """``load_truth()`` gives the images that a perfect reconstruction would, on the scan's grid.
+
+    They are complex. Those of a folded view are the root sum of squares of the coils' images.
+    """
+
+    load_truth: Callable[[], ImageSeries]
 
 
 def coil_maps(coils: int, grid: tuple[int, int]) -> np.ndarray:
@@ -32,72 +47,153 @@ def coil_maps(coils: int, grid: tuple[int, int]) -> np.ndarray:
     return np.asarray(maps / np.linalg.norm(maps, axis=0), np.complex64)
 
 
-def simulate(series: ImageSeries, sampling: Sampling | None = None, **changes: Any) -> Scan:
+def simulate(
+    series: ImageSeries, sampling: Sampling | None = None, **changes: Any
+) -> SimulatedScan:
     """Acquire the series; keywords are fields of :class:`Sampling`. Real images get a smooth phase.
 
-    The scan carries its true coil maps and a noise scan. Frames are made when they are loaded.
+    The scan carries a noise scan, and its true coil maps if the body lies within the view. Frames
+    are made when they are loaded.
     """
     sampling = updated(sampling or Sampling(), changes)
-    slices, frames, ny, nx = series.images.shape
-    maps, (y, x) = coil_maps(sampling.coils, (ny, nx)), _positions((ny, nx))
-    phase = (
-        1
-        if np.iscomplexobj(series.images)
-        else np.exp(1j * (1.1 * x + 0.8 * y - 1.4 * x * x + x * y))
-    )
-    seen = (maps * phase).astype(np.complex64)
-    level = (
-        np.mean([np.mean(abs(image).astype(float) ** 2) for row in series.images for image in row])
-        ** 0.5
-    )
-    if not level < _LARGEST_LEVEL:
-        raise InputError("its values are too large for single-precision k-space; scale them down")
-    noise_std = float(level * 10 ** (-sampling.snr / 20))
-
-    def noise(rng: np.random.Generator, *shape: int) -> np.ndarray:
-        return rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0] * (
-            noise_std / 2**0.5
-        )
-
-    def load_frame(slice_index: int, time: int) -> Frame:
-        rng, image = (
-            np.random.default_rng([sampling.seed, slice_index, time]),
-            series.images[slice_index, time],
-        )
-        if sampling.pattern == "radial":
-            from mri_kfcs.operators import NonCartesianEncoding
-
-            points = radial_trajectory(sampling, (ny, nx), time)
-            values = (NonCartesianEncoding(seen, points) @ image.ravel()).reshape(
-                -1, *points.shape[:2]
-            )
-            return Frame(values + noise(rng, *values.shape), trajectory=points)
-        mask = cartesian_mask(sampling, (ny, nx), time, rng)
-        kspace = fourier.to_kspace(seen * image).astype(np.complex64, copy=False) * mask
-        kspace[:, mask] += noise(rng, sampling.coils, int(mask.sum()))
-        return Frame(kspace, mask)
-
-    first, later = (load_frame(0, time).samples for time in (0, min(1, frames - 1)))
+    slices, frames = series.images.shape[:2]
+    if sampling.spike_frame is not None and sampling.spike_frame >= frames:
+        raise SettingsError(f"--spike-frame must be below {frames}, the number of frames")
+    scanner = _Scanner(series, sampling)
+    first, later = (scanner.frame(0, time).samples for time in (0, min(1, frames - 1)))
+    ny, nx = scanner.grid
     full = 2 * max(ny, nx) ** 2 if sampling.pattern == "radial" else ny * nx
-    return Scan(
+    with_maps = sampling.view == 1 if sampling.true_maps is None else sampling.true_maps
+    return SimulatedScan(
         source="simulated scan",
         slices=slices,
         frames=frames,
         coils=sampling.coils,
-        grid=(ny, nx),
-        load_frame=load_frame,
-        load_maps=lambda _: maps,
-        noise=noise(
-            np.random.default_rng([sampling.seed, slices, frames]),
-            sampling.coils,
-            _NOISE_SCAN_SAMPLES,
-        ),
-        geometry=series.geometry,
+        grid=scanner.grid,
+        load_frame=scanner.frame,
+        load_maps=scanner.maps if with_maps else None,
+        load_truth=scanner.truth,
+        noise=scanner.noise(scanner.random(slices, frames), _NOISE_SCAN_SAMPLES),
+        geometry=scanner.geometry,
         details={
-            "noise_std": noise_std,
+            "noise_std": scanner.noise_std,
             "achieved_acceleration": frames * full / (first + (frames - 1) * later),
         },
     )
+
+
+class _Scanner:
+    """The series is the whole body. ``grid`` is the part of it that the view covers."""
+
+    def __init__(self, series: ImageSeries, sampling: Sampling) -> None:
+        self._series, self._sampling = series, sampling
+        ny, nx = body = series.images.shape[2:]
+        self._radial = sampling.pattern == "radial"
+        lines, columns = (max(round(n * sampling.view), (n + 1) // 2) for n in body)
+        self.grid = (lines, columns if self._radial else nx)
+        self._folded = lines < ny and not self._radial
+        self.geometry = _cropped(series.geometry, (ny, nx), self.grid)
+        self._maps, (y, x) = coil_maps(sampling.coils, (ny, nx)), _positions((ny, nx))
+        smooth = np.exp(1j * (1.1 * x + 0.8 * y - 1.4 * x * x + x * y))
+        self._phase = 1 if np.iscomplexobj(series.images) else smooth
+        self._seen = (self._maps * self._phase).astype(np.complex64)
+        self._fat = _fat(series) if sampling.fat_phase else None
+        powers = [np.mean(abs(image).astype(float) ** 2) for row in series.images for image in row]
+        if not (level := np.mean(powers) ** 0.5) < _LARGEST_LEVEL:
+            raise InputError(
+                "its values are too large for single-precision k-space; scale them down"
+            )
+        self.noise_std = float(level * 10 ** (-sampling.snr / 20))
+
+    def random(self, *keys: int) -> np.random.Generator:
+        return np.random.default_rng([self._sampling.seed, *keys])
+
+    def noise(self, rng: np.random.Generator, *shape: int) -> np.ndarray:
+        """(coil, *shape)."""
+        coils, correlation = self._sampling.coils, self._sampling.noise_correlation
+        white = rng.standard_normal((coils, *shape, 2), np.float32).view(np.complex64)[..., 0]
+        if correlation:
+            white = np.tensordot(faults.noise_mixing(coils, correlation), white, 1)
+        return np.asarray(white * (self.noise_std / 2**0.5))
+
+    def maps(self, _slice_index: int) -> np.ndarray:
+        """A folded view has a second set, for what wraps into it."""
+        if self._folded:
+            return faults.layers(self._maps, self.grid[0])
+        return fourier.crop_centre(self._maps, self.grid)
+
+    def frame(self, slice_index: int, time: int) -> Frame:
+        sampling, rng = self._sampling, self.random(slice_index, time)
+        if self._radial:
+            points = radial_trajectory(sampling, self.grid, time)
+            values = self._spokes(self._image(slice_index, time), faults.delayed(points, sampling))
+            frame = Frame(values + self.noise(rng, *points.shape[:2]), trajectory=points)
+        else:
+            # The sets and contrasts of one slice measure the same lines, each with its own noise.
+            place = self.geometry.label(slice_index).slice
+            lots = rng if place == slice_index else self.random(place, time)
+            mask = cartesian_mask(sampling, self.grid, time, lots)
+            kspace = fourier.to_kspace(self._coil_images(slice_index, time))
+            frame = Frame(kspace.astype(np.complex64, copy=False) * mask, mask)
+            frame.kspace[:, mask] += self.noise(rng, int(mask.sum()))
+        if time == sampling.spike_frame:
+            measured = np.ones(frame.kspace.shape[1:], bool) if frame.mask is None else frame.mask
+            faults.add_spike(frame.kspace, measured, sampling.spike_size, rng)
+        return frame
+
+    def truth(self) -> ImageSeries:
+        counts = self._series.images.shape[:2]
+        images = np.empty((*counts, *self.grid), np.float32 if self._folded else np.complex64)
+        for index, time in np.ndindex(counts):
+            images[index, time] = (
+                np.linalg.norm(self._coil_images(index, time), axis=0)
+                if self._folded
+                else fourier.crop_centre(self._image(index, time) * self._phase, self.grid)
+            )
+        return ImageSeries(images, self.geometry)
+
+    def _image(self, slice_index: int, time: int) -> np.ndarray:
+        image, sampling = self._series.images[slice_index, time], self._sampling
+        phase = faults.wandering_phase(sampling, time, *_positions(image.shape))
+        if self._fat is not None:
+            phase = phase + sampling.fat_phase * self._fat[slice_index, time]
+        return np.asarray(image * np.exp(1j * phase).astype(np.complex64) if phase.any() else image)
+
+    def _coil_images(self, slice_index: int, time: int) -> np.ndarray:
+        images = self._seen * self._image(slice_index, time)
+        return np.asarray(
+            faults.layers(images, self.grid[0]).sum(axis=0) if self._folded else images
+        )
+
+    def _spokes(self, image: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(coil, spoke, sample) of the whole body, by another transform than reconstruction's."""
+        import finufft
+
+        plan = finufft.Plan(
+            2, image.shape, 1, _SPOKE_TOLERANCE, -1, "complex64",
+            nthreads=1, upsampfac=1.25, showwarn=0,
+        )  # fmt: skip
+        plan.setpts(*np.ascontiguousarray(2 * np.pi * points.reshape(-1, 2).T[::-1], np.float32))
+        scaled = (image * np.float32((self.grid[0] * self.grid[1]) ** -0.5)).astype(np.complex64)
+        values = [plan.execute(np.ascontiguousarray(coil * scaled)) for coil in self._seen]
+        return np.reshape(values, (-1, *points.shape[:2]))
+
+
+def _fat(series: ImageSeries) -> np.ndarray:
+    """(slice, time, y, x) bool."""
+    if isinstance(series, Phantom):
+        return np.broadcast_to(series.region("fat"), series.images.shape)
+    found = np.array([faults.fat_of(images) for images in series.images])
+    return np.broadcast_to(found[:, None], series.images.shape)
+
+
+def _cropped(geometry: Geometry, body: tuple[int, int], view: tuple[int, int]) -> Geometry:
+    shift = np.eye(4)
+    shift[1, 3], shift[0, 3] = (window.start for window in map(fourier.centre_window, body, view))
+    affine, planes = (
+        None if each is None else each @ shift for each in (geometry.affine, geometry.planes)
+    )
+    return replace(geometry, affine=affine, planes=planes)
 
 
 def _positions(grid: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

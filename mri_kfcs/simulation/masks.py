@@ -1,4 +1,4 @@
-"""Which samples a frame gets. Every mask has exactly the count asked for."""
+"""Which samples a frame gets. Every mask but TGRAPPA's has exactly the count asked for."""
 
 from __future__ import annotations
 
@@ -24,7 +24,9 @@ def cartesian_mask(
     acceleration, size = _acceleration(sampling, time), int(np.prod(shape))
     count = round(size / acceleration)
     side = sampling.centre_lines
-    if side is None:
+    if side is None and sampling.pattern == "tgrappa":
+        side = 0
+    elif side is None:
         side = min(_CENTRE_LINES, int(count ** (1 / len(shape))) // 3, *shape)
     if count < max(side ** len(shape), 1) or side > min(shape):
         raise SettingsError(
@@ -33,6 +35,9 @@ def cartesian_mask(
         )
     mask = np.zeros(shape, bool)
     mask[tuple(centre_window(n, side) for n in shape)] = True
+    if sampling.pattern == "tgrappa":
+        mask[time % min(int(acceleration), size) :: int(acceleration)] = True
+        return np.repeat(mask[:, None], grid[1], axis=1)
     free = np.flatnonzero(~mask)
     offsets = np.meshgrid(*((np.arange(n) - n // 2) / n for n in shape), indexing="ij")
     weights = 1 / (1 + (16 * np.linalg.norm(offsets, axis=0).ravel()[free]) ** 1.5)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from mri_kfcs.errors import SettingsError
 from mri_kfcs.options.fields import check_options, option
 
-PATTERNS = ("variable-density", "golden", "interleaved", "points", "radial")
+PATTERNS = ("variable-density", "golden", "interleaved", "points", "radial", "tgrappa")
+_SAMPLES = (-10, 10)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,11 +21,49 @@ class Sampling:
         float, None, "The first frame's acceleration, if it differs.", limits=(1, 4096)
     )
     centre_lines: int | None = option(
-        int, None, "Central lines in every frame; 6 if they fit.", limits=(0, 4096)
+        int,
+        None,
+        "Central lines in every frame; 6 if they fit, and none for tgrappa.",
+        limits=(0, 4096),
     )
     coils: int = option(int, 8, "Receiver coils.", limits=(1, 128))
     snr: float = option(float, 30.0, "Image level over noise level, in dB.", limits=(-20, 300))
     seed: int = option(int, 0, "Seed of the sampling and the noise.", limits=(0, 2**31 - 1))
+    view: float = option(
+        float,
+        1.0,
+        "The share of the body in view. The rest folds in, or lies outside a radial image.",
+        limits=(0.5, 1),
+    )
+    true_maps: bool | None = option(
+        bool, None, "Give the true coil maps with the scan, as is done where --view is 1."
+    )
+    fat_phase: float = option(float, 0.0, "Radians added to the phase of fat.", limits=(-7, 7))
+    phase_swing: float = option(
+        float, 0.0, "Radians by which the phase swings with each breath.", limits=(0, 7)
+    )
+    breath_frames: float = option(float, 90.0, "Frames a breath, for that swing.", limits=(2, 1e6))
+    phase_drift: float = option(
+        float, 0.0, "Radians a frame by which the phase drifts.", limits=(-4, 4)
+    )
+    noise_correlation: float = option(
+        float, 0.0, "Correlation of the noise of neighbouring coils.", limits=(0, 0.95)
+    )
+    delay_x: float = option(float, 0.0, "Radial: gradient delay in x, in samples.", limits=_SAMPLES)
+    delay_y: float = option(float, 0.0, "Radial: gradient delay in y.", limits=_SAMPLES)
+    delay_xy: float = option(float, 0.0, "Radial: the delays' cross term.", limits=_SAMPLES)
+    spike_frame: int | None = option(
+        int, None, "The frame, counted from 0, in which one sample has a spike.", limits=(0, 2**31)
+    )
+    spike_size: float = option(
+        float, 1.0, "That spike, over the frame's strongest sample.", limits=(0, 1e6)
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.pattern != "radial" and (self.delay_x or self.delay_y or self.delay_xy):
+            raise SettingsError("gradient delays are simulated for spokes; add --pattern radial")
+        if self.pattern == "tgrappa" and (
+            self.acceleration % 1 or (self.first_acceleration or 0) % 1
+        ):
+            raise SettingsError("tgrappa measures every so many lines; give a whole acceleration")
