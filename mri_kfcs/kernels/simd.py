@@ -21,6 +21,8 @@ LANES = 16
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INT = ir.IntType(32)
 _INDICES = ir.VectorType(_INT, LANES)
+_WOVEN = [lane + side for lane in range(LANES) for side in (0, LANES)]
+_SWAPPED = [lane ^ 1 for lane in range(LANES)]
 
 
 class _Vector(types.Type):
@@ -37,10 +39,10 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _FLOATS)
 
 
-def _spread(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+def _spread(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT(0))
-    return builder.shuffle_vector(first, empty, _INDICES([0] * LANES))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INT, lanes)([0] * lanes))
 
 
 def _place(builder: Any, pointer: Any, index: Any) -> Any:
@@ -150,6 +152,28 @@ def prefetch(_: Any, pointer: Any, index: Any) -> Any:
     return types.void(pointer, types.intp), build
 
 
+@intrinsic
+def pairs(_: Any, first: Any, second: Any) -> Any:
+    """Two numbers in turn: one complex number in every pair of lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(
+            *(_spread(builder, v) for v in values), _INDICES(_WOVEN[:LANES])
+        )
+
+    return _vector(types.float32, types.float32), build
+
+
+@intrinsic
+def swap(_: Any, vector: Any) -> Any:
+    """Exchange the lanes of each pair: real parts with imaginary ones."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.shuffle_vector(values[0], values[0], _INDICES(_SWAPPED))
+
+    return _vector(_vector), build
+
+
 def _shuffle(order: list[int]) -> Any:
     @intrinsic
     def shuffle(_: Any, first: Any, second: Any) -> Any:
@@ -161,7 +185,6 @@ def _shuffle(order: list[int]) -> Any:
     return shuffle
 
 
-_WOVEN = [lane + side for lane in range(LANES) for side in (0, LANES)]
 evens = _shuffle(list(range(0, 2 * LANES, 2)))
 odds = _shuffle(list(range(1, 2 * LANES, 2)))
 weave_first = _shuffle(_WOVEN[:LANES])
@@ -186,3 +209,46 @@ def _arithmetic(instruction: str, *symbols: Any) -> None:
 _arithmetic("fadd", operator.add, operator.iadd)
 _arithmetic("fsub", operator.sub, operator.isub)
 _arithmetic("fmul", operator.mul)
+
+
+class Cell:
+    """A vector of 8 complex numbers, for intrinsics that write longer formulas as instructions."""
+
+    def __init__(self, builder: Any, value: Any) -> None:
+        self._builder, self._value = builder, value
+
+    @classmethod
+    def load(cls, builder: Any, pointer: Any) -> Cell:
+        return cls(builder, builder.load(builder.bitcast(pointer, _FLOATS.as_pointer()), align=4))
+
+    @classmethod
+    def repeat(cls, builder: Any, pointer: Any) -> Cell:
+        """The two floats at ``pointer``, in every pair of lanes."""
+        both = builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer()), align=4)
+        return cls(builder, builder.bitcast(_spread(builder, both, LANES // 2), _FLOATS))
+
+    def store(self, pointer: Any) -> None:
+        place = self._builder.bitcast(pointer, _FLOATS.as_pointer())
+        self._builder.store(self._value, place, align=4)
+
+    def swapped(self) -> Cell:
+        value = self._builder.shuffle_vector(self._value, self._value, _INDICES(_SWAPPED))
+        return Cell(self._builder, value)
+
+    def scaled(self, real: float, imag: float) -> Cell:
+        """With the real parts times one constant, and the imaginary parts times another."""
+        return self * Cell(self._builder, _FLOATS([real, imag] * (LANES // 2)))
+
+    def __add__(self, other: Cell) -> Cell:
+        return self._with("fadd", other)
+
+    def __sub__(self, other: Cell) -> Cell:
+        return self._with("fsub", other)
+
+    def __mul__(self, other: Cell) -> Cell:
+        """Lane by lane, not as complex numbers."""
+        return self._with("fmul", other)
+
+    def _with(self, instruction: str, other: Cell) -> Cell:
+        write = getattr(self._builder, instruction)
+        return Cell(self._builder, write(self._value, other._value, flags=("contract",)))

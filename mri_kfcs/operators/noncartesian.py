@@ -1,107 +1,139 @@
-"""H for radial, spiral and any other samples, through FINUFFT."""
+"""H for radial, spiral and any other samples."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
-from typing import Any
+import threading
+import weakref
+from functools import cached_property, lru_cache
 
 import numpy as np
 
+from mri_kfcs.errors import InputError
+from mri_kfcs.kernels import gridding, planes
 from mri_kfcs.kernels.compiler import thread_count
+from mri_kfcs.kernels.simd import LANES
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
-# Relative error of the transform. Tighter costs time and is lost under the noise of a scan.
-_TOLERANCE = 2e-4
-# FINUFFT's smaller oversampled grid: with few samples a frame, its FFT is most of the cost.
-_OVERSAMPLING = 1.25
+
+class _Workspace:
+    """What the operators of all frames share: the maps as cells, and each caller's buffers."""
+
+    def __init__(self, maps: np.ndarray) -> None:
+        self.maps, self._grid = gridding.cell_maps(maps), (maps.shape[1], maps.shape[2])
+        down, across = map(gridding.plan_axis, self._grid)
+        self.transforms = down.radices, down.twiddles, across.radices, across.twiddles
+        self._own = threading.local()
+
+    def buffers(self, samples: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Room for one group's samples, and the kernel's two buffers."""
+        own, threads = self._own, thread_count()
+        if getattr(own, "threads", 0) != threads:
+            own.threads, own.values = threads, planes.empty(0, LANES)
+            own.middle, own.scratch = gridding.buffers(self._grid, threads)
+        if len(own.values) < samples:
+            own.values = planes.empty(samples, LANES)
+        return own.values[:samples], own.middle, own.scratch
+
+
+_WORKSPACES = weakref.WeakKeyDictionary[CoilMaps, _Workspace]()
+
+
+@lru_cache(maxsize=4)
+def _window(grid: tuple[int, int]) -> CoilMaps:
+    """The root of a triangular window, which in k-space is non-negative and one cell wide."""
+    ramps = [1 - abs(np.arange(size) - size // 2) / (size / 2) for size in grid]
+    return CoilMaps(np.sqrt(np.outer(*ramps))[None])
 
 
 class NonCartesianEncoding(Encoding):
     """(H image)[c, j] = Σ_r maps[c, r] image[r] exp(−2πi k_j·r) / √pixels, r counted from N // 2.
 
-    ``maps`` is (coil, y, x); ``trajectory`` is (..., 2): (kx, ky) in cycles per pixel.
+    ``maps`` is (coil, y, x); ``trajectory`` is (..., 2): (kx, ky) in cycles per pixel. The sum is
+    met to within 10⁻³ of its norm, and H' is the adjoint of what H computes, to rounding.
 
     >>> A = NonCartesianEncoding(maps, trajectory) @ WaveletBasis(maps.shape[1:])
     """
 
     def __init__(self, maps: np.ndarray | CoilMaps, trajectory: np.ndarray) -> None:
-        self.points = np.asarray(trajectory, np.float32).reshape(-1, 2)
+        self.points = np.array(trajectory, np.float32, order="C").reshape(-1, 2)
+        if not np.isfinite(self.points).all():
+            raise InputError("the trajectory holds NaN or infinity; leave those samples out")
         super().__init__(maps, len(self.points))
-        self._unit = np.float32(self.shape[1] ** -0.5)
-
-    @cached_property
-    def _cells(self) -> np.ndarray:
-        """The flat index of the grid frequency nearest to each sample."""
-        size = np.array(self.grid)
-        nearest = np.rint(self.points[:, ::-1] * size).astype(int) + size // 2
-        return np.ravel_multi_index(tuple(nearest.T), self.grid, mode="wrap")
 
     @property
     def density(self) -> np.ndarray:
-        counts = np.bincount(self._cells, minlength=self.shape[1])
+        down, across = (
+            (np.rint(along * np.float64(size)).astype(int) + size // 2) % size
+            for along, size in zip(self.points.T[::-1], self.grid, strict=True)
+        )
+        counts = np.bincount(down * self.grid[1] + across, minlength=self.shape[1])
         return counts.reshape(self.grid).astype(np.float32)
 
     def crowding(self) -> np.ndarray:
-        flat = NonCartesianEncoding(np.ones((1, *self.grid), np.complex64), self.points)
-        # A triangular window on the image is a non-negative kernel, one cell wide, in k-space.
-        ramps = [1 - abs(np.arange(size) - size // 2) / (size / 2) for size in self.grid]
-        window = np.outer(*ramps).ravel()
-        spread = flat.rmatvec(np.ones(len(self.points), np.complex64)) * window
-        return np.maximum(abs(flat.matvec(spread)), 1).astype(np.float32)
+        spread = self._project(_window(self.grid), np.ones((1, len(self.points)), np.complex64))
+        return np.maximum(abs(self._measure(_window(self.grid), spread)[0]), 1)
 
     def select(self, kspace: np.ndarray) -> np.ndarray:
         return kspace.ravel()
 
-    @cached_property
-    def _plans(self) -> list[Any]:
-        """One single-threaded plan a thread: FINUFFT's own threads sum in no fixed order."""
-        import finufft
+    def back_project(self, values: np.ndarray) -> np.ndarray:
+        return self._project(self.maps, values.reshape(self.coils, len(self.points)))
 
-        angles = np.ascontiguousarray(2 * np.pi * self.points.T[::-1], np.float32)
-        options: dict[str, Any] = {
-            "dtype": "complex64",
-            "nthreads": 1,
-            "upsampfac": _OVERSAMPLING,
-            "showwarn": 0,
-        }
-        threads = min(thread_count(), self.coils)
-        plans = [finufft.Plan(2, self.grid, 1, _TOLERANCE, -1, **options) for _ in range(threads)]
-        for plan in plans:
-            plan.setpts(*angles)
-        return plans
+    def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
+        # The kernel checks nothing, so it gets only planes of the right shape and type.
+        image = np.ascontiguousarray(image, np.float32).reshape(2, *self.grid)
+        fits = out.shape == image.shape and out.dtype == np.float32 and out.flags.c_contiguous
+        if not fits or np.may_share_memory(image, out):
+            out[...] = self.normal(image, planes.empty(*image.shape))
+            return out
+        space = _workspace(self.maps)
+        for group in range(len(space.maps)):
+            self._apply(gridding.NORMAL, space, group, image, out)
+        return out
 
     @cached_property
-    def _pool(self) -> ThreadPoolExecutor:
-        return ThreadPoolExecutor(max(len(self._plans) - 1, 1))
+    def _samples(self) -> gridding.Samples:
+        return gridding.plan_samples(self.points, self.grid)
 
-    def _for_each_coil(self, work: Callable[[Any, int], None]) -> None:
-        def share(thread: int) -> None:
-            for coil in range(thread, self.coils, len(self._plans)):
-                work(self._plans[thread], coil)
+    def _apply(
+        self,
+        steps: tuple[int, int],
+        space: _Workspace,
+        group: int,
+        image: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        values, *buffers = space.buffers(len(self.points))
+        coils, plan = space.maps[group], (*space.transforms, *self._samples[1:])
+        gridding.apply_gridding(*steps, image, out, group > 0, coils, values, *plan, *buffers)
 
-        others = [self._pool.submit(share, thread) for thread in range(1, len(self._plans))]
-        share(0)
-        for other in others:
-            other.result()
+    def _measure(self, maps: CoilMaps, image: np.ndarray) -> np.ndarray:
+        """Planes -> (coil, sample)."""
+        space, out = _workspace(maps), np.empty((len(maps.values), len(self.points)), np.complex64)
+        cells = space.buffers(len(self.points))[0].view(np.complex64)
+        for group in range(len(space.maps)):
+            self._apply(gridding.FORWARD, space, group, image, image)
+            some = out[group * gridding.COILS :][: gridding.COILS]
+            some[:] = cells.take(self._samples.ranks, axis=0).T[: len(some)]
+        return out
+
+    def _project(self, maps: CoilMaps, values: np.ndarray) -> np.ndarray:
+        """(coil, sample) -> planes."""
+        space, out = _workspace(maps), planes.empty(2, *self.grid)
+        cells = space.buffers(len(self.points))[0].view(np.complex64)
+        for group in range(len(space.maps)):
+            some = values[group * gridding.COILS :][: gridding.COILS]
+            cells.fill(0)
+            cells[self._samples.ranks, : len(some)] = some.T
+            self._apply(gridding.ADJOINT, space, group, out, out)
+        return out
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
-        image = (x.reshape(self.grid) * self._unit).astype(np.complex64, copy=False)
-        out = np.empty((self.coils, len(self.points)), np.complex64)
-        if out.size:
-            self._for_each_coil(lambda plan, c: plan.execute(self.maps.values[c] * image, out[c]))
-        return out.ravel()
+        return self._measure(self.maps, planes.to_planes(x.reshape(self.grid))).ravel()
 
     def _rmatvec(self, x: np.ndarray) -> np.ndarray:
-        if not x.size:
-            return np.zeros(self.shape[1], np.complex64)
-        samples = np.asarray(x * self._unit, np.complex64).reshape(self.coils, -1)
-        images = np.empty_like(self.maps.values)
+        return planes.to_complex(self.back_project(x)).ravel()
 
-        def project(plan: Any, coil: int) -> None:
-            plan.execute_adjoint(samples[coil], images[coil])
-            images[coil] *= self.maps.conjugate[coil]
 
-        self._for_each_coil(project)
-        return images.sum(axis=0).ravel()
+def _workspace(maps: CoilMaps) -> _Workspace:
+    return _WORKSPACES.get(maps) or _WORKSPACES.setdefault(maps, _Workspace(maps.values))

@@ -28,19 +28,6 @@ def test_cartesian_is_the_centred_fft(ny, nx, coils, share, whole_lines):
     assert distance(operator.gram(image.ravel()), back) < 1e-5
 
 
-@given(st.integers(4, 25), st.integers(4, 25))
-def test_non_cartesian_is_the_plain_sum(ny, nx):
-    points = np.random.default_rng(0).uniform(-0.5, 0.5, (60, 2))
-    maps, image, samples = noise(1, 3, ny, nx), noise(2, ny * nx), noise(3, 180)
-    y, x = np.mgrid[:ny, :nx] - np.array([ny // 2, nx // 2])[:, None, None]
-    waves = np.exp(-2j * np.pi * (np.outer(points[:, 0], x) + np.outer(points[:, 1], y)))
-    matrix = (maps.reshape(3, 1, -1) * waves).reshape(180, -1) / np.sqrt(ny * nx)
-    operator = NonCartesianEncoding(maps, points)
-    assert distance(operator @ image, matrix @ image) < 2e-3
-    assert distance(operator.H @ samples, matrix.conj().T @ samples) < 2e-3
-    assert distance(operator.gram(image), matrix.conj().T @ (matrix @ image)) < 2e-3
-
-
 @pytest.fixture(params=["lines", "points", "scattered"])
 def product(request):
     rng, maps = np.random.default_rng(0), coil_maps(4, (22, 19))

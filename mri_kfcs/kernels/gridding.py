@@ -1,0 +1,322 @@
+"""Coil maps and the Fourier transform at any points: an FFT on a finer grid, then interpolation.
+
+A *cell* is one vector: a pixel, a frequency or a sample of 8 coils, real and imaginary parts in
+turn. Rows are transformed first. Each column is then transformed and, while it is in cache, added
+to the samples near it, so the fine grid never exists as a whole.
+
+The way back is the transpose between two conjugations, and so uses the same transform.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import prange
+
+from mri_kfcs.kernels import fft, planes
+from mri_kfcs.kernels.compiler import kernel, routine, serial_kernel
+from mri_kfcs.kernels.simd import (
+    LANES,
+    address,
+    advance,
+    evens,
+    load,
+    load_some,
+    odds,
+    pairs,
+    splat,
+    store,
+    store_some,
+    swap,
+)
+
+COILS = LANES // 2
+# A sample is made of _TAPS x _TAPS frequencies of a grid that is finer by at least _OVERSAMPLING.
+# More of either is more exact and slower. With few samples a frame, the grid is most of the cost.
+_TAPS, _OVERSAMPLING = 6, 1.25
+# The weights are tabulated at this many places between two frequencies, and linear in between.
+_PLACES = 256
+_ROWS, _COLUMNS, _COLUMNS_BACK, _ROWS_BACK = range(4)
+FORWARD, ADJOINT, NORMAL = (_ROWS, _COLUMNS), (_COLUMNS_BACK, _ROWS_BACK), (_ROWS, _ROWS_BACK)
+
+
+class Axis(NamedTuple):
+    """One axis of the fine grid. taps: (place, tap). taper: (pixel,), what interpolating does."""
+
+    radices: np.ndarray
+    twiddles: np.ndarray
+    taps: np.ndarray
+    taper: np.ndarray
+
+
+class Samples(NamedTuple):
+    """A trajectory, sorted by the first column of the fine grid that each sample needs.
+
+    ranks: where each given sample went. starts: (column + 1,), each column's first sample.
+    rows: each sample's first row. weights: (sample, 2, tap), along y and along x.
+    """
+
+    ranks: np.ndarray
+    starts: np.ndarray
+    rows: np.ndarray
+    weights: np.ndarray
+
+
+@lru_cache(maxsize=32)
+def plan_axis(size: int) -> Axis:
+    """With a Kaiser-Bessel window, shaped as by Beatty, Nishimura and Pauly (2005)."""
+    radices = fft.choose_radices(_OVERSAMPLING * size)
+    length = int(radices.prod())
+    shape = np.pi * np.sqrt((_TAPS * (1 - size / length / 2)) ** 2 - 0.8)
+    distance = np.arange(_PLACES + 1)[:, None] / _PLACES + _TAPS / 2 - 1 - np.arange(_TAPS)
+    taps = np.i0(shape * np.sqrt(1 - (2 * distance / _TAPS) ** 2)) / np.i0(shape)
+    root = np.sqrt(shape**2 - (np.pi * _TAPS * (np.arange(size) - size // 2) / length) ** 2)
+    taper = _TAPS * np.sinh(root) / root / np.i0(shape)
+    return Axis(radices, fft.twiddle_table(length), taps.astype(np.float32), taper)
+
+
+def cell_maps(maps: np.ndarray) -> np.ndarray:
+    """(coil, y, x) complex -> (group, y, x, 16) float32, over the taper and √pixels.
+
+    Coils are padded with zeros to whole groups of 8, and x to a multiple of 16.
+    """
+    coils, ny, nx = maps.shape
+    scale = 1 / (np.outer(plan_axis(ny).taper, plan_axis(nx).taper) * np.sqrt(ny * nx))
+    out = planes.zeros(-(-coils // COILS), ny, -(-nx // LANES) * LANES, LANES)
+    for group, cells in enumerate(out.view(np.complex64)):
+        some = maps[group * COILS : (group + 1) * COILS] * scale.astype(np.float32)
+        cells[:, :nx, : len(some)] = some.transpose(1, 2, 0)
+    return out
+
+
+def buffers(grid: tuple[int, int], threads: int) -> tuple[np.ndarray, np.ndarray]:
+    """The image with its rows transformed, and each thread's scratch."""
+    height, width = (len(plan_axis(size).twiddles) for size in grid)
+    # With an odd number of cells in a row, a column's cells do not compete for places in the cache.
+    middle = planes.empty(grid[0], width + 1, LANES)
+    return middle, planes.zeros(threads, 3, max(height, width) + LANES, LANES)
+
+
+def plan_samples(points: np.ndarray, grid: tuple[int, int]) -> Samples:
+    """For finite ``points`` (sample, 2): (kx, ky) in cycles per pixel."""
+    down, across, count = plan_axis(grid[0]), plan_axis(grid[1]), len(points)
+    ranks, rows = np.empty((2, count), np.int64)
+    starts = np.zeros(len(across.twiddles) + 1, np.int64)
+    samples = Samples(ranks, starts, rows, np.empty((count, 2, _TAPS), np.float32))
+    _sort(points, len(down.twiddles), down.taps, across.taps, *samples)
+    return samples
+
+
+@routine
+def _locate(frequency: float, length: int) -> tuple[int, float]:
+    """The first of the frequencies that a sample needs, and its place between two of them."""
+    place = (np.float64(frequency) - np.floor(frequency)) * length
+    first = int(place) - (_TAPS // 2 - 1)
+    return first + length * (first < 0), (place - int(place)) * _PLACES
+
+
+@routine
+def _weigh(first: int, place: float, taps: Any, weights: Any) -> None:
+    """The image lies in the middle of the fine grid, which negates every other frequency."""
+    at, share = int(place) * _TAPS, np.float32(place - int(place))
+    for tap in range(_TAPS):
+        weight = taps[at + tap] + share * (taps[at + _TAPS + tap] - taps[at + tap])
+        weights[tap] = weight * np.float32(1 - 2 * ((first + tap) & 1))
+
+
+@serial_kernel
+def _sort(
+    points: np.ndarray, height: int, taps_down: np.ndarray, taps_across: np.ndarray,
+    ranks: np.ndarray, starts: np.ndarray, rows: np.ndarray, weights: np.ndarray,
+) -> None:  # fmt: skip
+    width = len(starts) - 1
+    for given in range(len(points)):
+        starts[_locate(points[given, 0], width)[0]] += 1
+    for column in range(width):
+        starts[column + 1] += starts[column]
+    for given in range(len(points) - 1, -1, -1):
+        column, across = _locate(points[given, 0], width)
+        row, down = _locate(points[given, 1], height)
+        starts[column] -= 1
+        rank = starts[column]
+        ranks[given], rows[rank] = rank, row
+        own = advance(address(weights), rank * 2 * _TAPS)
+        _weigh(row, down, address(taps_down), own)
+        _weigh(column, across, address(taps_across), advance(own, _TAPS))
+
+
+@routine
+def _clear(cells: Any, start: int, stop: int) -> None:
+    for cell in range(start, stop):
+        store(cells, cell * LANES, splat(0))
+
+
+@routine
+def _weight_row(real: Any, imag: Any, maps: Any, nx: int, cells: Any) -> None:
+    """cells = maps * image, for one row."""
+    for x in range(nx):
+        coils = load(maps, x * LANES)
+        turned = swap(coils) * pairs(-1, 1)
+        store(cells, x * LANES, coils * splat(real[x]) + turned * splat(imag[x]))
+
+
+@routine
+def _fold(first: Any, second: Any) -> Any:
+    return evens(first, second) + odds(first, second)
+
+
+@routine
+def _two_pixels(maps: Any, cells: Any, x: int) -> Any:
+    """The real parts of maps * cells at x and x + 1, and the imaginary parts."""
+    a, b = load(maps, x * LANES), load(maps, (x + 1) * LANES)
+    u, v = load(cells, x * LANES), load(cells, (x + 1) * LANES)
+    return evens(a * u, b * v) - odds(a * u, b * v), _fold(a * swap(u), b * swap(v))
+
+
+@routine
+def _four_pixels(maps: Any, cells: Any, x: int) -> Any:
+    first, second = _two_pixels(maps, cells, x), _two_pixels(maps, cells, x + 2)
+    return _fold(first[0], second[0]), _fold(first[1], second[1])
+
+
+@routine
+def _combine_row(cells: Any, maps: Any, nx: int, add: bool, real: Any, imag: Any) -> None:
+    """image (+)= conj(Σ_coils maps * cells), for one row. Sixteen cells fold into one vector."""
+    for x in range(0, nx, LANES):
+        a, b = _four_pixels(maps, cells, x), _four_pixels(maps, cells, x + 4)
+        c, d = _four_pixels(maps, cells, x + 8), _four_pixels(maps, cells, x + 12)
+        old_real = load_some(real, x, nx - x) if add else splat(0)
+        old_imag = load_some(imag, x, nx - x) if add else splat(0)
+        store_some(real, x, nx - x, old_real + _fold(_fold(a[0], b[0]), _fold(c[0], d[0])))
+        store_some(imag, x, nx - x, old_imag - _fold(_fold(a[1], b[1]), _fold(c[1], d[1])))
+
+
+@routine
+def _interpolate(
+    cells: Any, tap: int, start: int, stop: int, rows: Any, weights: Any, values: Any
+) -> None:
+    """Add a column to the samples for which it is number ``tap``."""
+    for sample in range(start, stop):
+        near, own = advance(cells, rows[sample] * LANES), advance(weights, sample * 2 * _TAPS)
+        total = load(near, 0) * splat(own[0])
+        for row in range(1, _TAPS):
+            total += load(near, row * LANES) * splat(own[row])
+        before = load(values, sample * LANES) if tap else splat(0)
+        store(values, sample * LANES, before + total * splat(own[_TAPS + tap]))
+
+
+@routine
+def _spread(
+    cells: Any, tap: int, start: int, stop: int, rows: Any, weights: Any, values: Any
+) -> None:
+    """The transpose of :func:`_interpolate`, on the samples' conjugates."""
+    for sample in range(start, stop):
+        near, own = advance(cells, rows[sample] * LANES), advance(weights, sample * 2 * _TAPS)
+        value = load(values, sample * LANES) * pairs(1, -1) * splat(own[_TAPS + tap])
+        for row in range(_TAPS):
+            store(near, row * LANES, load(near, row * LANES) + value * splat(own[row]))
+
+
+@routine
+def _rows(
+    back: bool, start: int, stop: int, image: np.ndarray, add: bool, maps: np.ndarray,
+    radices: np.ndarray, twiddles: np.ndarray, middle: np.ndarray, cells: Any, spare: Any,
+) -> None:  # fmt: skip
+    """Between rows ``start`` to ``stop`` of the image and of ``middle``."""
+    (_, ny, nx), width = image.shape, len(twiddles)
+    left, pitch = width // 2 - nx // 2, middle.shape[1] * LANES
+    pixels = advance(cells, left * LANES)
+    for y in range(start, stop):
+        real, imag = advance(address(image), y * nx), advance(address(image), (ny + y) * nx)
+        coils = advance(address(maps), y * maps.shape[1] * LANES)
+        row = advance(address(middle), y * pitch)
+        if not back:
+            _clear(cells, 0, left)
+            _weight_row(real, imag, coils, nx, pixels)
+            _clear(cells, left + nx, width)
+        source, target = (row, cells) if back else (cells, row)
+        fft.transform(source, target, spare, radices, twiddles, advance(row, pitch), LANES)
+        if back:
+            _combine_row(pixels, coils, nx, add, real, imag)
+
+
+@routine
+def _columns(
+    start: int, stop: int, middle: np.ndarray, radices: np.ndarray, twiddles: np.ndarray,
+    starts: np.ndarray, rows: Any, weights: Any, values: Any, cells: Any, spare: Any,
+) -> None:  # fmt: skip
+    """Make the samples whose first column is ``start`` to ``stop``, each whole and in one order."""
+    ny, height, width = len(middle), len(twiddles), len(starts) - 1
+    top, pitch = height // 2 - ny // 2, middle.shape[1] * LANES
+    for x in range(start, stop + _TAPS - 1):
+        column = advance(address(middle), x % width * LANES)
+        _clear(cells, 0, top)
+        for y in range(ny):
+            store(cells, (top + y) * LANES, load(column, y * pitch))
+        _clear(cells, top + ny, height)
+        fft.transform(cells, cells, spare, radices, twiddles, advance(column, LANES), pitch)
+        for y in range(_TAPS - 1):
+            store(cells, (height + y) * LANES, load(cells, y * LANES))
+        for first in range(max(x - _TAPS + 1, start), min(x + 1, stop)):
+            _interpolate(cells, x - first, starts[first], starts[first + 1], rows, weights, values)
+
+
+@routine
+def _columns_back(
+    start: int, stop: int, middle: np.ndarray, radices: np.ndarray, twiddles: np.ndarray,
+    starts: np.ndarray, rows: Any, weights: Any, values: Any, cells: Any, spare: Any,
+) -> None:  # fmt: skip
+    """Make columns ``start`` to ``stop`` of ``middle`` from the samples near them."""
+    ny, height, width = len(middle), len(twiddles), len(starts) - 1
+    top, pitch = height // 2 - ny // 2, middle.shape[1] * LANES
+    for x in range(start, stop):
+        column = advance(address(middle), x * LANES)
+        _clear(cells, 0, height + _TAPS - 1)
+        for tap in range(_TAPS):
+            first = (x - tap) % width
+            _spread(cells, tap, starts[first], starts[first + 1], rows, weights, values)
+        for y in range(_TAPS - 1):
+            store(cells, y * LANES, load(cells, y * LANES) + load(cells, (height + y) * LANES))
+        fft.transform(cells, cells, spare, radices, twiddles, column, pitch)
+        for y in range(ny):
+            store(column, y * pitch, load(cells, (top + y) * LANES))
+
+
+@kernel
+def apply_gridding(
+    first_step: int, last_step: int, source: np.ndarray, out: np.ndarray, add: bool,
+    maps: np.ndarray, values: np.ndarray, radices_down: np.ndarray, twiddles_down: np.ndarray,
+    radices_across: np.ndarray, twiddles_across: np.ndarray, starts: np.ndarray, rows: np.ndarray,
+    weights: np.ndarray, middle: np.ndarray, scratch: np.ndarray,
+) -> None:  # fmt: skip
+    """For one group of coils: from ``source`` to ``values``, from those to ``out``, or both.
+
+    The steps are FORWARD, ADJOINT or NORMAL. Images are (2, y, x), and ``add`` keeps what ``out``
+    holds. ``values`` is (sample, 16), in sorted order.
+    """
+    threads = len(scratch)
+    for step in range(first_step, last_step + 1):
+        for thread in prange(threads):
+            cells, spare = address(scratch[thread, 0]), address(scratch[thread, 1])
+            by_rows = step in (_ROWS, _ROWS_BACK)
+            count = len(middle) if by_rows else len(twiddles_across)
+            before = np.int64(thread) * count
+            start, stop = before // threads, (before + count) // threads
+            if by_rows:
+                image = source if step == _ROWS else out
+                _rows(
+                    step == _ROWS_BACK, start, stop, image, add, maps, radices_across,
+                    twiddles_across, middle, cells, spare,
+                )  # fmt: skip
+            elif step == _COLUMNS:
+                _columns(
+                    start, stop, middle, radices_down, twiddles_down, starts, address(rows),
+                    address(weights), address(values), cells, spare,
+                )  # fmt: skip
+            else:
+                _columns_back(
+                    start, stop, middle, radices_down, twiddles_down, starts, address(rows),
+                    address(weights), address(values), cells, spare,
+                )  # fmt: skip
