@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-import pylops
 import pywt
 
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.kernels import planes, wavelet
+from mri_kfcs.operators.shaped import ShapedOperator
 
 
 def filter_bank(name: str) -> np.ndarray:
@@ -27,16 +27,17 @@ def filter_bank(name: str) -> np.ndarray:
     )
 
 
-class WaveletBasis(pylops.LinearOperator):
+class WaveletBasis(ShapedOperator):
     """image = Φ coefficients: a periodic 2-D wavelet basis, orthonormal at any (y, x) ``shape``.
 
     Coefficients have the image's shape, laid out as by ``pywt.coeffs_to_array``. An odd axis passes
     its last sample into the approximation, so nothing is padded and ΦΦ' = Φ'Φ = I.
 
-    With K ``shifts`` (y, x) the operator is the tight frame [Φ_1 … Φ_K] / √K of shifted bases.
+    With K ``shifts`` (y, x) the operator is the tight frame [Φ_1 … Φ_K] / √K of shifted bases, and
+    coefficients are (K, y, x). Flat vectors give flat vectors.
 
     >>> Phi = WaveletBasis((129, 255), "db4", levels=3)
-    >>> coefficients = Phi.H @ image.ravel()
+    >>> coefficients = Phi.H @ image
     """
 
     def __init__(
@@ -49,8 +50,7 @@ class WaveletBasis(pylops.LinearOperator):
         self.grid, self.levels = (int(shape[0]), int(shape[1])), levels
         self._bank, self._shifts = filter_bank(wavelet), np.array(shifts, np.int64)
         self.count = len(shifts)
-        pixels = shape[0] * shape[1]
-        super().__init__(dtype=np.dtype(np.complex64), shape=(pixels, self.count * pixels))
+        super().__init__(self.grid if self.count == 1 else (self.count, *self.grid), self.grid)
 
     def analyse(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Planes (2, y, x) -> (shift, 2, y, x): each basis' own coefficients Φ_k' image."""

@@ -3,6 +3,7 @@ import pytest
 import pywt
 from hypothesis import example, given
 from hypothesis import strategies as st
+from pylops.optimization.basic import cgls
 from pylops.utils import dottest
 
 from mri_kfcs.errors import SettingsError
@@ -50,3 +51,13 @@ def test_gains_are_the_energy_that_a_mask_keeps_of_each_basis_function():
 def test_other_wavelets_are_refused(name):
     with pytest.raises(SettingsError, match=r"orthogonal.*db4"):
         WaveletBasis((8, 8), name)
+
+
+@pytest.mark.parametrize(("shifts", "dims"), [([(0, 0)], (9, 12)), ([(0, 0), (1, 1)], (2, 9, 12))])
+def test_images_and_flat_vectors_each_keep_their_form(shifts, dims):
+    basis, image = WaveletBasis((9, 12), shifts=shifts), noise(0, 9, 12)
+    np.testing.assert_array_equal(basis.H @ image, (basis.H @ image.ravel()).reshape(dims))
+    for identity in (basis @ basis.H, (basis @ basis.H).H):
+        for values in (image, image.ravel(), noise(1, 108, 2), noise(1, 9, 12, 2)):
+            np.testing.assert_allclose(identity @ values, values, atol=1e-5, strict=True)
+    assert cgls(basis, image.ravel(), niter=1)[0].shape == (basis.shape[1],)
