@@ -6,6 +6,7 @@ import contextlib
 import functools
 import os
 import threading
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +23,21 @@ if "OMP_WAIT_POLICY" not in os.environ:
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True}
 _compile: Any = numba.njit  # Its type stubs lack the options used here.
 # Numba's fallback thread pool aborts the process when two threads launch work on it at once.
-_LAUNCH = threading.Lock()
+_launching = threading.Lock()
+# Whether this process was forked from one whose threads cannot be used again, or started anew.
+_alone = False
+
+
+def _after_fork() -> None:
+    """GNU OpenMP does not survive a fork, and numba ends a child that tries to use it."""
+    global _launching, _alone
+    _launching = threading.Lock()  # The thread that held it was left behind.
+    with contextlib.suppress(ValueError):  # No threads were started yet.
+        _alone = numba.threading_layer() == "omp"
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -43,13 +58,27 @@ def kernel(function: Callable[..., Any]) -> Any:
     loops_only = dict.fromkeys(("numpy", "setitem", "reduction", "inplace_binop", "fusion"), False)
     compiled = serial_kernel(function, parallel=loops_only)
 
+    @functools.cache
+    def serial() -> Any:
+        twin = types.FunctionType(
+            function.__code__,
+            function.__globals__,
+            None,
+            function.__defaults__,
+            function.__closure__,
+        )
+        twin.__qualname__ += "_serial"  # The cache tells functions apart by name, not by options.
+        return serial_kernel(twin)
+
     @functools.wraps(function)
     def launch(*arguments: Any) -> Any:
-        with _LAUNCH:
+        if _alone:
+            return serial()(*arguments)
+        with _launching:
             return compiled(*arguments)
 
     return launch
 
 
 def thread_count() -> int:
-    return int(numba.get_num_threads())
+    return 1 if _alone else int(numba.get_num_threads())
