@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import re
 import struct
 import threading
 from collections.abc import Iterator
@@ -12,10 +13,17 @@ from os import PathLike, fspath
 from pathlib import Path
 from typing import Any
 
-from mri_kfcs.errors import InputError
+from mri_kfcs.errors import InputError, MissingExtraError
 from mri_kfcs.io.faults import reading
 
 PathName = str | PathLike[str]
+RAW_FORMATS = ("ismrmrd", "mrd-stream", "twix")
+YARDL = b"yardl"  # MRD version 2 begins so.
+MRD_VERSION_2 = "MRD version 2 is not supported; convert the scan to version 1 (ISMRMRD)"
+# A config's name and the id of a text; or at once such an id, a length, and the text.
+_MESSAGES = re.compile(
+    rb"\x01\0.{1023}\0[\x02\x03\x05]\0|[\x02\x03\x05]\0...\0(\xef\xbb\xbf)?[\s!-~]{2}", re.DOTALL
+)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HEAD_BYTES = 16384
 _ONE_READER = threading.RLock()
@@ -49,14 +57,26 @@ def identify(path: PathName) -> Source:
         return Source(name, _sniff(name, file), (file,))
 
 
+def import_h5py(name: str) -> Any:
+    """A faulty installation must not be taken for damage to the file ``name``."""
+    try:
+        import h5py
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120]
+        raise MissingExtraError(
+            f"{name}: reading it needs h5py, which cannot be imported ({cause}); "
+            "run `pip install --upgrade --force-reinstall h5py`"
+        ) from error
+    return h5py
+
+
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[Any]:
     """Read-only and without a file lock, so that read-only media and other readers are no obstacle.
 
     One thread at a time: HDF5 crashes if one closes a file whose readouts another is reading.
     """
-    import h5py
-
+    h5py = import_h5py(str(path))
     with _ONE_READER:
         try:
             file = h5py.File(path, "r", locking=False)
@@ -71,12 +91,23 @@ def readout_groups(file: Any) -> list[str]:
     return [name for name, item in file.items() if hasattr(item, "keys") and "xml" in item]
 
 
+def image_groups(file: Any) -> list[str]:
+    """The paths of an HDF5 file's MRD image series."""
+    return [
+        f"{name}/{series}"
+        for name, scan in file.items()
+        if hasattr(scan, "keys")
+        for series, item in scan.items()
+        if hasattr(item, "keys") and {"data", "header", "attributes"} <= set(item)
+    ]
+
+
 def is_dicom(head: bytes) -> bool:
     return head[128:132] == b"DICM"
 
 
 def has_raw_signature(file: Path) -> bool:
-    """Whether a file of any name begins as HDF5, MATLAB or twix data do. Nothing is parsed."""
+    """Whether a file of any name begins as HDF5, MATLAB, MRD or twix data do. Nothing is parsed."""
     try:
         if not file.is_file():
             return False
@@ -84,7 +115,8 @@ def has_raw_signature(file: Path) -> bool:
             head = stream.read(_HEAD_BYTES)
     except OSError:
         return False
-    return head.startswith((_HDF5, b"MATLAB ")) or (_is_twix(head) and not is_dicom(head))
+    raw = _is_twix(head) or bool(_MESSAGES.match(head))
+    return head.startswith((_HDF5, b"MATLAB ", YARDL)) or (raw and not is_dicom(head))
 
 
 def _is_twix(head: bytes) -> bool:
@@ -109,6 +141,17 @@ def _bart_pair(name: str, file: Path) -> tuple[Path, Path] | None:
     return None
 
 
+def _sniff_hdf5(name: str, file: Any) -> str:
+    groups = readout_groups(file)
+    if not any("data" in file[group] for group in groups) and image_groups(file):
+        return "mrd-images"
+    if groups:
+        return "ismrmrd"
+    if "Mrd/$schema" in file:
+        raise InputError(f"{name}: {MRD_VERSION_2}")
+    return "fastmri" if "ismrmrd_header" in file and "kspace" in file else "hdf5"
+
+
 def _sniff(name: str, file: Path) -> str:
     with file.open("rb") as stream:
         head = stream.read(_HEAD_BYTES)
@@ -119,9 +162,9 @@ def _sniff(name: str, file: Path) -> str:
         raise InputError(f"{name}: it is compressed, and is not NIfTI; unpack it with gunzip first")
     if head.startswith(_HDF5):
         with open_hdf5(file) as hdf5:
-            if readout_groups(hdf5):
-                return "ismrmrd"
-            return "fastmri" if "ismrmrd_header" in hdf5 and "kspace" in hdf5 else "hdf5"
+            return _sniff_hdf5(name, hdf5)
+    if head.startswith((YARDL, b'{"%s"' % YARDL)):
+        raise InputError(f"{name}: {MRD_VERSION_2}")
     signs = {
         "matlab-7.3": head[512:520] == _HDF5,
         "matlab-5": head.startswith(b"MATLAB") or head[124:128] == b"\0\1IM",
@@ -129,6 +172,7 @@ def _sniff(name: str, file: Path) -> str:
         "npz": head.startswith(b"PK\3\4"),
         "dicom": is_dicom(head),
         "nifti": head[:4] in _NIFTI_SIZES and (head[344:347] == b"n+1" or head[4:7] == b"n+2"),
+        "mrd-stream": _MESSAGES.match(head),
         "twix": _is_twix(head),
     }
     for format_name, seen in signs.items():

@@ -15,13 +15,12 @@ from mri_kfcs.io.arrays.layouts import find_layout, unknown_axes
 from mri_kfcs.io.arrays.scan import NotKSpaceError, check_is_centred_kspace, scan_of
 from mri_kfcs.io.arrays.stored import View, parse_axes
 from mri_kfcs.io.companions import attach_companions
-from mri_kfcs.io.detect import PathName, Source, identify
+from mri_kfcs.io.detect import RAW_FORMATS, PathName, Source, identify, import_h5py
 from mri_kfcs.io.faults import (
     MAX_ARRAY_BYTES,
     MAX_FRAMES,
     check_array_size,
     check_frame_size,
-    reading,
 )
 from mri_kfcs.io.selection import select, select_from_scan
 from mri_kfcs.io.trajectory import cut_into_frames
@@ -29,7 +28,6 @@ from mri_kfcs.io.volume import decouple
 from mri_kfcs.options.fields import updated
 from mri_kfcs.options.reading import ReadOptions
 
-RAW_FORMATS = ("ismrmrd", "twix")
 # What .npy axes are taken to be for images: a single picture, or our own output.
 _IMAGE_AXES = {2: ("y", "x"), 4: ("slice", "t", "y", "x")}
 
@@ -45,6 +43,11 @@ def read(path: PathName, options: ReadOptions | None = None, **changes: Any) -> 
         raise NotKSpaceError(
             f"{source.name}: a folder or DICOM file holds no k-space; use `mri-kfcs simulate` on "
             "images, or `mri-kfcs batch` on a folder of scans"
+        )
+    if source.format == "mrd-images":
+        raise NotKSpaceError(
+            f"{source.name}: it holds MRD images, not k-space; give the raw data, or use "
+            "`mri-kfcs view` on it"
         )
     spokes = options.spokes_per_frame
     if source.format in RAW_FORMATS:
@@ -78,16 +81,10 @@ def read(path: PathName, options: ReadOptions | None = None, **changes: Any) -> 
 
 
 def _read_raw(source: Source, options: ReadOptions) -> Scan:
-    from mri_kfcs.io.raw import mrd, twix
-    from mri_kfcs.io.raw.scan import scan_of_readouts
+    import_h5py(source.name)  # The ismrmrd package needs it, whatever the format.
+    from mri_kfcs.io.raw.opening import read_raw
 
-    with reading(source.name):
-        stored = (
-            twix.open_twix(source)
-            if source.format == "twix"
-            else mrd.open_mrd(source, options.variable)
-        )
-        return scan_of_readouts(source, stored, options)
+    return read_raw(source, options)
 
 
 def read_images(path: PathName, options: ReadOptions | None = None, **changes: Any) -> ImageSeries:
@@ -98,7 +95,11 @@ def read_images(path: PathName, options: ReadOptions | None = None, **changes: A
         from mri_kfcs.io.images.dicom_read import read_dicom
 
         series = read_dicom(source)
-    elif source.format in RAW_FORMATS and not options.variable:
+    elif source.format == "mrd-images":
+        from mri_kfcs.io.raw.mrd_images import read_mrd_images
+
+        series = read_mrd_images(source, options.variable)
+    elif source.format in RAW_FORMATS and not (source.format == "ismrmrd" and options.variable):
         raise InputError(f"{source.name}: it holds raw k-space, not images; run `mri-kfcs recon`")
     else:
         series = _read_image_array(source, options)

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.errors import KfcsError
+from mri_kfcs.io.raw import wire
 from mri_kfcs.io.raw.readouts import TICK_SECONDS as STAMP_SECONDS
-from mri_kfcs.server import wire
+from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.server.link import Link
 from mri_kfcs.server.playlist import Playlist
-from mri_kfcs.server.wire import StreamError
 
 log = logging.getLogger("mri_kfcs")
 

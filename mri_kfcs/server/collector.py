@@ -15,9 +15,9 @@ from typing import Any
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout, ismrmrd
+from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.server.limits import MAX_SERIES
-from mri_kfcs.server.wire import StreamError
 
 _LAST = sorting.flag_bits(
     ismrmrd.ACQ_LAST_IN_PHASE,

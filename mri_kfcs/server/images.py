@@ -9,7 +9,7 @@ import numpy as np
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.readouts import ismrmrd
-from mri_kfcs.server.wire import IMAGE_HEAD, Image
+from mri_kfcs.io.raw.wire import IMAGE_HEAD, Image
 
 _PLACE = ("position", "read_dir", "phase_dir", "slice_dir", "patient_table_position")
 _CLOCKS = ("measurement_uid", "acquisition_time_stamp", "physiology_time_stamp")

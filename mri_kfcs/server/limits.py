@@ -1,11 +1,9 @@
-"""What a peer may ask of us. Each size is checked before anything is allocated for it."""
+"""What a peer may ask of us."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-MAX_TEXT_BYTES = 4 << 20
-MAX_MESSAGE_BYTES = 64 << 20
 MAX_SERIES = 256
 # Images that wait for the client to read them. Beyond this, reconstruction waits too.
 MAX_UNSENT_BYTES = 32 << 20

@@ -10,9 +10,9 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from mri_kfcs.server import wire
+from mri_kfcs.io.raw import wire
+from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.server.limits import MAX_UNSENT_BYTES
-from mri_kfcs.server.wire import StreamError
 
 # How often a wait looks up to see whether it should end.
 TICK_SECONDS = 0.1

@@ -19,10 +19,10 @@ from threadpoolctl import threadpool_limits
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.io.atomic import check_destinations, make_folder
+from mri_kfcs.io.raw import wire
 from mri_kfcs.options.config import split_options
 from mri_kfcs.pipeline.frame import check_settings
 from mri_kfcs.pipeline.scan import reconstruct
-from mri_kfcs.server import wire
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import LINGER_SECONDS, TICK_SECONDS
 from mri_kfcs.server.session import Service, Session, text_message

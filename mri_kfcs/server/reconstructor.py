@@ -19,13 +19,13 @@ from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.framing import Framing, no_trajectory
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout
+from mri_kfcs.io.raw.wire import Image, StreamError
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.pipeline.frame import check_settings
 from mri_kfcs.pipeline.slice import SliceStream, Timed
 from mri_kfcs.server.collector import Collector, Complete
 from mri_kfcs.server.images import image_of
-from mri_kfcs.server.wire import Image, StreamError
 
 SOURCE = "the stream"
 # A filter takes about so many bytes a pixel, and so many copies of a frame's k-space.

@@ -16,15 +16,15 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.errors import KfcsError
+from mri_kfcs.io.raw import wire
 from mri_kfcs.io.raw.protocol import Protocol, parse_header
+from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.config import split_options
-from mri_kfcs.server import wire
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import Link, Outbox
 from mri_kfcs.server.parameters import read_parameters
 from mri_kfcs.server.reconstructor import SOURCE, Reconstructor, Result
 from mri_kfcs.server.recording import Recording
-from mri_kfcs.server.wire import StreamError
 from mri_kfcs.text import printable
 
 log = logging.getLogger("mri_kfcs")

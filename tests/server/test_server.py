@@ -17,8 +17,9 @@ import pytest
 
 import mri_kfcs
 from mri_kfcs import Scan, reconstruct
+from mri_kfcs.io.raw import wire
 from mri_kfcs.io.writing import write_scan
-from mri_kfcs.server import link, wire
+from mri_kfcs.server import link
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.listener import Server, exposure
 from tests.io.saving import FORMATS, header

@@ -12,7 +12,7 @@ import numpy as np
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.faults import check_finite, check_frame_size, warn
-from mri_kfcs.io.orientation import LPS_TO_RAS
+from mri_kfcs.io.orientation import plane_of
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw import stages
 from mri_kfcs.io.raw.protocol import Protocol, three_dimensional
@@ -97,16 +97,11 @@ class Framing:
 
     def plane(self, head: Any) -> np.ndarray | None:
         """The RAS affine of the image of a readout's slice, if the readout has an orientation."""
-        directions = np.array(
-            [head[name] for name in ("read_dir", "phase_dir", "slice_dir")], float
-        )
-        usable = np.isfinite(directions).all() and np.isfinite(head["position"]).all()
-        if not (self.pixel and usable and 0.5 < abs(np.linalg.det(directions)) < 2):
+        if not self.pixel:
             return None
-        affine = np.eye(4)
-        affine[:3, :3] = directions.T * [*self.pixel, self.protocol.thickness or 1.0]
-        affine[:3, 3] = head["position"] - affine[:3, :2] @ (np.array(self.image_shape[::-1]) // 2)
-        return LPS_TO_RAS @ affine
+        sign = -1 if self.protocol.opposite_sign else 1
+        steps = sign * self.pixel[0], sign * self.pixel[1], self.protocol.thickness or 1.0
+        return plane_of(head, steps, self.image_shape)
 
     def _kept(self, head: Any) -> slice:
         return stages.kept_samples(head, self.protocol.spoilt_samples)

@@ -17,7 +17,15 @@ from mri_kfcs.io.faults import MAX_COMPRESSION, check_claim, damaged
 from mri_kfcs.io.hdf5_survey import BLOCK, survey
 from mri_kfcs.io.raw.export import header_of, readouts_of
 from mri_kfcs.io.raw.protocol import parse_header
-from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, Waveform, ismrmrd
+from mri_kfcs.io.raw.readouts import (
+    COMPRESSED,
+    HEAD,
+    Readout,
+    StoredReadouts,
+    Waveform,
+    is_compressed,
+    ismrmrd,
+)
 
 
 def open_mrd(source: Source, group: str | None) -> StoredReadouts:
@@ -32,8 +40,9 @@ def open_mrd(source: Source, group: str | None) -> StoredReadouts:
             raise damaged(source.name, "its readout headers are not ISMRMRD's")
     heads = np.frombuffer(survey(source.path, f"{group}/xml", f"{group}/data"), stored)
     heads = heads.astype(HEAD, copy=False)
-    with open_hdf5(source.path) as file:
-        document = bytes(np.ravel(file[group]["xml"][()])[0])
+    if is_compressed(heads):
+        raise InputError(f"{source.name}: {COMPRESSED}")
+    document = _document(source, group)
 
     def load(indices: np.ndarray) -> list[Readout]:
         if not len(indices):
@@ -45,6 +54,19 @@ def open_mrd(source: Source, group: str | None) -> StoredReadouts:
         return [_readout(heads[i], record) for i, record in zip(indices, found, strict=True)]
 
     return StoredReadouts(parse_header(source.name, document), heads, load, document)
+
+
+def read_document(source: Source, group: str | None) -> bytes:
+    """The XML header alone, without a pass over the readouts."""
+    with open_hdf5(source.path) as file:
+        group = _chosen(source, file, group)
+    survey(source.path, f"{group}/xml")
+    return _document(source, group)
+
+
+def _document(source: Source, group: str) -> bytes:
+    with open_hdf5(source.path) as file:
+        return bytes(np.ravel(file[group]["xml"][()])[0])
 
 
 def _chosen(source: Source, file: Any, group: str | None) -> str:

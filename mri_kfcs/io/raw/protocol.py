@@ -41,6 +41,8 @@ class Protocol:
     noise_bandwidth: float = DEFAULT_NOISE_BANDWIDTH
     spoilt_samples: tuple[int, int] = (0, 0)  # at the start and at the end of each readout
     calibration: str | None = None  # embedded, interleaved or separate
+    # Siemens' signal is exp(+2πi k·r), so our transform's image runs against the stated directions.
+    opposite_sign: bool = False
     space: int = 0
     spaces: tuple[Protocol, ...] = ()
 
@@ -109,6 +111,7 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element) -> Proto
     (nx, ny), (recon_x, recon_y) = pair("encodedSpace/matrixSize"), pair("reconSpace/matrixSize")
     if min(nx, ny) < 1:
         raise ValueError("it gives no encoded matrix size")
+    vendor = _text(root, "acquisitionSystemInformation/systemVendor").lower()
     frames = math.prod(map(count, ("phase", "repetition")))
     return Protocol(
         encoded=(int(nx), int(ny)),
@@ -124,6 +127,7 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element) -> Proto
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
         or DEFAULT_NOISE_BANDWIDTH,
         spoilt_samples=_PILOT_TONE_SAMPLES if _user_count(root, "PilotTone") == 1 else (0, 0),
+        opposite_sign="siemens" in vendor,
         calibration=_CALIBRATION_MODES.get(
             _text(encoding, "parallelImaging/calibrationMode").lower()
         ),

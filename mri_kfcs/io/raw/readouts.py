@@ -31,6 +31,8 @@ SLICE_BITS = 16
 
 _CALIBRATION_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION
 _BOTH_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
+_COMPRESSION_FLAGS = 53, 54, 55, 56
+COMPRESSED = "compressed readouts are not supported; send or save the scan without compression"
 _SET_ASIDE = {
     "noise": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
     "navigator": (ismrmrd.ACQ_IS_NAVIGATION_DATA,),
@@ -149,6 +151,10 @@ def noise_samples(
 
 def heads_of(readouts: Sequence[Readout]) -> np.ndarray:
     return np.frombuffer(b"".join(readout.head.tobytes() for readout in readouts), HEAD)
+
+
+def is_compressed(heads: Any) -> bool:
+    return bool(np.any(has_flag(heads, *_COMPRESSION_FLAGS)))
 
 
 def check_coils(source: str, heads: np.ndarray, coils: int) -> None:

@@ -66,6 +66,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
     labels = tuple(Label(*(int(index[c][i]) for c in Label._fields)) for i in firsts[order])
     details = {
         "format": source.format,
+        "fourier_sign": "siemens" if protocol.opposite_sign else "usual",
         "time_counter": options.time_counter or " and ".join(varying) or None,
         "encoded_matrix": list(framing.encoded[::-1]),
         "readouts": {sorting.KINDS[k]: n for k, n in enumerate(np.bincount(kinds).tolist()) if n},

@@ -191,5 +191,6 @@ def _protocol(yaps: Any, centre_line: int | None) -> Protocol:
         trajectory="epi" if _number(yaps, "sFastImaging", "lEPIFactor") > 1 else trajectory,
         partitions=2 if _number(yaps, "sKSpace", "ucDimension") == _THREE_DIMENSIONAL else 1,
         repetition_time=_number(yaps, "alTR", 0) / 1e6,
+        opposite_sign=True,
         calibration=_CALIBRATION_MODES.get(int(_number(yaps, "sPat", "ucRefScanMode"))),
     )

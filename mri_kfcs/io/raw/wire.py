@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.errors import KfcsError
-from mri_kfcs.io.raw.readouts import HEAD, Readout, Waveform, ismrmrd
-from mri_kfcs.server.limits import MAX_MESSAGE_BYTES, MAX_TEXT_BYTES
+from mri_kfcs.io.detect import MRD_VERSION_2, YARDL
+from mri_kfcs.io.raw.readouts import COMPRESSED, HEAD, Readout, Waveform, is_compressed, ismrmrd
 
 CONFIG_NAME, CONFIG_TEXT, HEADER, CLOSE, TEXT = 1, 2, 3, 4, 5
 ACQUISITION, IMAGE, WAVEFORM, ARRAY = 1008, 1022, 1026, 1030
 IMAGE_HEAD = ismrmrd.hdf5.image_header_dtype
 PIXEL_TYPES = dict(enumerate(("<u2", "<i2", "<u4", "<i4", "<f4", "<f8", "<c8", "<c16"), 1))
+
+# Each size is checked before anything is allocated for it.
+MAX_TEXT_BYTES, MAX_MESSAGE_BYTES = 4 << 20, 64 << 20
 
 _WAVEFORM_HEAD = ismrmrd.hdf5.waveform_header_dtype
 _NAME_BYTES = 1024
@@ -44,7 +47,9 @@ def read_message(read: Read) -> tuple[int, Any]:
 
     ``read(count)`` gives exactly so many bytes, or raises StreamError.
     """
-    (kind,) = struct.unpack("<H", read(2))
+    (kind,) = struct.unpack("<H", start := read(2))
+    if YARDL.startswith(start):
+        raise StreamError(MRD_VERSION_2)
     if kind not in _READERS:
         raise StreamError(f"message id {kind} is not one of MRD version 1; check the protocol")
     return kind, _READERS[kind](read)
@@ -98,6 +103,8 @@ def _text(read: Read, length: str = "<I") -> bytes:
 
 def _acquisition(read: Read) -> Readout:
     head = _record(read, HEAD)
+    if is_compressed(head):
+        raise StreamError(COMPRESSED)
     samples, coils = int(head["number_of_samples"]), int(head["active_channels"])
     dimensions = int(head["trajectory_dimensions"])
     _within(samples * (4 * dimensions + 8 * coils), MAX_MESSAGE_BYTES, "a readout")
