@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from mri_kfcs.errors import OutputError
+from mri_kfcs.errors import OutputError, remedy_for
 
 STAGING_PREFIX = ".mri-kfcs-partial-"
 DICOM_SUFFIXES = (".dcm", ".dicom")
@@ -50,7 +50,7 @@ def make_folder(folder: Path) -> None:
 
 def unwritable(output: Path, error: OSError) -> OutputError:
     cause = error.strerror or " ".join(str(error).split())[:120]
-    return OutputError(f"{output}: cannot be written ({cause}); free space or choose another place")
+    return OutputError(f"{output}: cannot be written ({cause}); {remedy_for(error)}")
 
 
 @contextmanager
