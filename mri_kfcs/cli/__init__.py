@@ -12,7 +12,8 @@ import typer
 from mri_kfcs import __version__
 from mri_kfcs.cli import batch, compare, demo, info, paper, recon, send, serve, simulate, view
 from mri_kfcs.cli.console import complain, show_log
-from mri_kfcs.errors import KfcsError
+from mri_kfcs.cli.help import GroupedCommand
+from mri_kfcs.errors import KfcsError, remedy_for
 
 __all__ = ["main"]
 
@@ -34,7 +35,9 @@ for command in (
     send.send,
     paper.paper,
 ):
-    app.command()(command)
+    # Typer would cut a summary short to fit one line.
+    summary = " ".join((command.__doc__ or "").split("\n\n")[0].split())
+    app.command(cls=GroupedCommand, short_help=summary)(command)
 
 
 @app.callback(invoke_without_command=True)
@@ -66,7 +69,7 @@ def run(arguments: Sequence[str]) -> int:
         pass
     except OSError as error:  # Such as no room for the compiled kernels.
         place = error.filename or "the system"
-        complain(f"{place}: {error.strerror or error}; check the free space and the rights")
+        complain(f"{place}: {error.strerror or error}; {remedy_for(error)}")
     except MemoryError:
         complain("out of memory; take a part with --slice or --frames, or use a larger machine")
     except (KeyboardInterrupt, typer.Abort):
