@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 
 import numpy as np
+from nibabel import orientations
 from scipy import ndimage
 
 from mri_kfcs.data import ImageSeries
@@ -13,6 +15,8 @@ from mri_kfcs.errors import InputError
 NAMES = ("nmse", "ser_db", "psnr_db", "ssim")
 # The window and the constants of SSIM as Wang et al. (2004) give them.
 _SSIM_SIGMA, _SSIM_RADIUS, _SSIM_CONSTANTS = 1.5, 5, (0.01, 0.03)
+# In voxels: how far two grids may differ to be the same, and to be one view of the same body.
+_SAME_VOXEL, _SAME_VIEW = 0.25, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +30,21 @@ class Comparison:
     per_frame: dict[str, np.ndarray]
     best_scale: float
 
+    def __repr__(self) -> str:
+        figures = ", ".join(f"{name} {value:.4g}" for name, value in self.overall.items())
+        return f"<Comparison: {figures}>"
+
 
 def compare(
-    series: ImageSeries, reference: ImageSeries, *, skip: int = 0, fit_scale: bool = False
+    series: ImageSeries,
+    reference: ImageSeries,
+    *,
+    skip: int = 0,
+    fit_scale: bool = False,
+    name: str = "the series",
 ) -> Comparison:
     """The overall figures leave out the first ``skip`` frames. PSNR's peak is the reference's."""
+    series = _aligned(series, reference, name)
     shape = reference.images.shape
     if series.images.shape != shape:
         raise InputError(
@@ -60,6 +74,29 @@ def compare(
     return Comparison(
         {name: float(value) for name, value in overall.items()}, _figures(*table), best
     )
+
+
+def _aligned(series: ImageSeries, reference: ImageSeries, name: str) -> ImageSeries:
+    """The series with its axes flipped and swapped so that each voxel is at the reference's."""
+    own, wanted = series.geometry.affine, reference.geometry.affine
+    if own is None or wanted is None:
+        return series
+    steps = np.linalg.solve(wanted, own)  # From the series' indices to the reference's.
+    turn, stored = orientations.io_orientation(steps), series.images.transpose(3, 2, 0, 1)
+    turned = orientations.apply_orientation(stored, turn)
+    steps = steps @ orientations.inv_ornt_aff(turn, stored.shape[:3])
+    corners = np.column_stack([np.zeros(3), np.diag(np.array(turned.shape[:3]) - 1)])
+    apart = float(abs(steps[:3, :3] @ corners + steps[:3, 3:] - corners).max())
+    images = turned.transpose(2, 3, 1, 0) if apart <= _SAME_VIEW else series.images
+    if apart > _SAME_VOXEL and images.shape == reference.images.shape:
+        logging.getLogger("mri_kfcs").warning(
+            "%s: by the affines, its voxels lie up to %.3g voxels from the reference's; they are "
+            "compared %s",
+            name,
+            apart,
+            "without resampling" if apart <= _SAME_VIEW else "as they are stored",
+        )
+    return ImageSeries(images)
 
 
 def _figures(error: np.ndarray, power: np.ndarray, ssim: np.ndarray) -> dict[str, np.ndarray]:

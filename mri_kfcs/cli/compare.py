@@ -64,7 +64,9 @@ def compare(
     for name in files:
         series = read_images(name)
         try:
-            results[name] = metrics.compare(series, truth, skip=skip, fit_scale=fit_scale)
+            results[name] = metrics.compare(
+                series, truth, skip=skip, fit_scale=fit_scale, name=name
+            )
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
         if not (fit_scale or 0.67 < results[name].best_scale < 1.5):
