@@ -34,6 +34,7 @@ class _Picture:
 
     pixels: np.ndarray
     series: str
+    number: int
     plane: np.ndarray | None
     spacing: tuple[float, float, float] | None
     trigger: float | None
@@ -53,6 +54,7 @@ def read_dicom(source: Source) -> ImageSeries:
     if not stacks:
         raise InputError(f"{source.name}: it holds no DICOM images; give a file, or their folder")
     slices = [sorted(stack, key=lambda p: (p.trigger or 0, p.order)) for stack in stacks.values()]
+    slices.sort(key=lambda stack: stack[0].number)
     shapes = sorted({(len(stack), *p.pixels.shape) for stack in slices for p in stack})
     if len(shapes) > 1:
         raise InputError(
@@ -62,12 +64,20 @@ def read_dicom(source: Source) -> ImageSeries:
     geometry = Geometry(slices[0][0].spacing, None, _frame_time(slices[0]))
     if all(stack[0].plane is not None for stack in slices):
         planes = np.array([stack[0].plane for stack in slices])
-        order = stack_order(planes)
+        order = _series_order(planes)
         slices, geometry = (
             [slices[i] for i in order],
             Geometry.of_planes(planes[order], geometry.frame_time),
         )
     return ImageSeries(np.array([[p.pixels for p in stack] for stack in slices]), geometry)
+
+
+def _series_order(planes: np.ndarray) -> np.ndarray:
+    """By position. Series that lie at the same places, such as sets, come one after another."""
+    places = [plane.round(2).tolist() for plane in planes]
+    turns = np.array([places[:index].count(place) for index, place in enumerate(places)])
+    order = stack_order(planes)
+    return order[np.argsort(turns[order], kind="stable")]
 
 
 def _frame_time(stack: list[_Picture]) -> float | None:
@@ -138,6 +148,7 @@ def _picture(name: str, dataset: Any, index: int, pixels: np.ndarray) -> _Pictur
     return _Picture(
         check_finite(name, values.astype(np.float32), "its image"),
         str(dataset.get("SeriesInstanceUID", "")),
+        int(find("SeriesNumber", default=0)),
         plane,
         spacing,
         None if trigger is None else float(trigger),
