@@ -36,18 +36,13 @@ def option_name(written: str) -> str:
 
 def parse_value(option: Option, value: Any, folder: Path = Path()) -> Any:
     """The option's value from text or from a typed value. Paths are relative to ``folder``."""
-    if isinstance(value, list) and option.kind is str and not option.choices:
-        value = ",".join(map(str, value))
-    if isinstance(value, int) and not isinstance(value, bool) and option.kind is str:
-        value = str(value)
     if option.kind is Path:
         if not isinstance(value, str) or "\0" in value:
             raise SettingsError(f"{option.name} cannot be {value!r}; give a file's path")
         return resolve(value, folder)
     if isinstance(value, str):
         value = _from_text(option, value.strip())
-    if option.kind is int and isinstance(value, float) and value.is_integer():
-        value = int(value)
+    value = option.typed(value)
     option.check(value)
     return value
 
@@ -70,7 +65,7 @@ def _from_text(option: Option, text: str) -> Any:
     if option.kind is bool:
         return _TRUTH.get(text.lower(), text)
     if option.kind is str:
-        return text.lower() if option.choices or option.name == "wavelet" else text
+        return text.lower() if option.name == "wavelet" else text
     if re.fullmatch(r"[1-9]\d{0,2},\d{3}", text):
         raise SettingsError(
             f"{option.name} {text} may be a decimal or thousands; write it with a point"
@@ -101,11 +96,23 @@ def read_text_file(path: Path) -> str:
         ) from error
 
 
+def _check_backslashes(path: Path, text: str) -> None:
+    """In double quotes, TOML refuses a Windows path, or finds a tab in a folder such as temp."""
+    for number, line in enumerate(text.split("\n"), 1):
+        value = re.match(r'''[^#=]+=\s*"((?:[^"\\]|\\.)*\\?)"''', line)
+        if value and "\\" in re.sub(r'\\(\\|"|u[0-9A-Fa-f]{4})', "", value[1]):
+            raise InputError(
+                f"{path}: line {number} has a backslash in double quotes, where it starts an "
+                "escape; put the path in single quotes, or write it with forward slashes"
+            )
+
+
 def read_config(path: Path | None) -> dict[str, Any]:
     """The options in a TOML file, by name. Paths are relative to the file."""
     if path is None:
         return {}
     text = read_text_file(path).replace("\xa0", " ")
+    _check_backslashes(path, text)
     # A decimal comma is no TOML, but it can mean only one thing.
     text = re.sub(
         r"(?m)^([^#=\n]+=[ \t]*)(\d+,\d+(?:[eE][-+]?\d+)?)(?=[ \t]*(#|$))", r'\1"\2"', text

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import difflib
 import math
 import numbers
+import os
+import re
+import reprlib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -29,11 +33,27 @@ class Option:
 
     @property
     def flag(self) -> str:
-        return "--" + self.name.replace("_", "-")
+        return flag_of(self.name)
 
     def plain(self, value: Any) -> Any:
         """The value as JSON can hold it."""
         return None if value is None else str(value) if self.kind is Path else self.kind(value)
+
+    def typed(self, value: Any) -> Any:
+        """The value in the option's own type, from the ways in which people write it in Python."""
+        if hasattr(value, "tolist"):
+            value = value.tolist()
+        if self.kind is Path and isinstance(value, str | os.PathLike):
+            return Path(value)
+        if self.choices and isinstance(value, str) and value not in self.choices:
+            return re.sub(r"[\s_]+", "-", value.strip().lower())
+        if self.kind is str and not self.choices:
+            return _as_text(value)
+        if self.kind in (int, float) and isinstance(value, str):
+            with contextlib.suppress(ValueError):
+                value = float(value)
+        whole = self.kind is int and isinstance(value, float) and value.is_integer()
+        return int(value) if whole else value
 
     def check(self, value: Any) -> None:
         """Refuse a value of the wrong type, or outside the choices or the limits."""
@@ -42,9 +62,9 @@ class Option:
         if self.choices and value not in self.choices:
             hint = suggest(str(value), self.choices)
             raise SettingsError(f"{self.flag} cannot be {value!r}; {hint}")
-        if self.kind in (bool, str) and not isinstance(value, self.kind):
-            wanted = "true or false" if self.kind is bool else "text"
-            raise SettingsError(f"{self.flag} cannot be {value!r}; give {wanted}")
+        wanted = {bool: "true or false", str: "text", Path: "a file's path"}.get(self.kind)
+        if wanted and not isinstance(value, self.kind):
+            raise SettingsError(f"{self.flag} cannot be {reprlib.repr(value)}; give {wanted}")
         if self.kind in (int, float):
             family = numbers.Integral if self.kind is int else numbers.Real
             low, high = self.limits or (-math.inf, math.inf)
@@ -54,6 +74,21 @@ class Option:
                 noun = "a whole number" if self.kind is int else "a number"
                 span = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
                 raise SettingsError(f"{self.flag} cannot be {value!r}; give {noun} {span}")
+
+
+def flag_of(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _as_text(value: Any) -> Any:
+    """Numbers, ranges and sequences as a command line has them."""
+    if isinstance(value, range | slice):
+        ends = value.start, value.stop, *([] if value.step in (None, 1) else [value.step])
+        return ":".join("" if end is None else str(end) for end in ends)
+    if isinstance(value, list | tuple):
+        return ",".join(str(_as_text(each)) for each in value)
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return str(value) if is_number else value
 
 
 def option(kind: type, default: Any, help: str, **details: Any) -> Any:
@@ -68,17 +103,32 @@ def options_of(owner: Any) -> list[Option]:
 
 
 def check_options(instance: Any) -> None:
+    """Give each option of a frozen dataclass that is being built its own type, and check it."""
     for each in options_of(instance):
-        each.check(getattr(instance, each.name))
+        value = each.typed(getattr(instance, each.name))
+        each.check(value)
+        object.__setattr__(instance, each.name, value)
 
 
 def updated(instance: Owner, changes: Mapping[str, Any]) -> Owner:
     """A copy of a dataclass of options with some changed. An unknown name is refused."""
-    names = [each.name for each in options_of(instance)]
+    return parted(instance, changes)[0]
+
+
+def parted(
+    instance: Owner, changes: Mapping[str, Any], *others: type
+) -> tuple[Owner, dict[str, Any]]:
+    """The instance with the changes that are its own, and those that belong to the ``others``."""
+    if not dataclasses.is_dataclass(instance):
+        raise SettingsError(f"{reprlib.repr(instance)} is no set of options; give them as keywords")
+    own = [each.name for each in options_of(instance)]
+    names = own + [each.name for owner in others for each in options_of(owner)]
     for name in changes:
         if name not in names:
             raise SettingsError(f"there is no option {name!r}; {suggest(name, names)}")
-    return dataclasses.replace(instance, **changes)  # type: ignore[type-var]
+    rest = dict(changes)
+    taken = {name: rest.pop(name) for name in own if name in rest}
+    return dataclasses.replace(instance, **taken), rest  # type: ignore[type-var]
 
 
 def pick(owner: type[Owner], values: Mapping[str, Any]) -> Owner:
