@@ -28,15 +28,20 @@ _HOMES = {
     "Sampling": "simulation.sampling",
     "Scan": "data",
     "Settings": "options.settings",
-    "compare": "metrics",
+    "coil_maps": "pipeline.api",
+    "compare": "pipeline.api",
     "phantom": "simulation.heart",
     "read": "io",
     "read_images": "io",
     "reconstruct": "pipeline.api",
-    "simulate": "simulation.acquire",
+    "simulate": "pipeline.api",
     "write": "io",
 }
 __all__ = list(_HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])
 
 
 def __getattr__(name: str) -> Any:

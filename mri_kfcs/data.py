@@ -7,12 +7,13 @@ the readout. The centre of k-space and of the image is index N // 2.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mri_kfcs import fourier
 from mri_kfcs.errors import InputError
 
 
@@ -58,6 +59,14 @@ class Geometry:
     labels: tuple[Label, ...] | None = None
     gated: bool = False
     volume: bool = False
+
+    @property
+    def is_sized(self) -> bool:
+        """Whether distances are known in millimetres."""
+        return self.voxel_size is not None or self.affine is not None
+
+    def __repr__(self) -> str:
+        return f"<Geometry: {_facts(self) or 'not stated'}>"
 
     def label(self, slice_index: int) -> Label:
         return self.labels[slice_index] if self.labels else Label(slice_index)
@@ -109,6 +118,10 @@ class Frame:
         values = np.asarray(kspace, np.complex64)
         return cls(values, np.asarray(values.any(axis=0)))
 
+    def __repr__(self) -> str:
+        kind = "Cartesian" if self.trajectory is None else "non-Cartesian"
+        return f"<Frame: {kind} k-space {self.kspace.shape}, {self.samples} samples a coil>"
+
     @property
     def samples(self) -> int:
         """How many samples each coil measured."""
@@ -120,21 +133,33 @@ class Restack:
     """How the planes of a 3-D scan become its slices, when they lie across y or x.
 
     axis: the one of (z, y, x) that the planes lie across. Their rows run along z.
-    planes: how many make a volume.
+    encoded, planes: how many a volume has, and how many in their centre are kept.
     slices: those that are wanted, counted through one volume after another.
     geometry: of those slices.
     """
 
     axis: int
+    encoded: int
     planes: int
     slices: tuple[int, ...]
     geometry: Geometry
 
     def __call__(self, images: np.ndarray) -> ImageSeries:
         """(plane, time, z, y or x) -> (slice, time, y, x)."""
-        volumes = images.reshape(-1, self.planes, *images.shape[1:])
-        volumes = np.moveaxis(volumes, (1, 3), (2 + self.axis, 1))
+        volumes = self._turned(images)
         return ImageSeries(volumes[np.divmod(self.slices, volumes.shape[1])], self.geometry)
+
+    def maps(self, maps: np.ndarray) -> np.ndarray:
+        """The planes' maps as (z, set, coil, y, x) on the whole encoded grid."""
+        volumes, margins = self._turned(maps), [(0, 0)] * 6
+        kept = fourier.centre_window(self.encoded, self.planes)
+        margins[self.axis - 3] = kept.start, self.encoded - kept.stop
+        return np.concatenate(np.pad(volumes, margins))
+
+    def _turned(self, values: np.ndarray) -> np.ndarray:
+        """(plane, ..., z, y or x) -> (volume, z, ..., y, x)."""
+        volumes = values.reshape(-1, self.planes, *values.shape[1:])
+        return np.moveaxis(volumes, (1, -2), (self.axis - 3, 1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -168,6 +193,31 @@ class Scan:
     restack: Restack | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """(slice, time, y, x) of the images that it gives."""
+        rows, columns = self.image_shape or self.grid
+        if (restack := self.restack) is None:
+            return self.slices, self.frames, rows, columns
+        ny, nx = (restack.planes, columns) if restack.axis == 1 else (columns, restack.planes)
+        return len(restack.slices), self.frames, ny, nx
+
+    def __repr__(self) -> str:
+        facts = _facts((self.restack or self).geometry)
+        return (
+            f"<{type(self).__name__} {Path(self.source).name!r}: {self.coils} coils, "
+            f"(slice, t, y, x) = {self.shape}{facts and ', ' + facts}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickled scan carries its samples and its maps, so it needs its files no more."""
+        state, indices = dict(vars(self)), range(self.slices)
+        if _is_local(self.load_frame):
+            state["load_frame"] = _Held([list(map(_packed, self.frames_of(i))) for i in indices])
+        if self.load_maps and _is_local(self.load_maps):
+            state["load_maps"] = list(map(self.load_maps, indices)).__getitem__
+        return state
+
     def frames_of(self, slice_index: int) -> Iterator[Frame]:
         return (self.load_frame(slice_index, time) for time in range(self.frames))
 
@@ -183,11 +233,13 @@ class Scan:
         ``maps`` are (coil, y, x), or with two sets (set, coil, y, x). If the k-space has a slice
         axis, and a map for each slice, they are (slice, [set,] coil, y, x).
         """
+        kspace = np.asarray(kspace)
         if kspace.ndim not in (4, 5) or not kspace.size:
             raise InputError(f"k-space of shape {kspace.shape} must be ([slice,] time, coil, y, x)")
-        sets = None if maps is None else _maps_by_slice(maps, kspace.shape)
+        sets = None if maps is None else _maps_by_slice(np.asarray(maps), kspace.shape)
         kspace = kspace[None] if kspace.ndim == 4 else kspace
         slices, frames, coils, ny, nx = kspace.shape
+        _check_is_kspace(next((frame for frame in kspace[0] if frame.any()), None))
 
         def load_frame(slice_index: int, time: int) -> Frame:
             return Frame.from_kspace(kspace[slice_index, time])
@@ -202,6 +254,57 @@ class Scan:
             load_maps=None if sets is None else sets.__getitem__,
             geometry=geometry or Geometry(),
         )
+
+
+def _check_is_kspace(frame: np.ndarray | None) -> None:
+    if frame is None:
+        return
+    if not np.iscomplexobj(frame):
+        raise InputError(
+            "the k-space array is real, as images are; give complex k-space, or call simulate"
+        )
+    if slip := fourier.centring_slip(frame):
+        cause = (
+            "looks like images; call simulate on them"
+            if slip == "images"
+            else "does not have k = 0 in its middle; apply fftshift"
+        )
+        raise InputError(f'the k-space array {cause}, or use read(kspace, centre="middle")')
+
+
+def _is_local(function: Callable[..., Any]) -> bool:
+    """Whether it was defined inside another function, which pickle cannot follow."""
+    return "<" in getattr(function, "__qualname__", "")
+
+
+def _packed(frame: Frame) -> Frame:
+    """Without the zeros: Cartesian k-space becomes (coil, sample)."""
+    return frame if frame.mask is None else replace(frame, kspace=frame.kspace[:, frame.mask])
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """Loads frames from their packed form in memory."""
+
+    frames: list[list[Frame]]
+
+    def __call__(self, slice_index: int, time: int) -> Frame:
+        frame = self.frames[slice_index][time]
+        if frame.mask is None:
+            return frame
+        kspace = np.zeros((len(frame.kspace), *frame.mask.shape), frame.kspace.dtype)
+        kspace[:, frame.mask] = frame.kspace
+        return replace(frame, kspace=kspace)
+
+
+def _facts(geometry: Geometry) -> str:
+    size, time = geometry.voxel_size, geometry.frame_time
+    known = (
+        size and " x ".join(f"{each:.3g}" for each in size) + " mm",
+        time and f"{1000 * time:.4g} ms a frame",
+        geometry.affine is not None and "with an affine",
+    )
+    return ", ".join(fact for fact in known if isinstance(fact, str))
 
 
 def _maps_by_slice(maps: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -223,3 +326,10 @@ class ImageSeries:
 
     images: np.ndarray
     geometry: Geometry = field(default_factory=Geometry)
+
+    def __repr__(self) -> str:
+        facts = _facts(self.geometry)
+        return (
+            f"<{type(self).__name__}: {self.images.dtype} (slice, t, y, x) = {self.images.shape}"
+            f"{facts and ', ' + facts}>"
+        )

@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import fft
 
+# An array whose corner holds this many times the power of its middle is stored uncentred.
+_CORNER_CONTRAST = 10
+
 
 def to_kspace(images: np.ndarray, axes: tuple[int, ...] = (-2, -1)) -> np.ndarray:
     return fft.fftshift(fft.fftn(fft.ifftshift(images, axes), axes=axes, norm="ortho"), axes)
@@ -26,3 +29,26 @@ def crop_centre(images: np.ndarray, shape: tuple[int, int] | None) -> np.ndarray
         return images
     rows, columns = map(centre_window, images.shape[-2:], shape)
     return images[..., rows, columns]
+
+
+def centring_slip(kspace: np.ndarray) -> str | None:
+    """What (coil, y, x) seems to be, if it is not centred k-space.
+
+    That is "images", or k-space with its centre in the "corner", or at the edge along "y" or "x".
+    """
+    peak = np.float64(abs(kspace).max())
+    if min(kspace.shape[1:]) < 16 or not 0 < peak < np.inf:
+        return None
+    power = (abs(kspace / peak) ** 2).sum(axis=0)
+    own = _middle_share(power)
+    if _middle_share((abs(to_kspace(kspace / peak)) ** 2).sum(axis=0)) > max(0.5, 2 * own):
+        return "images"
+    for slip, axes in {"corner": (0, 1), "y": (0,), "x": (1,)}.items():
+        if _middle_share(fft.fftshift(power, axes)) > max(0.3, _CORNER_CONTRAST * own):
+            return slip
+    return None
+
+
+def _middle_share(power: np.ndarray) -> float:
+    ny, nx = power.shape
+    return float(crop_centre(power, (max(ny // 8, 4), max(nx // 8, 4))).sum() / power.sum())

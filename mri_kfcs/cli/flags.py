@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mri_kfcs.options import reading
 from mri_kfcs.options.fields import Option, options_of
 
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
@@ -18,8 +19,7 @@ Config = Annotated[
     Path | None, typer.Option(metavar="FILE.toml", help="Options from a file; flags win.")
 ]
 Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="The TCP port.")]
-# The options that apply to image series too.
-IMAGE_OPTIONS = ("axes", "variable", "slice", "frames", "voxel_size", "frame_time")
+IMAGE_OPTIONS = reading.IMAGE_OPTIONS
 
 _PLACEHOLDERS = {int: "N", float: "X", Path: "FILE", str: "TEXT", bool: ""}
 

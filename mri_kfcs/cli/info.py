@@ -39,14 +39,14 @@ def info(
             f"{'complex' if content.images.dtype.kind == 'c' else 'real'} images, not k-space"
         )
         rows |= {"matrix (x, y)": f"{nx} x {ny}", "slices": str(slices), "frames": str(frames)}
-    rows |= _about_geometry(content.geometry)
+    rows |= _about_geometry((getattr(content, "restack", None) or content).geometry)
     if isinstance(content, Scan):
         rows |= _assumptions(content, settings)
     show_table(list(rows.items()), numbers=False)
 
 
 def _about_scan(scan: Any) -> dict[str, str]:
-    details, (ny, nx) = scan.details, scan.image_shape or scan.grid
+    details, (slices, frames, ny, nx) = scan.details, scan.shape
     samples = [scan.load_frame(0, time).samples for time in range(min(scan.frames, 64))]
     sampling = (
         f"non-Cartesian, in {details['trajectory_units']} units"
@@ -59,11 +59,17 @@ def _about_scan(scan: Any) -> dict[str, str]:
         "axes": details.get("axes")
         or f"readouts, with time in {details['time_counter'] or 'no counter'}",
         "matrix (x, y)": f"{nx} x {ny}",
-        **{name: str(getattr(scan, name)) for name in ("coils", "slices", "frames")},
+        "coils": str(scan.coils),
+        "slices": str(slices),
+        "frames": str(frames),
         "acceleration": f"{len(samples) * scan.grid[0] * scan.grid[1] / sum(samples):.2f}"
         if any(samples)
         else "no samples",
     }
+    if "decoupled_along" in details:
+        rows["3-D"] = f"split into {scan.slices} planes along {details['decoupled_along']}"
+    if "trajectory_variable" in details:
+        rows["trajectory"] = details["trajectory_variable"]
     if "readouts" in details:
         rows["readouts"] = ", ".join(
             f"{count} {kind}" for kind, count in details["readouts"].items()

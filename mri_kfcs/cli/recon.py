@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mri_kfcs.cli.console import progress, say
+from mri_kfcs.cli.console import progress, say, warning_once
 from mri_kfcs.cli.flags import Config, Quiet, View, with_options
 from mri_kfcs.options.config import read_config, split_options
 from mri_kfcs.options.reading import ReadOptions
@@ -20,19 +20,26 @@ def recon(
         str, typer.Argument(metavar="INPUT", help="K-space, in any supported format.")
     ],
     output: Annotated[
-        Path,
+        str,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE",
-            help="Images: .nii.gz, .nii, .cfl, .npy, .gif, or .dcm for a DICOM folder.",
+            help="Images: .nii.gz, .nii, .cfl, .npy, .mat, .gif, or .dcm for a DICOM folder.",
         ),
     ],
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.json", help="Settings, estimates and timings.")
     ] = None,
+    phase: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Phase images, in radians.")
+    ] = None,
     uncertainty: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Each pixel's standard deviation.")
+        str | None, typer.Option(metavar="FILE", help="Each pixel's standard deviation.")
+    ] = None,
+    save_maps: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="The coil maps, for --maps: .cfl, .npy, .npz or .mat."),
     ] = None,
     config: Config = None,
     view: View = False,
@@ -48,19 +55,31 @@ def recon(
     """
     settings, options = split_options({**read_config(config), **given})
     from mri_kfcs import viewer
+    from mri_kfcs.io.writing import output_path
     from mri_kfcs.pipeline.job import Job
 
     if view:
         viewer.require()
-    job = Job(input, output, report, uncertainty, options, settings, (config,) if config else ())
-    scan = job.open()
-    with progress(f"Reconstructing {input}", scan.slices * scan.frames, quiet) as advance:
-        result = job.reconstruct(scan, advance)
-    job.save(result)
+    further = {"phase": phase, "uncertainty": uncertainty, "save_maps": save_maps}
+    job = Job(
+        input,
+        output_path(output),
+        report,
+        options=options,
+        settings=settings,
+        protected=(config,) if config else (),
+        **{name: output_path(path) for name, path in further.items() if path is not None},
+    )
+    with warning_once(input) as warn:
+        scan = job.open()
+        with progress(f"Reconstructing {input}", scan.slices * scan.frames, quiet) as advance:
+            result = job.reconstruct(scan, advance)
+        warn(result.report["warnings"])
+        job.save(result, scan)
     milliseconds = 1000 * statistics.median(result.report["frame_seconds"])
-    nx, ny = result.report["input"]["matrix"]
+    slices, frames, ny, nx = result.images.shape
     say(
-        f"Wrote {output}: {nx} x {ny} x {scan.slices} x {scan.frames} (x, y, slice, t), "
+        f"Wrote {job.output}: {nx} x {ny} x {slices} x {frames} (x, y, slice, t), "
         f"{milliseconds:.0f} ms a frame",
         quiet,
     )
@@ -71,4 +90,4 @@ def recon(
             verb = "was" if count == 1 else "were"
             say(f"Note: {count} of the frames {verb} {kind}; --report lists which.", quiet)
     if view:
-        viewer.show({output.name: result})
+        viewer.show({job.output.name: result})

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import errno
 import logging
 import math
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
-from mri_kfcs.errors import InputError, KfcsError
+from mri_kfcs.data import Scan
+from mri_kfcs.errors import InputError, KfcsError, MissingExtraError
 
 MAX_SIDE = 4096
 MAX_FRAME_SAMPLES = 2**26  # coils x pixels: 512 MiB as complex64
@@ -37,7 +40,25 @@ def reading(source: str) -> Iterator[None]:
         raise InputError(f"{source}: permission to read it is denied; check its rights") from error
     except Exception as error:
         cause = " ".join(str(error).split())[:120] or type(error).__name__
+        if package := _failed_import(error):
+            raise MissingExtraError(
+                f"{source}: reading it needs {package}, which cannot be imported ({cause}); "
+                f"pip install --upgrade --force-reinstall {package}"
+            ) from error
+        if isinstance(error, OSError) and error.errno in (errno.ENAMETOOLONG, errno.ELOOP):
+            raise InputError(
+                f"{source}: cannot be read ({error.strerror}); check the path"
+            ) from error
         raise damaged(source, cause) from error
+
+
+def _failed_import(error: Exception) -> str | None:
+    """The package that was being imported, which is then at fault and not the file."""
+    frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+    names = [each.f_globals["__name__"] for each in frames if each.f_code.co_name == "<module>"]
+    names += [error.name or ""] if isinstance(error, ImportError) else []
+    packages = (name.partition(".")[0] for name in names)
+    return next((name for name in packages if name not in ("mri_kfcs", "__main__")), None)
 
 
 def damaged(source: str, cause: str) -> InputError:
@@ -83,3 +104,8 @@ def warn(source: str, notes: list[str], message: str) -> None:
     if message not in notes:
         notes.append(message)
         log.warning("%s: %s", source, message)
+
+
+def note(scan: Scan, message: str) -> None:
+    """Warn of something in a scan that is being opened."""
+    warn(scan.source, scan.details["warnings"], message)

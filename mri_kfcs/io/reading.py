@@ -1,83 +1,115 @@
-"""Open any supported file as a Scan or as an ImageSeries."""
+"""Open any supported file, or an array in memory, as a Scan or as an ImageSeries."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mri_kfcs.data import ImageSeries, Scan
-from mri_kfcs.errors import InputError
+from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.io.arrays import cfl
-from mri_kfcs.io.arrays.containers import open_container
-from mri_kfcs.io.arrays.layouts import find_layout, unknown_axes
-from mri_kfcs.io.arrays.scan import NotKSpaceError, check_is_centred_kspace, scan_of
-from mri_kfcs.io.arrays.stored import View, parse_axes
-from mri_kfcs.io.companions import attach_companions
+from mri_kfcs.io.arrays.containers import is_path, open_container
+from mri_kfcs.io.arrays.layouts import COMPANION_NAMES, find_layout, unknown_axes
+from mri_kfcs.io.arrays.scan import NotKSpaceError, scan_of
+from mri_kfcs.io.arrays.slips import check_kspace
+from mri_kfcs.io.arrays.stored import Container, View, parse_axes
+from mri_kfcs.io.companions import Home, attach_companions
 from mri_kfcs.io.detect import RAW_FORMATS, PathName, Source, identify, import_h5py
 from mri_kfcs.io.faults import (
     MAX_ARRAY_BYTES,
     MAX_FRAMES,
     check_array_size,
     check_frame_size,
+    note,
+    warn,
 )
 from mri_kfcs.io.selection import select, select_from_scan
 from mri_kfcs.io.trajectory import cut_into_frames
+from mri_kfcs.io.unused import unused_by_images, unused_by_scan
 from mri_kfcs.io.volume import decouple
-from mri_kfcs.options.fields import updated
+from mri_kfcs.options.fields import changed, updated
 from mri_kfcs.options.reading import ReadOptions
 
-# What .npy axes are taken to be for images: a single picture, or our own output.
+KSpace = Scan | PathName | np.ndarray
+Images = ImageSeries | PathName | np.ndarray
+
+# What unnamed axes are taken to be for images: a single picture, or our own output.
 _IMAGE_AXES = {2: ("y", "x"), 4: ("slice", "t", "y", "x")}
+# The options that can still apply once a scan is open.
+_LATE_OPTIONS = {
+    *("slice", "frames", "voxel_size", "frame_time", "training"),
+    *(role + part for role in ("maps", "mask") for part in ("", "_axes", "_variable")),
+}
+_PICTURES = {
+    "dicom": "a folder or DICOM file holds no k-space; use `mri-kfcs simulate` on images, or "
+    "`mri-kfcs batch` on a folder of scans",
+    "mrd-images": "it holds MRD images, not k-space; give the raw data, or use `mri-kfcs view` "
+    "on it",
+}
 
 
-def read(path: PathName, options: ReadOptions | None = None, **changes: Any) -> Scan:
-    """Open k-space. Keywords are fields of :class:`ReadOptions`. Frames load when they are used.
+def read(path: KSpace, options: ReadOptions | None = None, **changes: Any) -> Scan:
+    """Open k-space: a file, or an array ([slice,] t, coil, y, x). Frames load when they are used.
+
+    Keywords are fields of :class:`ReadOptions`. Of those, ``maps``, ``mask`` and ``trajectory`` may
+    be arrays too. From a Scan that is open already, they take a part.
 
     >>> scan = read("kspace.npy", axes="t,coil,y,x", maps="maps.npy")
     """
+    arrays = {
+        role: changes.pop(role) for role in COMPANION_NAMES if hasattr(changes.get(role), "shape")
+    }
     options = updated(options or ReadOptions(), changes)
-    source = identify(path)
-    if source.format == "dicom":
-        raise NotKSpaceError(
-            f"{source.name}: a folder or DICOM file holds no k-space; use `mri-kfcs simulate` on "
-            "images, or `mri-kfcs batch` on a folder of scans"
-        )
-    if source.format == "mrd-images":
-        raise NotKSpaceError(
-            f"{source.name}: it holds MRD images, not k-space; give the raw data, or use "
-            "`mri-kfcs view` on it"
-        )
-    spokes = options.spokes_per_frame
-    if source.format in RAW_FORMATS:
-        scan = attach_companions(replace(_read_raw(source, options), files=source.files), options)
+    if isinstance(path, Scan):
+        if not (arrays or changed(options)):
+            return path
+        scan = _reopened(path, options, arrays)
     else:
-        container = open_container(source)
-        layout = find_layout(container, options)
-        scan = replace(scan_of(container, layout, options), files=source.files)
-        check_array_size(source.name, (scan.coils, *scan.grid))
-        scan = attach_companions(scan, options, container, layout)
-        spokes = spokes or layout.spokes_per_frame
-    check_frame_size(source.name, scan.coils, scan.grid)
-    if scan.slices * scan.frames > MAX_FRAMES:
-        raise InputError(
-            f"{source.name}: {scan.slices} slices of {scan.frames} frames are over the limit of "
-            f"{MAX_FRAMES:,} images; check its axes, or split it"
-        )
-    scan = cut_into_frames(scan, spokes) if spokes else scan
-    scan = select_from_scan(decouple(scan) if "partitions" in scan.details else scan, options)
+        scan = _open(path, options, arrays)
+    scan = select_from_scan(scan, options)
     if 8 * scan.slices * scan.frames * scan.grid[0] * scan.grid[1] > MAX_ARRAY_BYTES:
         raise InputError(
-            f"{source.name}: its images would be over the limit of {MAX_ARRAY_BYTES >> 30} GiB; "
+            f"{scan.source}: its images would be over the limit of {MAX_ARRAY_BYTES >> 30} GiB; "
             "take a part with --slice or --frames"
         )
-    if not (source.format in RAW_FORMATS or options.centre or "trajectory" in scan.details):
-        check_is_centred_kspace(scan)
     if options.training:
         files = scan.files + identify(options.training).files
         scan = replace(scan, training=read_images(options.training), files=files)
     return scan
+
+
+def _open(given: PathName | np.ndarray, options: ReadOptions, arrays: Mapping[str, Any]) -> Scan:
+    if isinstance(given, ImageSeries):
+        raise NotKSpaceError("an ImageSeries holds images, not k-space; call simulate on it first")
+    source, spokes = identify(given) if is_path(given) else None, options.spokes_per_frame
+    if source and source.format in _PICTURES:
+        raise NotKSpaceError(f"{source.name}: {_PICTURES[source.format]}")
+    raw = source is not None and source.format in RAW_FORMATS
+    if source and raw:
+        scan = replace(_read_raw(source, options), files=source.files)
+        scan = attach_companions(scan, options, arrays)
+    else:
+        container = open_container(source or given, "k-space")
+        home = Home(container, find_layout(container, options))
+        scan = scan_of(container, home.layout, options)
+        check_array_size(scan.source, (scan.coils, *scan.grid))
+        scan = attach_companions(scan, options, arrays, home)
+        spokes = spokes or home.layout.spokes_per_frame
+    check_frame_size(scan.source, scan.coils, scan.grid)
+    if scan.slices * scan.frames > MAX_FRAMES:
+        raise InputError(
+            f"{scan.source}: {scan.slices} slices of {scan.frames} frames are over the limit of "
+            f"{MAX_FRAMES:,} images; check its axes, or split it"
+        )
+    if not raw:
+        check_kspace(scan, options)
+    for message in unused_by_scan(scan, options, raw):
+        note(scan, message)
+    scan = cut_into_frames(scan, spokes) if spokes else scan
+    return decouple(scan) if "partitions" in scan.details else scan
 
 
 def _read_raw(source: Source, options: ReadOptions) -> Scan:
@@ -87,53 +119,81 @@ def _read_raw(source: Source, options: ReadOptions) -> Scan:
     return read_raw(source, options)
 
 
-def read_images(path: PathName, options: ReadOptions | None = None, **changes: Any) -> ImageSeries:
-    """Read an image series: NIfTI, DICOM (a folder or a file), .cfl, NumPy, MATLAB or HDF5."""
+def _reopened(scan: Scan, options: ReadOptions, arrays: Mapping[str, Any]) -> Scan:
+    late = _LATE_OPTIONS - {"maps", "mask"} if scan.geometry.volume else _LATE_OPTIONS
+    for name in (*changed(options), *arrays):
+        if name not in late:
+            raise SettingsError(f"{scan.source}: it is open already; give {name} with its file")
+    details = {**scan.details, "warnings": list(scan.details.get("warnings", ()))}
+    return attach_companions(replace(scan, details=details), options, arrays)
+
+
+def read_images(path: Images, options: ReadOptions | None = None, **changes: Any) -> ImageSeries:
+    """Read images: NIfTI, DICOM (a folder or a file), .cfl, NumPy, MATLAB or HDF5.
+
+    An array ([[slice,] t,] y, x) or an ImageSeries is taken too. Keywords are the fields of
+    :class:`ReadOptions` that apply to images.
+    """
     options = updated(options or ReadOptions(), changes)
-    source = identify(path)
-    if source.format == "dicom":
-        from mri_kfcs.io.images.dicom_read import read_dicom
-
-        series = read_dicom(source)
-    elif source.format == "mrd-images":
-        from mri_kfcs.io.raw.mrd_images import read_mrd_images
-
-        series = read_mrd_images(source, options.variable)
-    elif source.format in RAW_FORMATS and not (source.format == "ismrmrd" and options.variable):
-        raise InputError(f"{source.name}: it holds raw k-space, not images; run `mri-kfcs recon`")
-    else:
-        series = _read_image_array(source, options)
-    slices, frames = series.images.shape[:2]
-    part = select(source.name, slices, frames, series.geometry, options)
+    if isinstance(path, Scan):
+        raise InputError(
+            f"{path.source}: it holds k-space, not images; call reconstruct on it first"
+        )
+    source = identify(path) if is_path(path) else None
+    name, notes = source.name if source else "images", list[str]()
+    pictures = _read_pictures(source, options) if source else None
+    series = path if isinstance(path, ImageSeries) else pictures
+    for message in unused_by_images(options, is_array=series is None):
+        warn(name, notes, message)
+    if series is None:
+        series = _read_image_array(open_container(source or path, "image"), options)
+    if not changed(options):
+        return series
+    part = select(name, notes, series.images.shape[:2], series.geometry, options)
     whole = options.slice is None and options.frames is None
     images = series.images if whole else series.images[np.ix_(part.slices, part.frames)]
     return ImageSeries(images, part.geometry)
 
 
-def _read_image_array(source: Source, options: ReadOptions) -> ImageSeries:
-    container = open_container(source)
+def _read_pictures(source: Source, options: ReadOptions) -> ImageSeries | None:
+    """None for a format that holds arrays."""
+    if source.format == "dicom":
+        from mri_kfcs.io.images.dicom_read import read_dicom
+
+        return read_dicom(source)
+    if source.format == "mrd-images":
+        from mri_kfcs.io.raw.mrd_images import read_mrd_images
+
+        return read_mrd_images(source, options.variable)
+    if source.format in RAW_FORMATS and not (source.format == "ismrmrd" and options.variable):
+        raise InputError(f"{source.name}: it holds raw k-space, not images; run `mri-kfcs recon`")
+    return None
+
+
+def _read_image_array(container: Container, options: ReadOptions) -> ImageSeries:
     array = container.choose(options.variable, container.sizeable(), "--variable")
     axes = array.axes
     if options.axes:
         axes = parse_axes(options.axes, array)
     elif container.format == "cfl":
         cfl.check_supported(array)
-    elif container.format == "npy":
-        axes = _IMAGE_AXES.get(len(array.shape))
+    elif container.format in ("npy", "array"):
+        in_memory = {3: ("t", "y", "x")} if container.format == "array" else {}
+        axes = (_IMAGE_AXES | in_memory).get(len(array.shape))
     if axes is None or not {"x", "y"} <= set(axes):
         raise unknown_axes(container, array, coils=False)
     view = View(array, axes)
     slices, frames, coils, ny, nx = view.sizes.values()
     if coils > 1:
         raise InputError(
-            f"{source.name}: it has {coils} coils, so is no image series; run `mri-kfcs recon`"
+            f"{container.source}: it has {coils} coils, so is no image series; run `mri-kfcs recon`"
         )
-    check_frame_size(source.name, 1, (ny, nx))
-    check_array_size(source.name, array.shape)
+    check_frame_size(container.source, 1, (ny, nx))
+    check_array_size(container.source, array.shape)
     images = np.empty((slices, frames, ny, nx), np.complex64 if view.is_complex else np.float32)
     for slice_index, time in np.ndindex(slices, frames):
         images[slice_index, time] = view.take(slice_index, time)[0]
-    return ImageSeries(images, container.geometry)
+    return ImageSeries(images, replace(container.geometry, volume=view.is_volume))
 
 
 def read_either(path: PathName, options: ReadOptions | None = None) -> Scan | ImageSeries:

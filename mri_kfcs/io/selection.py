@@ -10,7 +10,11 @@ import numpy as np
 
 from mri_kfcs.data import Frame, Geometry, Scan
 from mri_kfcs.errors import InputError, SettingsError
+from mri_kfcs.io.faults import warn
 from mri_kfcs.options.reading import ReadOptions
+
+# Seconds. A frame time as long as this was more likely meant in milliseconds.
+_SLOWEST_FRAME = 10
 
 
 @dataclass(frozen=True)
@@ -21,10 +25,17 @@ class Selection:
 
 
 def select(
-    source: str, slices: int, frames: int, geometry: Geometry, options: ReadOptions
+    source: str, notes: list[str], sizes: tuple[int, ...], geometry: Geometry, options: ReadOptions
 ) -> Selection:
-    kept = _indices(source, "--slice", options.slice, slices)
-    times = _indices(source, "--frames", options.frames, frames)
+    """``sizes`` counts the slices and the frames. Warnings are added to ``notes``."""
+    slices, frames = sizes
+    kept = _indices(source, notes, "--slice", options.slice, slices)
+    times = _indices(source, notes, "--frames", options.frames, frames)
+    if (seconds := options.frame_time or 0) >= _SLOWEST_FRAME:
+        message = (
+            f"--frame-time {seconds:g} is in seconds; for {seconds:g} ms, give {seconds / 1e3:g}"
+        )
+        warn(source, notes, message)
     labels = geometry.labels and tuple(geometry.labels[index] for index in kept)
     if options.slice and (geometry.affine is not None or geometry.planes is not None):
         planes = np.array([geometry.plane(index) for index in kept])
@@ -41,12 +52,17 @@ def select(
 
 
 def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
-    maps, restack = scan.load_maps, scan.restack
+    maps, restack, details = scan.load_maps, scan.restack, dict(scan.details)
+    notes = details["warnings"]
     if restack:  # Each plane crosses every slice, so all of them are needed.
-        part = select(scan.source, len(restack.slices), scan.frames, restack.geometry, options)
-        restack = replace(restack, slices=tuple(part.slices), geometry=part.geometry)
+        part = select(scan.source, notes, scan.shape[:2], restack.geometry, options)
+        slices = tuple(restack.slices[index] for index in part.slices)
+        restack = replace(restack, slices=slices, geometry=part.geometry)
         options = replace(options, slice=None, voxel_size=None)
-    part = select(scan.source, scan.slices, scan.frames, scan.geometry, options)
+    part = select(scan.source, notes, (scan.slices, scan.frames), scan.geometry, options)
+    if options.slice:
+        stored = details.get("slices_used", range(details.setdefault("slices_stored", scan.slices)))
+        details["slices_used"] = [stored[index] for index in part.slices]
 
     def load_frame(index: int, time: int) -> Frame:
         frame = scan.load_frame(part.slices[index], part.frames[time])
@@ -63,24 +79,26 @@ def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
         load_maps=None if maps is None else lambda index: maps(part.slices[index]),
         geometry=part.geometry,
         restack=restack,
+        details=details,
     )
 
 
-def _indices(source: str, flag: str, text: str | None, count: int) -> list[int]:
+def _indices(source: str, notes: list[str], flag: str, text: str | None, count: int) -> list[int]:
     if text is None:
         return list(range(count))
     chosen: list[int] = []
     for piece in text.replace(" ", "").split(","):
-        if not re.fullmatch(r"\d{1,9}|\d{0,9}:\d{0,9}(:[1-9]\d{0,8})?", piece):
+        if not re.fullmatch(r"-?\d{1,9}|(-?\d{1,9})?:(-?\d{1,9})?(:[1-9]\d{0,8})?", piece):
             raise SettingsError(f"{flag} cannot be {text!r}; give indices such as 2, 0,3 or 1:4")
-        if ":" in piece:
-            part = range(count)[slice(*(int(word) if word else None for word in piece.split(":")))]
-        else:
-            part = range(count)[int(piece) : int(piece) + 1]
+        ends = [int(word) if word else None for word in piece.split(":")]
+        asked = slice(*ends) if len(ends) > 1 else slice(int(piece), int(piece) + 1 or None)
+        part = range(count)[asked] if len(ends) > 1 or int(piece) >= -count else range(0)
         if not part:
             raise InputError(
                 f"{source}: {flag} {piece} selects nothing; choose from 0 to {count - 1}"
             )
+        if (asked.stop or 0) > part[-1] + part.step >= count:
+            warn(source, notes, f"{flag} {piece} ends early, at {part[-1]}: there are only {count}")
         chosen += part
     return chosen
 

@@ -18,7 +18,7 @@ import numpy as np
 from mri_kfcs import fourier
 from mri_kfcs.data import Frame, Geometry, Label, Restack, Scan
 from mri_kfcs.errors import InputError, OutputError
-from mri_kfcs.io.faults import warn
+from mri_kfcs.io.faults import note
 
 _NAMES = "kz", "ky", "kx"
 # The share of an axis' samples that may be missing, since a measured value can be exactly zero.
@@ -35,25 +35,41 @@ def decouple(scan: Scan) -> Scan:
     encoded = depth, *scan.grid
     kept = scan.details.get("partitions_kept", depth), *(scan.image_shape or scan.grid)
     axis, share = _whole_axis(scan, depth)
-    notes = list(scan.details.get("warnings", ()))
     if share < 1:
-        message = f"only {share:.0%} of {_NAMES[axis]} is measured; the rest is taken as zero"
-        warn(scan.source, notes, message)
+        note(scan, f"only {share:.0%} of {_NAMES[axis]} is measured; the rest is taken as zero")
     volumes, planes = scan.slices // depth, kept[axis]
     window = fourier.centre_window(encoded[axis], planes)
     spool = functools.cache(lambda: _Spool(scan, depth, axis, window))
 
     def load_frame(index: int, time: int) -> Frame:
-        return spool().frame(index // planes, time, index % planes)
+        frame = spool().frame(index // planes, time, index % planes)
+        return _emptied(frame) if scan.load_maps and is_air(index) else frame
 
     @functools.lru_cache(1)
     def maps_of(volume: int) -> np.ndarray:
         assert scan.load_maps
-        return np.stack([scan.load_maps(volume * depth + z) for z in range(depth)], axis=-3)
+        found = [scan.load_maps(volume * depth + z) for z in range(depth)]
+        if any(maps.ndim == 4 for maps in found):
+            found = [maps if maps.ndim == 4 else np.stack([maps, 0 * maps]) for maps in found]
+        return np.stack(found, axis=-3)
+
+    def given_maps(index: int) -> np.ndarray:
+        assert scan.load_maps
+        volume, plane = index // planes, window.start + index % planes
+        if not axis:
+            return scan.load_maps(volume * depth + plane)
+        return maps_of(volume).take(plane, axis - 3)
+
+    # Maps that are cropped to the body leave nothing to reconstruct in a plane beyond it.
+    is_air = functools.cache(lambda index: not given_maps(index).any())
 
     def load_maps(index: int) -> np.ndarray:
-        return maps_of(index // planes).take(window.start + index % planes, axis - 3)
+        return np.ones_like(given_maps(index)) if is_air(index) else given_maps(index)
 
+    details = {**scan.details, "decoupled_along": _NAMES[axis]}
+    if planes < depth and not axis:
+        used = np.arange(scan.slices).reshape(volumes, depth)[:, window].ravel().tolist()
+        details |= {"slices_stored": scan.slices, "slices_used": used}
     geometry = replace(scan.geometry, volume=True)
     grid, shape = _without(encoded, axis), _without(kept, axis)
     slices = tuple(range(volumes * kept[0]))
@@ -66,9 +82,15 @@ def decouple(scan: Scan) -> Scan:
         load_maps=scan.load_maps and load_maps,
         noise=None if scan.noise is None else scan.noise * share**0.5,
         geometry=_across(geometry, axis, volumes, kept) if axis else geometry,
-        restack=Restack(axis, planes, slices, geometry) if axis else None,
-        details={**scan.details, "decoupled_along": _NAMES[axis], "warnings": notes},
+        restack=Restack(axis, encoded[axis], planes, slices, geometry) if axis else None,
+        details=details,
     )
+
+
+def _emptied(frame: Frame) -> Frame:
+    if frame.trajectory is None:
+        return Frame.from_kspace(np.zeros_like(frame.kspace))
+    return Frame(frame.kspace[:, :0], trajectory=frame.trajectory[:0])
 
 
 def _without(sizes: tuple[int, ...], axis: int) -> tuple[int, int]:

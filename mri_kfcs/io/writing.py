@@ -1,57 +1,88 @@
-"""Write images, or a scan's k-space, in the format that the file's extension names."""
+"""Write images in the format that the file's extension names."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import math
+import os
+import uuid
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mri_kfcs.data import ImageSeries, Scan
+from mri_kfcs.data import Geometry, ImageSeries, Scan
 from mri_kfcs.errors import OutputError
 from mri_kfcs.io.arrays import cfl, numpy_files
+from mri_kfcs.io.arrays.containers import is_path
 from mri_kfcs.io.atomic import check_destinations, staged
-from mri_kfcs.io.detect import PathName
+from mri_kfcs.io.detect import PathName, identify
+from mri_kfcs.io.reading import Images, read_images
+
+# MATLAB loads no larger variable from a file of version 5.
+_LARGEST_MATLAB_BYTES = 2**31 - 2**10
 
 
-def _write_nifti(series: ImageSeries, path: Path) -> None:
+@dataclass(frozen=True)
+class _Output:
+    """``content`` is magnitude, phase or uncertainty; outputs of one result share a ``study``."""
+
+    series: ImageSeries
+    path: Path
+    content: str
+    study: str
+
+
+def _write_nifti(output: _Output) -> None:
     from mri_kfcs.io.arrays.nifti import write_nifti
 
-    images = abs(series.images) if np.iscomplexobj(series.images) else series.images
-    write_nifti(path, images.astype(np.float32, copy=False).transpose(3, 2, 0, 1), series.geometry)
+    images = output.series.images
+    values = (abs(images) if np.iscomplexobj(images) else images).astype(np.float32, copy=False)
+    write_nifti(output.path, values.transpose(3, 2, 0, 1), output.series.geometry)
 
 
-def _write_cfl(series: ImageSeries, path: Path) -> None:
-    cfl.write_cfl(path, series.images[:, :, None], series.geometry.bart_axes)
+def _write_cfl(output: _Output) -> None:
+    geometry = output.series.geometry
+    cfl.write_cfl(output.path, output.series.images[:, :, None], cfl.axes_for(geometry))
 
 
-def _write_npy(series: ImageSeries, path: Path) -> None:
-    with path.open("wb") as stream:
-        np.save(stream, series.images)
+def _write_npy(output: _Output) -> None:
+    numpy_files.write_npy(output.path, output.series.images)
 
 
-def _write_gif(series: ImageSeries, path: Path) -> None:
+def _write_matlab(output: _Output) -> None:
+    from mri_kfcs.io.arrays.matlab import write_matlab
+
+    values = output.series.images.transpose(3, 2, 0, 1)
+    write_matlab(output.path, "images", values, output.series.geometry)
+
+
+def _write_gif(output: _Output) -> None:
     from mri_kfcs.io.images.gif import write_gif
 
-    write_gif(path, series)
+    write_gif(output.path, output.series)
 
 
-def _write_dicom(series: ImageSeries, path: Path) -> None:
+def _write_dicom(output: _Output) -> None:
     from mri_kfcs.io.images.dicom_write import write_dicom
 
-    write_dicom(path, series)
+    write_dicom(output.path, output.series, output.content, output.study)
 
 
-IMAGE_WRITERS: dict[str, Callable[[ImageSeries, Path], None]] = {
+IMAGE_WRITERS: dict[str, Callable[[_Output], None]] = {
     ".nii.gz": _write_nifti,
     ".nii": _write_nifti,
     ".cfl": _write_cfl,
     ".npy": _write_npy,
+    ".mat": _write_matlab,
     ".gif": _write_gif,
     ".dcm": _write_dicom,
     ".dicom": _write_dicom,
 }
 SCAN_EXTENSIONS = (".npz", ".h5", ".mrd", ".cfl", ".npy", ".nii.gz", ".nii")
+MAPS_EXTENSIONS = (".cfl", ".npy", ".npz", ".mat")
+_MAPS_AXES = "slice,set,coil,y,x"
 
 
 def extension_of(path: Path, known: Iterable[str] = IMAGE_WRITERS) -> str:
@@ -61,16 +92,56 @@ def extension_of(path: Path, known: Iterable[str] = IMAGE_WRITERS) -> str:
     raise OutputError(f"{path}: the extension names no output format; use {', '.join(known)}")
 
 
-def write(series: ImageSeries, path: PathName) -> None:
-    """Write images atomically: NIfTI, GIF and DICOM as magnitudes, .cfl and .npy as they are.
-
-    A path that ends in .dcm becomes a folder of DICOM files.
-    """
+def output_path(path: PathName) -> Path:
+    """The file to write. BART's data may be named by their stem or by their header."""
+    if not is_path(path):
+        raise OutputError(f"cannot write to a {type(path).__name__}; give the images, then a path")
     output = Path(path)
-    writer = IMAGE_WRITERS[extension_of(output)]
-    check_destinations([output], getattr(series, "inputs", ()))
+    is_folder = os.fspath(path).endswith(("/", os.sep)) or os.path.isdir(path)  # noqa: PTH112
+    if output.suffix.lower() in ("", ".hdr") and output.name[:1] not in "." and not is_folder:
+        return output.with_suffix(".cfl")
+    return output
+
+
+def check_formats(paths: Mapping[str, Path], shape: tuple[int, ...] = ()) -> None:
+    """Refuse formats that cannot hold what ``paths`` has under its name, for images of a shape."""
+    for content, path in paths.items():
+        extension = extension_of(path)
+        if extension == ".gif" and content != "magnitude":
+            raise OutputError(f"{path}: a GIF keeps no scale; use .nii.gz, .npy or .cfl")
+        if extension == ".mat" and 8 * math.prod(shape) > _LARGEST_MATLAB_BYTES:
+            raise OutputError(f"{path}: the images are over MATLAB's 2 GiB; use .cfl or .nii")
+
+
+def stage_images(
+    stage: Callable[[Path], Path], series: ImageSeries, paths: Mapping[str, Path]
+) -> None:
+    """Write a result's magnitude, phase and uncertainty, for those that have a path."""
+    study = str(uuid.uuid4())
+    for content, path in paths.items():
+        shown = getattr(series, "uncertainty", series) if content == "uncertainty" else series
+        if content == "phase":
+            shown = ImageSeries(np.angle(series.images), series.geometry)
+        IMAGE_WRITERS[extension_of(path)](_Output(shown, stage(path), content, study))
+
+
+def write(series: Images, path: PathName, *, phase: PathName | None = None, **options: Any) -> None:
+    """Write images atomically: NIfTI, GIF and DICOM as magnitudes, the others as they are.
+
+    A path that ends in .dcm becomes a folder of DICOM files. ``phase`` names a second output, for
+    the phase in radians. The images and further keywords are what :func:`read_images` takes.
+
+    >>> write(cine, "cine.nii.gz", phase="phase.nii.gz")
+    """
+    paths = {"magnitude": output_path(path), **({"phase": output_path(phase)} if phase else {})}
+    inputs = identify(series).files if is_path(series) else getattr(series, "inputs", ())
+    images = read_images(series, **options)
+    if phase and not np.iscomplexobj(images.images):
+        raise OutputError(f"{phase}: these images are real, so have no phase; leave it out")
+    check_formats(paths, images.images.shape)
+    check_destinations(paths.values(), inputs)
     with staged() as stage:
-        writer(series, stage(output))
+        stage_images(stage, images, paths)
 
 
 def companion_paths(path: Path, maps: bool, trajectory: bool) -> dict[str, Path]:
@@ -111,7 +182,8 @@ def _arrays_of(scan: Scan) -> dict[str, tuple[np.ndarray, str]]:
     kspace = np.array([[frame.kspace for frame in row] for row in frames])
     arrays = {"kspace": (kspace, "slice,t,coil,y,x")}
     if scan.load_maps:
-        arrays["maps"] = np.array([scan.load_maps(i) for i in range(scan.slices)]), "slice,coil,y,x"
+        maps = np.array([scan.load_maps(index) for index in range(scan.slices)])
+        arrays["maps"] = maps, "slice,coil,y,x" if maps.ndim == 4 else _MAPS_AXES
     if frames[0][0].trajectory is not None:
         points = np.array([[frame.trajectory for frame in row] for row in frames])
         arrays["trajectory"] = points, "slice,t,y,x,component"
@@ -121,7 +193,7 @@ def _arrays_of(scan: Scan) -> dict[str, tuple[np.ndarray, str]]:
 def _write_array(path: Path, role: str, values: np.ndarray, scan: Scan, radial: bool) -> None:
     extension = extension_of(path, SCAN_EXTENSIONS)
     if extension == ".npy":
-        _write_npy(ImageSeries(values), path)
+        numpy_files.write_npy(path, values)
     elif extension != ".cfl":
         from mri_kfcs.io.arrays.nifti import write_nifti
 
@@ -131,6 +203,30 @@ def _write_array(path: Path, role: str, values: np.ndarray, scan: Scan, radial: 
         points = np.pad(values * scan.grid[::-1], [(0, 0)] * 4 + [(0, 1)])
         cfl.write_dimensions(path, points, [3, samples, readouts, *[1] * 7, frames, 1, 1, slices])
     elif role == "maps":
-        cfl.write_cfl(path, values[:, None])
+        sets = values if values.ndim == 5 else values[:, None]
+        cfl.write_cfl(path, sets, cfl.maps_axes(cfl.bart_axes()))
     else:
-        cfl.write_cfl(path, values, (1, 2) if radial else (0, 1))
+        cfl.write_cfl(path, values, cfl.bart_axes((1, 2) if radial else (0, 1)))
+
+
+def write_maps(path: Path, maps: np.ndarray, scan: Scan) -> None:
+    """Write the scan's (slice, set, coil, y, x) so that ``--maps`` takes them with its file.
+
+    Where several slices were taken from that file, the others therefore get maps of zero.
+    """
+    extension, geometry = extension_of(path, MAPS_EXTENSIONS), (scan.restack or scan).geometry
+    if len(maps) > 1 and "slices_used" in scan.details:
+        used, maps = maps, np.zeros((scan.details["slices_stored"], *maps.shape[1:]), maps.dtype)
+        maps[scan.details["slices_used"]] = used
+    # Maps lie on the encoded grid, which the images' affine does not describe.
+    sizes = Geometry(geometry.voxel_size)
+    if extension == ".cfl":
+        cfl.write_cfl(path, maps, cfl.maps_axes(cfl.axes_for(geometry)))
+    elif extension == ".npy":
+        numpy_files.write_npy(path, maps)
+    elif extension == ".npz":
+        numpy_files.write_npz(path, {"maps": (maps, _MAPS_AXES)}, sizes)
+    else:
+        from mri_kfcs.io.arrays.matlab import write_matlab
+
+        write_matlab(path, "maps", maps.transpose(4, 3, 2, 0, 1), sizes)

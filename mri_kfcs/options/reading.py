@@ -9,6 +9,9 @@ from typing import Any
 
 from mri_kfcs.options.fields import check_options, option
 
+# The options that apply to image series too.
+IMAGE_OPTIONS = ("axes", "variable", "slice", "frames", "voxel_size", "frame_time")
+
 
 def _text(help: str, **details: Any) -> Any:
     return option(str, None, help, advanced=True, **details)
@@ -21,7 +24,7 @@ class ReadOptions:
     maps: Path | None = option(Path, None, "Coil sensitivity maps; estimated if not given.")
     mask: Path | None = option(Path, None, "Sampling mask; otherwise zeros are unmeasured.")
     trajectory: Path | None = option(Path, None, "Sample positions of non-Cartesian data.")
-    axes: str | None = option(str, None, "The array's axes, such as t,coil,y,x.")
+    axes: str | None = option(str, None, "The array's axes: t,coil,y,x, or x,y,kz,t for 3-D.")
     variable: str | None = option(str, None, "The variable or HDF5 group that holds the data.")
     slice: str | None = option(str, None, "Slices to use, from 0: such as 2, or 0,3, or 1:4.")
     frames: str | None = option(str, None, "Frames to use, from 0: such as 0:20, which ends at 19.")
@@ -33,7 +36,7 @@ class ReadOptions:
     )
     maps_variable: str | None = _text("The maps' variable, in --maps or else in the input.")
     mask_variable: str | None = _text("The mask's variable, in --mask or else in the input.")
-    trajectory_variable: str | None = _text("The trajectory's variable, likewise.")
+    trajectory_variable: str | None = _text("Its variable, in --trajectory or else in the input.")
     maps_axes: str | None = _text("The maps' axes, if not in the k-space's order.")
     mask_axes: str | None = _text("The mask's axes, if not in the k-space's order.")
     trajectory_units: str | None = _text(

@@ -1,19 +1,38 @@
-"""The public functions, which take what people have at hand."""
+"""The public functions, which take what people have at hand: our containers, paths or arrays."""
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from mri_kfcs import metrics
 from mri_kfcs.data import Scan
-from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline import scan as planes
-from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
+from mri_kfcs.io.reading import Images, KSpace, read, read_images
+from mri_kfcs.options.fields import changed, flag_of, parted
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import PAPER_METHODS, Settings
+
+if TYPE_CHECKING:  # These load the compiler, which compare has no use for.
+    from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
+    from mri_kfcs.simulation.sampling import Sampling
+
+_SPARSE = ("kfcs", "cs", *PAPER_METHODS)
+_RECURSIVE = ("kfcs", *PAPER_METHODS)
+# The settings that only some methods have a use for.
+_USED_BY = {
+    "preset": ("kfcs",),
+    "process_std": ("kfcs", "kfcs-paper"),
+    **dict.fromkeys(("solver", "wavelet", "levels", "iterations", "cs_threshold"), _SPARSE),
+    **dict.fromkeys(("addition_threshold", "deletion_threshold", "max_additions"), _RECURSIVE),
+}
 
 
 def reconstruct(
-    scan: Scan,
+    scan: KSpace,
     settings: Settings | None = None,
     *,
     uncertainty: bool = False,
@@ -22,23 +41,88 @@ def reconstruct(
     pulse: Callable[[], None] = lambda: None,
     **changes: Any,
 ) -> Reconstruction:
-    """Reconstruct every slice. Further keywords are fields of :class:`Settings`.
+    """Reconstruct every slice of a Scan, or of whatever :func:`read` takes.
 
-    ``on_frame`` gets each frame as it is finished, with its support map if ``support`` is set.
-    ``pulse`` is called at least once a frame's work. An exception from either ends the run.
+    Further keywords are fields of :class:`Settings` and of :class:`ReadOptions`. ``on_frame`` gets
+    each frame as it is finished, with its support map if ``support`` is set. ``pulse`` is called at
+    least once a frame's work. An exception from either ends the run.
 
-    >>> cine = reconstruct(scan, preset="fast")
+    >>> cine = reconstruct("scan.h5", preset="fast", frames=range(20))
     """
+    from mri_kfcs.pipeline import scan as planes
+
+    scan, settings = _opened(scan, settings, changes)
+    unused = [
+        f"{flag_of(name)} has no effect with --method {settings.method}; leave it out"
+        for name in changed(settings)
+        if settings.method not in _USED_BY.get(name, settings.method)
+    ]
+    for message in unused:
+        logging.getLogger("mri_kfcs").warning("%s: %s", scan.source, message)
     result = planes.reconstruct(
-        scan, settings, uncertainty=uncertainty, support=support, on_frame=on_frame, pulse=pulse,
-        **changes,
-    )  # fmt: skip
+        scan, settings, uncertainty=uncertainty, support=support, on_frame=on_frame, pulse=pulse
+    )
+    result.report["warnings"] += unused
     if scan.restack is None:
         return result
     volume, spread = scan.restack(result.images), result.uncertainty
+    size = volume.geometry.voxel_size
+    result.report["input"] |= {
+        "planes": scan.slices,
+        "slices": scan.shape[0],
+        "matrix": list(scan.shape[:1:-1]),
+        "voxel_size_mm": size and list(size),
+    }
     return replace(
         result,
         images=volume.images,
         geometry=volume.geometry,
         uncertainty=spread and scan.restack(spread.images),
     )
+
+
+def coil_maps(scan: KSpace, settings: Settings | None = None, **changes: Any) -> np.ndarray:
+    """A scan's coil maps (slice, set, coil, y, x), as a reconstruction would start with them.
+
+    They are the given ones, or else estimated, on the scan's grid and in its own coils. There is
+    one set, or two where the body is folded. The arguments are those of :func:`reconstruct`.
+    """
+    from mri_kfcs.pipeline import maps
+
+    scan, settings = _opened(scan, settings, changes)
+    found = maps.coil_maps(scan, settings)
+    return scan.restack.maps(found) if scan.restack else found
+
+
+def simulate(series: Images, sampling: Sampling | None = None, **changes: Any) -> Scan:
+    """Acquire whatever :func:`read_images` takes, through simulated coils, sampling and noise.
+
+    Keywords are fields of :class:`Sampling` and of :class:`ReadOptions`. Real images get a smooth
+    phase. Frames are made when they are loaded.
+
+    >>> scan = simulate("cine.nii.gz", acceleration=6)
+    """
+    from mri_kfcs.simulation import acquire
+    from mri_kfcs.simulation.sampling import Sampling
+
+    sampling, reading = parted(sampling or Sampling(), changes, ReadOptions)
+    return acquire.simulate(read_images(series, **reading), sampling)
+
+
+def compare(
+    series: Images, reference: Images, *, skip: int = 0, fit_scale: bool = False
+) -> metrics.Comparison:
+    """NMSE, SER, PSNR and SSIM of magnitudes. Both are whatever :func:`read_images` takes.
+
+    The overall figures leave out the first ``skip`` frames. PSNR's peak is the reference's. A
+    series that is stored another way up is turned by its affine.
+    """
+    pair = read_images(series), read_images(reference)
+    return metrics.compare(*pair, skip=skip, fit_scale=fit_scale)
+
+
+def _opened(
+    scan: KSpace, settings: Settings | None, changes: dict[str, Any]
+) -> tuple[Scan, Settings]:
+    settings, reading = parted(settings or Settings(), changes, ReadOptions)
+    return read(scan, **reading), settings

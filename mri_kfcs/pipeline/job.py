@@ -9,14 +9,19 @@ from pathlib import Path
 from typing import Any
 
 from mri_kfcs.data import Scan
-from mri_kfcs.errors import OutputError
 from mri_kfcs.io import read
 from mri_kfcs.io.atomic import check_destinations, staged
-from mri_kfcs.io.writing import IMAGE_WRITERS, extension_of
+from mri_kfcs.io.writing import (
+    MAPS_EXTENSIONS,
+    check_formats,
+    extension_of,
+    stage_images,
+    write_maps,
+)
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.api import reconstruct
+from mri_kfcs.pipeline.api import coil_maps, reconstruct
 from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
 
 
@@ -31,18 +36,23 @@ class Job:
     options: ReadOptions = field(default_factory=ReadOptions)
     settings: Settings = field(default_factory=Settings)
     protected: tuple[Path, ...] = ()
+    phase: Path | None = None
+    save_maps: Path | None = None
+
+    @property
+    def _images(self) -> dict[str, Path]:
+        paths = {"magnitude": self.output, "phase": self.phase, "uncertainty": self.uncertainty}
+        return {content: path for content, path in paths.items() if path}
 
     def open(self) -> Scan:
         """Open the input, and refuse destinations that would fail or do harm."""
-        images = [path for path in (self.output, self.uncertainty) if path]
-        for path in images:
-            extension_of(path)
-        if self.uncertainty and extension_of(self.uncertainty) == ".gif":
-            raise OutputError(
-                f"{self.uncertainty}: a GIF keeps no scale; use .nii.gz, .npy or .cfl"
-            )
+        check_formats(self._images)
+        if self.save_maps:
+            extension_of(self.save_maps, MAPS_EXTENSIONS)
         scan = read(self.input, self.options)
-        check_destinations([*images, *filter(None, [self.report])], scan.files + self.protected)
+        check_formats(self._images, scan.shape)
+        outputs = *self._images.values(), *filter(None, (self.save_maps, self.report))
+        check_destinations(outputs, scan.files + self.protected)
         return scan
 
     def reconstruct(
@@ -54,12 +64,13 @@ class Job:
         result.report["read_options"] = changed(self.options)
         return result
 
-    def save(self, result: Reconstruction) -> None:
-        """All outputs appear together, the report last."""
+    def save(self, result: Reconstruction, scan: Scan | None = None) -> None:
+        """All outputs appear together, the report last. The maps need the scan."""
         with staged() as stage:
-            for path, series in ((self.output, result), (self.uncertainty, result.uncertainty)):
-                if path and series:
-                    IMAGE_WRITERS[extension_of(path)](series, stage(path))
+            stage_images(stage, result, self._images)
+            if self.save_maps:
+                assert scan
+                write_maps(stage(self.save_maps), coil_maps(scan, self.settings), scan)
             if self.report:
                 stage(self.report).write_text(to_json(result.report), encoding="ascii")
 

@@ -10,18 +10,28 @@ import numpy as np
 
 from mri_kfcs.data import Geometry
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.stored import Axes, Container, Stored
+from mri_kfcs.io.arrays.stored import ORDER, STAND_INS, Axes, Container, Stored
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import damaged
 from mri_kfcs.text import decode_text
 
 _DIMENSIONS = 16
-_MEANINGS = {3: "coil", 10: "t", 13: "slice"}
 
 
-def bart_axes(x_and_y: tuple[int, int]) -> Axes:
-    meanings = {**_MEANINGS, x_and_y[0]: "x", x_and_y[1]: "y"}
+def bart_axes(x_and_y: tuple[int, int] = (0, 1), volume: bool = False) -> Axes:
+    """The names of BART's dimensions. A volume has its third axis in 2, where slices are in 13."""
+    depth = {2: "kz"} if volume and x_and_y == (0, 1) else {13: "slice"}
+    meanings = {3: "coil", 10: "t", **depth, x_and_y[0]: "x", x_and_y[1]: "y"}
     return tuple(meanings.get(dimension, "_") for dimension in range(_DIMENSIONS))
+
+
+def axes_for(geometry: Geometry) -> Axes:
+    return bart_axes(geometry.bart_axes, geometry.volume)
+
+
+def maps_axes(axes: Axes) -> Axes:
+    """Maps have sets, and no time."""
+    return (*axes[:4], "set", *("_" if name == "t" else name for name in axes[5:]))
 
 
 def open_cfl(source: Source) -> Container:
@@ -35,19 +45,18 @@ def open_cfl(source: Source) -> Container:
         return np.memmap(data, "<c8", "r", shape=shape, order="F")[index]
 
     x_and_y = (1, 2) if shape[0] == 1 < shape[2] else (0, 2) if shape[1] == 1 < shape[2] else (0, 1)
-    array = Stored(source.name, "the array", shape, True, fetch, bart_axes(x_and_y))
+    axes = bart_axes(x_and_y, volume=min(shape[:3]) > 1)
+    array = Stored(source.name, "the array", shape, True, fetch, axes)
     return Container(source.name, "cfl", {"data": array}, geometry=Geometry(bart_axes=x_and_y))
 
 
 def check_supported(array: Stored) -> None:
-    """Refuse by name the BART dimensions that a 2-D series does not have."""
-    if min(array.shape[:3]) > 1:
-        raise InputError(
-            f"{array.source}: 3-D encoding {array.shape[:3]} is not supported; transform the "
-            "readout and move it to dimension 13, or name the axes with --axes"
-        )
+    """Refuse by name what only maps may have."""
     if array.shape[4] > 1:
-        raise InputError(f"{array.source}: several map sets are not supported; use `ecalib -m1`")
+        raise InputError(
+            f"{array.source}: it has {array.shape[4]} sets, as coil maps do; give it as --maps, or "
+            "keep one with `bart slice 4 0`"
+        )
 
 
 def _read_sizes(name: str, header: Path) -> tuple[int, ...]:
@@ -63,11 +72,12 @@ def _read_sizes(name: str, header: Path) -> tuple[int, ...]:
     return (*map(int, words), *[1] * _DIMENSIONS)[:_DIMENSIONS]
 
 
-def write_cfl(path: Path, values: np.ndarray, x_and_y: tuple[int, int] = (0, 1)) -> None:
-    """Write (slice, t, coil, y, x)."""
-    slices, frames, coils, ny, nx = values.shape
-    sizes = {"slice": slices, "t": frames, "coil": coils, "y": ny, "x": nx, "_": 1}
-    write_dimensions(path, values, [sizes[name] for name in bart_axes(x_and_y)])
+def write_cfl(path: Path, values: np.ndarray, axes: Axes) -> None:
+    """Write (slice, t or set, coil, y, x) to the dimensions that ``axes`` names."""
+    places = [ORDER.index(STAND_INS.get(name, name)) for name in axes if name != "_"]
+    sizes = (values.shape[place] for place in places)
+    dimensions = [1 if name == "_" else next(sizes) for name in axes]
+    write_dimensions(path, values.transpose(places[::-1]), dimensions)
 
 
 def write_dimensions(path: Path, values: np.ndarray, sizes: list[int]) -> None:

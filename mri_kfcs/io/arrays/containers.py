@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import os
+from dataclasses import replace
 from importlib import import_module
+from typing import Any, TypeGuard
+
+import numpy as np
 
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.stored import Container
-from mri_kfcs.io.detect import Source
+from mri_kfcs.io.arrays.stored import Container, Stored
+from mri_kfcs.io.detect import PathName, Source, identify
 from mri_kfcs.io.faults import reading
 
 # Each format's module is imported when it is needed: some of their libraries load slowly.
@@ -23,14 +28,32 @@ _OPENERS = {
 }
 
 
-def open_container(source: Source) -> Container:
+def is_path(given: object) -> TypeGuard[PathName]:
+    return isinstance(given, str | os.PathLike)
+
+
+def open_container(given: Source | PathName | Any, what: str = "data") -> Container:
+    """A file's arrays, or one array in memory, which messages call the ``what`` array."""
+    source = identify(given) if is_path(given) else given
+    if not isinstance(source, Source):
+        return _in_memory(given, f"{what} array")
     if source.format not in _OPENERS:
         raise InputError(
             f"{source.name}: {source.format} data cannot be used here; give a .cfl, .npy, .npz, "
             "MATLAB, HDF5 or NIfTI file"
         )
     module, function = _OPENERS[source.format]
-    opener = getattr(import_module(f"{__package__}.{module}"), function)
     with reading(source.name):
-        container: Container = opener(source)
-    return container
+        container: Container = getattr(import_module(f"{__package__}.{module}"), function)(source)
+    return replace(container, files=source.files)
+
+
+def _in_memory(given: Any, name: str) -> Container:
+    try:
+        values = np.asarray(given)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.dtype.kind not in "biufc" or not values.size or not values.ndim:
+        kind = type(given).__name__
+        raise InputError(f"{name}: this {kind} is no array of numbers; give one, or a file's path")
+    return Container(name, "array", {"data": Stored.holding(name, "the array", values)})

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from mri_kfcs.data import Geometry
+from mri_kfcs.io.arrays.matlab import with_description
 from mri_kfcs.io.arrays.stored import MATLAB_ORDER, ORDER, Container, Stored
 from mri_kfcs.io.detect import Source, open_hdf5
 from mri_kfcs.io.faults import damaged
@@ -46,7 +47,7 @@ def open_arrays(source: Source) -> Container:
         if source.format == "fastmri":
             survey(source.path, "ismrmrd_header")
             return _as_fastmri(container, np.ravel(file["ismrmrd_header"][()])[0])
-    return container
+    return with_description(container) if matlab else container
 
 
 def _fetcher(source: Source, path: str, reverse: bool, cached: bool) -> Any:

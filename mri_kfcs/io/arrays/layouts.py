@@ -9,6 +9,7 @@ from mri_kfcs.errors import InputError
 from mri_kfcs.io.arrays import cfl
 from mri_kfcs.io.arrays.stored import (
     MATLAB_ORDER,
+    ORDER,
     Axes,
     Container,
     Stored,
@@ -30,13 +31,17 @@ _GRASP_SPOKES = 21
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """``mirrored``: the data were made with the opposite Fourier sign, so k stands for −k."""
+    """``mirrored``: the data were made with the opposite Fourier sign, so k stands for −k.
+
+    ``caveat`` is a warning, where other files could pass for this layout.
+    """
 
     kspace: View
     name: str | None = None
     companions: dict[str, Stored] = field(default_factory=dict)
     mirrored: bool = False
     spokes_per_frame: int | None = None
+    caveat: str | None = None
 
 
 def find_layout(container: Container, options: ReadOptions) -> Layout:
@@ -46,6 +51,10 @@ def find_layout(container: Container, options: ReadOptions) -> Layout:
         role: each[0] for role, each in found.items() if len(each) == 1 and each != [array]
     }
     name, axes = _published(container, array)
+    caveat = None
+    if name == "CMRxRecon" and short_name(array.name) == "kspace" and len(array.shape) == 4:
+        name = None if options.axes else name
+        caveat = name and "its axes are taken as CMRxRecon's x,y,coil,slice; if not, give --axes"
     if name == "GRASP":
         companions["trajectory"] = container.named(["k"])[0]
     if options.axes:
@@ -53,13 +62,15 @@ def find_layout(container: Container, options: ReadOptions) -> Layout:
     elif container.format == "cfl":
         cfl.check_supported(array)
         axes = cfl.bart_axes((1, 2)) if options.trajectory and array.shape[0] == 1 else array.axes
+    elif container.format == "array" and len(array.shape) in (4, 5):
+        axes = ORDER[-len(array.shape) :]
     elif axes is None and not (container.format == "nifti" and len(array.shape) == 3):
         plane = tuple(axis for axis in container.order if axis in ("x", "y"))
         axes = array.axes or (plane if len(array.shape) == 2 else None)
     if axes is None or not {"x", "y"} <= set(axes):
         raise unknown_axes(container, array)
     spokes = _GRASP_SPOKES if name == "GRASP" else None
-    return Layout(View(array, axes), name, companions, name == "Otazo", spokes)
+    return Layout(View(array, axes), name, companions, name == "Otazo", spokes, caveat)
 
 
 def unknown_axes(container: Container, array: Stored, coils: bool = True) -> InputError:
@@ -77,7 +88,7 @@ def _candidates(container: Container) -> list[Stored]:
     if len(named) == 1:
         return named
     others = container.named(name for names in COMPANION_NAMES.values() for name in names)
-    rest = [array for array in container.sizeable() if array not in others]
+    rest = [a for a in container.sizeable() if a not in others and "traj" not in a.name.lower()]
     return [array for array in rest if array.is_complex] or rest
 
 
@@ -88,10 +99,10 @@ def _published(container: Container, array: Stored) -> tuple[str | None, Axes | 
         return None, None
     if re.fullmatch(r"kspace_single_(full|sub\d+)", name) and rank <= 4:
         return "CMRxRecon", ("x", "y", "slice", "t")[:rank]
-    if re.fullmatch(r"kspace_(full|sub\d+)|kus", name) and rank in (4, 5):
+    if re.fullmatch(r"kspace_(full|sub\d+)|kus", name) and rank in (3, 4, 5):
         return "CMRxRecon", MATLAB_ORDER[:rank]
-    if name == "kspace" and rank == 5:
-        return "CMRxRecon", MATLAB_ORDER
+    if name == "kspace" and rank in (4, 5):
+        return "CMRxRecon", MATLAB_ORDER[:rank]
     if name == "kdata" and container.named(["b1"]):
         if container.named(["k"]) and rank <= 3:
             return "GRASP", ("x", "y", "coil")[:rank]

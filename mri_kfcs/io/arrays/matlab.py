@@ -5,15 +5,22 @@ from __future__ import annotations
 import struct
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 
-from mri_kfcs.io.arrays.stored import MATLAB_ORDER, Container, Stored
+from mri_kfcs.data import Geometry
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.arrays.stored import MATLAB_ORDER, Container, Stored, short_name
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim, damaged
 
+MAT_VERSION = 1
+_ABOUT = "mri_kfcs"
+_OUR_AXES = {"images": ("x", "y", "slice", "t"), "maps": ("x", "y", "coil", "slice", "set")}
 _MATRIX, _COMPRESSED = 14, 15
 _VALUE_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _NUMERIC_CLASSES, _COMPLEX_FLAG = range(6, 16), 0x800
@@ -36,7 +43,41 @@ def open_matlab(source: Source) -> Container:
         if not key.startswith("__")
         for name, values in _numeric(key, value)
     }
-    return Container(source.name, "matlab-5", arrays, MATLAB_ORDER)
+    return with_description(Container(source.name, "matlab-5", arrays, MATLAB_ORDER))
+
+
+def write_matlab(path: Path, name: str, values: np.ndarray, geometry: Geometry) -> None:
+    """Write ``images`` or ``maps``, with the axes in ``_OUR_AXES``, and what is known of them."""
+    known = {field: getattr(geometry, field) for field in ("voxel_size", "affine", "frame_time")}
+    about = {field: np.array(each, float) for field, each in known.items() if each is not None}
+    about |= {"axes": ",".join(_OUR_AXES[name]), "version": float(MAT_VERSION)}  # type: ignore[dict-item]
+    with path.open("wb") as stream:
+        scipy.io.savemat(stream, {name: values, _ABOUT: about})
+
+
+def with_description(container: Container) -> Container:
+    """A file that we wrote gets its axes and its geometry back, also if MATLAB saved it again."""
+    arrays = dict(container.arrays)
+    about = {
+        short_name(name): np.asarray(arrays.pop(name).fetch(()), float)
+        for name in container.arrays
+        if name.startswith(f"{_ABOUT}.")
+    }
+    if "version" not in about:
+        return container
+    if (version := about["version"].item()) > MAT_VERSION:
+        raise InputError(
+            f"{container.source}: a later mri-kfcs wrote it (format {version:g}); upgrade"
+        )
+    for name in _OUR_AXES.keys() & arrays.keys():
+        arrays[name] = replace(arrays[name], axes=_OUR_AXES[name][: len(arrays[name].shape)])
+    size, affine, time = (about.get(field) for field in ("voxel_size", "affine", "frame_time"))
+    geometry = Geometry(
+        None if size is None else tuple(size.reshape(3).tolist()),
+        None if affine is None else affine.reshape(4, 4),
+        None if time is None else time.item(),
+    )
+    return replace(container, arrays=arrays, geometry=geometry, holds_results=True)
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

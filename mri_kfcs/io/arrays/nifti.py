@@ -68,18 +68,23 @@ def _geometry(header: Any) -> Geometry:
             affine = None
     timed = seconds and header["dim"][0] > 3 and header["pixdim"][4] > 0
     voxel_size = dx * millimetres, dy * millimetres, dz * millimetres
-    return Geometry(voxel_size, affine, dt * seconds if timed and seconds else None)
+    sized = affine is not None or units & 7 or voxel_size != (1, 1, 1)
+    return Geometry(
+        voxel_size if sized else None, affine, dt * seconds if timed and seconds else None
+    )
 
 
 def write_nifti(path: Path, values: np.ndarray, geometry: Geometry) -> None:
-    """Write (x, y, slice, t[, coil]). An unknown frame time is stored as 1, in no unit."""
+    """Write (x, y, slice, t[, coil]). An unknown size or time is stored as 1, in no unit."""
     affine = geometry.stack_affine()
     kind = nib.Nifti1Image if max(values.shape) <= _NIFTI1_MAX_SIDE else nib.Nifti2Image
-    image = kind(values, affine)
-    code = "aligned" if geometry.affine is None else "scanner"
+    image = kind(values, None)
+    code = "unknown" if geometry.affine is None else "scanner"
     image.set_qform(affine, code)
     image.set_sform(affine, code)
-    image.header.set_xyzt_units("mm", "sec" if geometry.frame_time else "unknown")
+    image.header.set_xyzt_units(
+        "mm" if geometry.is_sized else "unknown", "sec" if geometry.frame_time else "unknown"
+    )
     image.header["pixdim"][4] = geometry.frame_time or 1.0
     with path.open("wb") as stream:
         if path.suffix.lower() == ".gz":

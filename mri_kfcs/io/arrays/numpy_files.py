@@ -70,6 +70,11 @@ def open_npz(source: Source) -> Container:
     return Container(source.name, "npz", arrays, geometry=geometry)
 
 
+def write_npy(path: Path, values: np.ndarray) -> None:
+    with path.open("wb") as stream:
+        np.save(stream, values)
+
+
 def write_npz(path: Path, arrays: dict[str, tuple[np.ndarray, str]], geometry: Geometry) -> None:
     """Write arrays, each with its axes such as "t,y,x", and a description that names them."""
     with path.open("wb") as stream:

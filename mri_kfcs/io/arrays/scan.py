@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs import fourier
 from mri_kfcs.data import Frame, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.arrays.layouts import Layout
 from mri_kfcs.io.arrays.stored import Container
+from mri_kfcs.io.faults import warn
 from mri_kfcs.options.reading import ReadOptions
-
-# An array whose corner holds this many times the power of its middle is stored uncentred.
-_CORNER_CONTRAST = 10
 
 
 class NotKSpaceError(InputError):
@@ -24,6 +21,10 @@ class NotKSpaceError(InputError):
 def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
     view = layout.kspace
     depth = view.sizes["slice"]
+    if container.holds_results:
+        raise NotKSpaceError(
+            f"{container.source}: it holds results of mri-kfcs; give the k-space instead"
+        )
     if not view.is_complex:
         raise NotKSpaceError(
             f"{container.source}: it holds real values, so images, not k-space; undersample them "
@@ -48,6 +49,9 @@ def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
         details["variable"] = view.array.name
     if layout.name:
         details["layout"] = layout.name
+    details["warnings"] = []
+    if layout.caveat:
+        warn(container.source, details["warnings"], layout.caveat)
     return Scan(
         source=container.source,
         slices=view.sizes["slice"],
@@ -57,34 +61,6 @@ def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
         load_frame=load_frame,
         image_shape=container.image_shape,
         geometry=container.geometry,
+        files=container.files,
         details=details,
     )
-
-
-def check_is_centred_kspace(scan: Scan) -> None:
-    """Notice images given as k-space, and k-space whose centre is not in the middle."""
-    frames = (scan.load_frame(0, time) for time in range(min(scan.frames, 8)))
-    frame = next((frame for frame in frames if frame.samples), None)
-    if frame is None or min(scan.grid) < 16:
-        return
-    kspace = frame.kspace / np.float64(abs(frame.kspace).max())
-    power = (abs(kspace) ** 2).sum(axis=0)
-    transformed = _middle_share((abs(fourier.to_kspace(kspace)) ** 2).sum(axis=0))
-    if transformed > max(0.5, 2 * _middle_share(power)):
-        raise NotKSpaceError(
-            f"{scan.source}: it looks like images, not k-space; undersample them with `mri-kfcs "
-            "simulate`, or give --centre middle if it is k-space"
-        )
-    for axes, remedy in (((0, 1), "give --centre corner"), ((0,), "shift y"), ((1,), "shift x")):
-        shifted = _middle_share(np.fft.fftshift(power, axes))
-        if shifted > max(0.3, _CORNER_CONTRAST * _middle_share(power)):
-            place = "in the corner" if len(axes) == 2 else "at an edge"
-            raise InputError(
-                f"{scan.source}: the centre of k-space is {place}, not in the middle; {remedy}, "
-                "or give --centre middle to use it as it is"
-            )
-
-
-def _middle_share(power: np.ndarray) -> float:
-    ny, nx = power.shape
-    return float(fourier.crop_centre(power, (max(ny // 8, 4), max(nx // 8, 4))).sum() / power.sum())

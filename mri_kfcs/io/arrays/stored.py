@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ _ALIASES = {
     **{"c": "coil", "coils": "coil", "ky": "y", "spoke": "y", "kx": "x", "sample": "x"},
 }
 _HINTS = (*ORDER, "kz", "part")
-_STAND_INS = {"kz": "slice", "set": "t"}
+STAND_INS = {"kz": "slice", "set": "t"}
 
 Axes = tuple[str, ...]
 
@@ -59,6 +60,8 @@ class Container:
     order: Axes = ORDER
     geometry: Geometry = field(default_factory=Geometry)
     image_shape: tuple[int, int] | None = None
+    files: tuple[Path, ...] = ()
+    holds_results: bool = False
 
     def named(self, names: Iterable[str]) -> list[Stored]:
         """The arrays that have one of these names, also inside a struct or a group."""
@@ -119,8 +122,8 @@ class View:
 
     def __init__(self, array: Stored, axes: Axes) -> None:
         self.array, self._written = array, axes
-        self.axes = axes = tuple(_STAND_INS.get(name, name) for name in axes)
-        for name, place in _STAND_INS.items():
+        self.axes = axes = tuple(STAND_INS.get(name, name) for name in axes)
+        for name, place in STAND_INS.items():
             if axes.count(place) > 1:
                 raise InputError(
                     f"{array.source}: an array cannot have both {name} and {place} axes; save each "

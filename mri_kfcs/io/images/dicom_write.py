@@ -1,7 +1,11 @@
-"""A DICOM cine series: classic MR Image Storage, a file for each slice and frame."""
+"""DICOM cine series: classic MR Image Storage, a file for each slice and frame."""
 
 from __future__ import annotations
 
+import io
+import math
+from collections import defaultdict
+from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -11,90 +15,170 @@ from pydicom import Dataset, FileMetaDataset, uid
 from pydicom.valuerep import DSfloat
 
 from mri_kfcs import __version__
-from mri_kfcs.data import ImageSeries
+from mri_kfcs.data import Geometry, ImageSeries, is_even_stack
 from mri_kfcs.display import white_level
 from mri_kfcs.io.orientation import RAS_TO_LPS
 
 _BRIGHTEST = 32767
+# Scanners store a turn of phase in 12 bits, and flow tools expect that.
+_PHASE_LEVELS = 4096
+# The series of one study are numbered from here on, by what they show.
+_FIRST_NUMBERS = {"magnitude": 1, "phase": 1001, "uncertainty": 2001}
 _EMPTY = (
     "PatientName PatientBirthDate PatientSex PatientPosition AccessionNumber EchoTime "
-    "ReferringPhysicianName Manufacturer PositionReferenceIndicator Laterality EchoTrainLength"
+    "ReferringPhysicianName Manufacturer PositionReferenceIndicator Laterality EchoTrainLength "
+    "RepetitionTime ScanOptions SliceThickness"
 )
 
 
-def write_dicom(folder: Path, series: ImageSeries) -> None:
-    """Pixels are magnitudes on one scale; a real-world value map leads to the data's own."""
+@dataclass(frozen=True)
+class _Scale:
+    """value = slope * pixel + intercept, for pixels up to ``top``; ``white`` ends the window."""
+
+    slope: float
+    intercept: float
+    top: int
+    white: float
+
+    @classmethod
+    def of(cls, images: np.ndarray, content: str) -> _Scale:
+        if content == "phase":
+            return cls(2 * math.pi / _PHASE_LEVELS, -math.pi, _PHASE_LEVELS - 1, _PHASE_LEVELS)
+        slope = max(float(abs(each).max()) for each in images) / _BRIGHTEST or 1.0
+        return cls(slope, 0.0, _BRIGHTEST, max(white_level(images) / slope, 1))
+
+    def pixels(self, image: np.ndarray) -> np.ndarray:
+        values = image - self.intercept if self.intercept else abs(image)
+        return (np.rint(values / self.slope) % (self.top + 1)).astype(np.uint16)  # π is −π.
+
+
+def write_dicom(folder: Path, series: ImageSeries, content: str, study: str) -> None:
+    """A series for each set and contrast, all on one scale.
+
+    ``content`` is magnitude, phase (in radians) or uncertainty. Folders that are written with the
+    same ``study``, any unique text, share their study and their frame of reference.
+    """
     folder.mkdir()
-    slices, frames = series.images.shape[:2]
-    slope = max(float(abs(images).max()) for images in series.images) / _BRIGHTEST or 1.0
-    milliseconds = 1000 * (series.geometry.frame_time or 1.0)
-    common = _common(series, slope, milliseconds)
-    for index, time in np.ndindex(slices, frames):
-        plane = (RAS_TO_LPS @ series.geometry.plane(index))[:3]
-        sizes = np.linalg.norm(plane[:, :3], axis=0)
-        dataset = Dataset()
-        dataset.file_meta = FileMetaDataset()
-        dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    geometry, (slices, frames) = series.geometry, series.images.shape[:2]
+    scale = _Scale.of(series.images, content)
+    common = {**_study(study), **_display(scale, content), **_timing(geometry, frames)}
+    stacks = defaultdict(list)
+    for index in range(slices):
+        stacks[geometry.label(index).set, geometry.label(index).contrast].append(index)
+    for number, ((encoding, contrast), stack) in enumerate(stacks.items()):
+        part = f" set {encoding} contrast {contrast}" if len(stacks) > 1 else ""
         own = {
-            "ImagePositionPatient": _decimals(*plane[:, 3]),
-            "ImageOrientationPatient": _decimals(*(plane[:, :2] / sizes[:2]).T.ravel()),
-            "PixelSpacing": _decimals(sizes[1], sizes[0]),
-            "SliceThickness": _decimals(sizes[2]),
-            "TriggerTime": _decimals(time * milliseconds),
-            "InstanceNumber": time * slices + index + 1,
-            "TemporalPositionIdentifier": time + 1,
+            "SeriesInstanceUID": uid.generate_uid(),
+            "SeriesNumber": _FIRST_NUMBERS[content] + number,
+            "SeriesDescription": f"mri-kfcs {content}{part}, not for diagnosis",
+            **({"EchoNumbers": contrast + 1} if len(stacks) > 1 else {}),
+            **_spacing(geometry, stack),
         }
-        for keyword, value in {**common, **own}.items():
-            setattr(dataset, keyword, value)
-        pixels = np.rint(abs(series.images[index, time]) / slope).astype(np.uint16)
-        dataset.set_pixel_data(pixels, "MONOCHROME2", 16)
-        dataset.save_as(folder / f"slice{index:03}_frame{time:04}.dcm", enforce_file_format=True)
+        for position, time in np.ndindex(len(stack), frames):
+            index = stack[position]
+            image = {
+                **_place(geometry, index),
+                "InstanceNumber": time * len(stack) + position + 1,
+                "TemporalPositionIdentifier": time + 1,
+            }
+            if geometry.gated:
+                seconds = geometry.frame_time
+                image["TriggerTime"] = seconds and _decimals(1000 * time * seconds)
+            pixels = scale.pixels(series.images[index, time])
+            _save(folder / f"slice{index:03}_frame{time:04}.dcm", common | own | image, pixels)
 
 
-def _common(series: ImageSeries, slope: float, milliseconds: float) -> dict[str, Any]:
-    frames, now = series.images.shape[1], datetime.now()
-    white = max(white_level(series.images) / slope, 1)
+def _save(path: Path, elements: dict[str, Any], pixels: np.ndarray) -> None:
+    dataset = Dataset()
+    dataset.file_meta = FileMetaDataset()
+    dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    for keyword, value in elements.items():
+        setattr(dataset, keyword, value)
+    dataset.set_pixel_data(pixels, "MONOCHROME2", 16)
+    content = io.BytesIO()  # pydicom would turn a failure of the disk into a traceback as text.
+    dataset.save_as(content, enforce_file_format=True)
+    path.write_bytes(content.getvalue())
+
+
+def _study(study: str) -> dict[str, Any]:
+    now = datetime.now()
     return {
         **dict.fromkeys(_EMPTY.split()),
         "PatientID": "unidentified",
         "StudyID": "1",
         "StudyDate": f"{now:%Y%m%d}",
         "StudyTime": f"{now:%H%M%S}",
-        "WindowCenter": _decimals(white / 2),
-        "WindowWidth": _decimals(white),
-        "RealWorldValueMappingSequence": [_value_map(slope)],
         "SOPClassUID": uid.MRImageStorage,
-        "StudyInstanceUID": uid.generate_uid(),
-        "SeriesInstanceUID": uid.generate_uid(),
-        "FrameOfReferenceUID": uid.generate_uid(),
-        "SeriesNumber": 1,
-        "SeriesDescription": "mri-kfcs, research only, not for diagnosis",
+        "StudyInstanceUID": uid.generate_uid(entropy_srcs=[study, "study"]),
+        "FrameOfReferenceUID": uid.generate_uid(entropy_srcs=[study, "frame of reference"]),
         "SoftwareVersions": f"mri-kfcs {__version__}",
         "Modality": "MR",
-        "ImageType": ["DERIVED", "PRIMARY", "OTHER"],
         "ScanningSequence": "RM",
         "SequenceVariant": "NONE",
-        "ScanOptions": "CG",
-        "MRAcquisitionType": "2D",
-        "CardiacNumberOfImages": frames,
-        "NominalInterval": min(round(frames * milliseconds), 2**31 - 1),
-        "NumberOfTemporalPositions": frames,
-        "TemporalResolution": _decimals(milliseconds),
-        "RepetitionTime": _decimals(milliseconds),
     }
 
 
-def _value_map(slope: float) -> Dataset:
-    """Classic MR images may have no RescaleSlope, but they may have this."""
-    unit, item = Dataset(), Dataset()
-    unit.CodeValue, unit.CodingSchemeDesignator = "[arb'U]", "UCUM"
-    unit.CodeMeaning = "arbitrary unit"
+def _timing(geometry: Geometry, frames: int) -> dict[str, Any]:
+    """Only what is known, and what belongs to a heartbeat only if the scan was gated."""
+    found: dict[str, Any] = {"NumberOfTemporalPositions": frames}
+    if geometry.gated:
+        found |= {"ScanOptions": "CG", "CardiacNumberOfImages": frames}
+    if geometry.frame_time:
+        milliseconds = 1000 * geometry.frame_time
+        # Converters such as dcm2niix take their time step from the repetition time.
+        found |= dict.fromkeys(("TemporalResolution", "RepetitionTime"), _decimals(milliseconds))
+        if geometry.gated:
+            found["NominalInterval"] = min(round(frames * milliseconds), 2**31 - 1)
+    return found
+
+
+def _spacing(geometry: Geometry, stack: list[int]) -> dict[str, Any]:
+    found: dict[str, Any] = {"MRAcquisitionType": "3D" if geometry.volume else "2D"}
+    planes = np.array([geometry.plane(index) for index in stack])
+    if len(stack) > 1 and geometry.is_sized and is_even_stack(planes):
+        found["SpacingBetweenSlices"] = _decimals(abs(_location(planes[1]) - _location(planes[0])))
+    return found
+
+
+def _place(geometry: Geometry, index: int) -> dict[str, Any]:
+    plane = RAS_TO_LPS @ geometry.plane(index)
+    sizes = np.linalg.norm(plane[:3, :3], axis=0)
+    found = {
+        "ImagePositionPatient": _decimals(*plane[:3, 3]),
+        "ImageOrientationPatient": _decimals(*(plane[:3, :2] / sizes[:2]).T.ravel()),
+        "PixelSpacing": _decimals(sizes[1], sizes[0]),
+    }
+    if geometry.is_sized:
+        found |= {
+            "SliceThickness": _decimals(sizes[2]),
+            "SliceLocation": _decimals(_location(plane)),
+        }
+    return found
+
+
+def _location(plane: np.ndarray) -> float:
+    """A slice's distance from the origin, along its normal."""
+    normal = np.cross(plane[:3, 0], plane[:3, 1])
+    return float(plane[:3, 3] @ normal / np.linalg.norm(normal))
+
+
+def _display(scale: _Scale, content: str) -> dict[str, Any]:
+    """Classic MR images may have no RescaleSlope, but they may have a real-world value map."""
+    unit, item, phase = Dataset(), Dataset(), content == "phase"
+    unit.CodeValue, unit.CodeMeaning = ("rad", "radian") if phase else ("[arb'U]", "arbitrary unit")
+    unit.CodingSchemeDesignator = "UCUM"
     item.add_new("RealWorldValueFirstValueMapped", "US", 0)
-    item.add_new("RealWorldValueLastValueMapped", "US", _BRIGHTEST)
-    item.RealWorldValueSlope, item.RealWorldValueIntercept = slope, 0.0
-    item.LUTLabel, item.LUTExplanation = "MAGNITUDE", "Magnitude on the scale of the k-space"
+    item.add_new("RealWorldValueLastValueMapped", "US", scale.top)
+    item.RealWorldValueSlope, item.RealWorldValueIntercept = scale.slope, scale.intercept
+    item.LUTLabel = content.upper()
+    item.LUTExplanation = content.capitalize() + ("" if phase else " on the scale of the k-space")
     item.MeasurementUnitsCodeSequence = [unit]
-    return item
+    return {
+        "ImageType": ["DERIVED", "PRIMARY", *(["PHASE MAP", "P", "PHASE"] if phase else ["OTHER"])],
+        "WindowCenter": _decimals(scale.white / 2),
+        "WindowWidth": _decimals(scale.white),
+        "RealWorldValueMappingSequence": [item],
+    }
 
 
 def _decimals(*values: float) -> list[DSfloat]:

@@ -1,0 +1,104 @@
+"""What an array's values show about axes that were named wrongly, or about what it holds."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.data import Frame, Scan
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.arrays.scan import NotKSpaceError
+from mri_kfcs.io.faults import note
+from mri_kfcs.options.reading import ReadOptions
+
+# Coils are sampled alike. Some measured values are exactly zero, but not this share of them.
+_MOST_GAPS = 0.25
+# An axis is in k-space, or in space, if its power is this much more gathered there.
+_CONTRAST = 2.0
+# Spokes all cross the centre, so most have this share of the strongest one's power there.
+_SPOKE_POWER = 0.3
+
+
+def check_kspace(scan: Scan, options: ReadOptions) -> None:
+    """Refuse, or warn of, an array that is not the k-space that it is taken for."""
+    middle = scan.slices // 2 if "partitions" in scan.details else 0
+    frames = ((time, scan.load_frame(middle, time)) for time in range(min(scan.frames, 8)))
+    time, frame = next(((t, frame) for t, frame in frames if frame.samples), (0, None))
+    if frame is None or frame.mask is None:
+        return
+    if not options.centre:
+        _check_centre(scan, frame)
+    _check_coils(scan, frame.kspace, frame.mask)
+    _check_slices(scan, time, options.axes or "")
+    if frame.mask.all() and _are_spokes(frame.kspace):
+        note(
+            scan,
+            "it is taken as Cartesian, but every line crosses the centre of k-space, as spokes "
+            "do; give their trajectory with --trajectory or --trajectory-variable",
+        )
+
+
+def _check_centre(scan: Scan, frame: Frame) -> None:
+    slip = fourier.centring_slip(frame.kspace)
+    if slip == "images":
+        raise NotKSpaceError(
+            f"{scan.source}: it looks like images, not k-space; undersample them with `mri-kfcs "
+            "simulate`, or give --centre middle if it is k-space"
+        )
+    if slip:
+        place = "in the corner" if slip == "corner" else "at an edge"
+        remedy = "give --centre corner" if slip == "corner" else f"shift {slip}"
+        raise InputError(
+            f"{scan.source}: the centre of k-space is {place}, not in the middle; {remedy}, "
+            "or give --centre middle to use it as it is"
+        )
+
+
+def _check_coils(scan: Scan, kspace: np.ndarray, mask: np.ndarray) -> None:
+    measured = kspace[kspace.any(axis=(1, 2))] != 0
+    cause = f"with the axes {scan.details['axes']}, the sampling differs from coil to coil"
+    remedy = "name the axes in their order with --axes (are t and coil swapped?)"
+    for axis in (1, 2):
+        lines = measured.mean(axis)
+        if np.count_nonzero((lines.min(axis=0) == 0) & (lines.max(axis=0) > 0.5)) > 1:
+            raise InputError(f"{scan.source}: {cause}; {remedy}")
+    if 1 - measured[:, mask].mean() > _MOST_GAPS:
+        note(scan, f"{cause}; {remedy}")
+
+
+def _check_slices(scan: Scan, time: int, axes: str) -> None:
+    """Partitions of kz gather their power in the middle one; slices do so once transformed."""
+    if scan.slices < 4 or scan.details["format"] == "fastmri" or "layout" in scan.details:
+        return
+    size = min(scan.grid[0], 4), min(scan.grid[1], 4)
+    frames = (scan.load_frame(index, time).kspace for index in range(scan.slices))
+    centres = np.array([fourier.crop_centre(each, size) for each in frames])
+    if not centres.any():
+        return
+    centres = centres.reshape(scan.slices, -1) / np.float64(abs(centres).max())
+    stored, transformed = (
+        (power := (abs(each) ** 2).sum(axis=1)) / power.sum()
+        for each in (centres, fourier.to_images(centres, (0,)))
+    )
+    gathered = (stored**2).sum() / (transformed**2).sum()
+    central = abs(int(stored.argmax()) - scan.slices // 2) <= 1
+    if "partitions" in scan.details:
+        if gathered < 1 / _CONTRAST:
+            note(scan, "its axis kz looks like slices; if it is, call it slice in --axes")
+        elif gathered > _CONTRAST and stored.argmax() == 0:
+            note(scan, "the centre of kz is at its start, not in the middle; shift that axis")
+    elif gathered > _CONTRAST and central:
+        message = "its slices look like the partitions of 3-D k-space; call that axis kz in --axes"
+        if re.search(r"\bz\b", axes.lower()):
+            raise InputError(f"{scan.source}: {message}, or slice if they are slices")
+        note(scan, f"{message} if they are")
+
+
+def _are_spokes(kspace: np.ndarray) -> bool:
+    _, lines, samples = kspace.shape
+    power = (abs(kspace / np.float64(abs(kspace).max())) ** 2).sum(axis=0)
+    middle = power[:, fourier.centre_window(samples, max(samples // 8, 1))].sum(axis=1)
+    alike = np.median(middle) > _SPOKE_POWER * middle.max()
+    return bool(lines >= 8 and samples >= 16 and alike and middle.sum() > 0.5 * power.sum())
