@@ -12,12 +12,12 @@ from mri_kfcs.io.arrays.layouts import COMPANION_NAMES, KSPACE_NAMES
 _ARRAY_EXTENSIONS = (".nii.gz", ".nii", ".cfl", ".npy", ".npz", ".mat")
 SCAN_EXTENSIONS = (*_ARRAY_EXTENSIONS, ".h5", ".hdf5", ".mrd", ".dat")
 
-_ROLES = {
+ROLES = {
     **{name: role for role, names in COMPANION_NAMES.items() for name in names},
     **dict.fromkeys(("reference", "ref", "truth"), "reference"),
     **{"masks": "mask", "map": "maps"},
 }
-_ROLE = "|".join(sorted(_ROLES, key=len, reverse=True))
+_ROLE = "|".join(sorted(ROLES, key=len, reverse=True))
 _GAP = "[_. -]"
 _PATTERNS = (
     re.compile(rf"(?:(?P<scan>.+?){_GAP})?(?P<role>{_ROLE})(?P<variant>{_GAP}?\d+)?"),
@@ -91,7 +91,7 @@ def _readings(file: Path) -> list[tuple[str, str]]:
     return [
         (
             (m["scan"] or "") + (m["variant"] or "").lstrip("_. -" * (not m["scan"])),
-            _ROLES[m["role"]],
+            ROLES[m["role"]],
         )
         for m in matches
     ]

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from mri_kfcs.batch import manifest
 from mri_kfcs.batch.companions import SCAN_EXTENSIONS, Sorted, sort_folder, split_name
+from mri_kfcs.batch.names import natural, place_of
 from mri_kfcs.batch.state import STATE_FOLDER
 from mri_kfcs.batch.tasks import Entry
 from mri_kfcs.errors import InputError
@@ -38,7 +39,7 @@ def find_entries(names: Sequence[str], output: Path, taken: Collection[Path]) ->
                 entries += search.entries([file], file.parent, searched=len(names) > 1)
             else:
                 log.warning("%s: passed over, since it is in no k-space format", name)
-        elif matches := sorted(map(Path, glob.glob(name, recursive=True))):  # noqa: PTH207
+        elif matches := sorted(map(Path, glob.glob(name, recursive=True)), key=natural):  # noqa: PTH207
             root = Path(*takewhile(lambda part: not glob.has_magic(part), path.parts))
             files = (file for match in matches for file in search.walk(match))
             entries += search.entries(files, root, searched=True)
@@ -55,7 +56,7 @@ def find_entries(names: Sequence[str], output: Path, taken: Collection[Path]) ->
 class _Search:
     def __init__(self, output: Path, taken: Collection[Path]) -> None:
         self._output = output.resolve()
-        self._seen = {_identity(_data_file(path)) for path in taken}
+        self._seen = {place_of(_data_file(path)) for path in taken}
         self._folders: dict[Path, Sorted] = {}
 
     def walk(self, top: Path) -> Iterator[Path]:
@@ -73,7 +74,8 @@ class _Search:
                 inner.clear()
                 continue
             visited.add(real)
-            inner[:] = sorted(name for name in inner if not name.startswith((".", "__MACOSX")))
+            shown = (name for name in inner if not name.startswith((".", "__MACOSX")))
+            inner[:] = sorted(shown, key=natural)
             yield from _candidates(Path(folder))
 
     def insist_on(self, file: Path) -> None:
@@ -81,9 +83,9 @@ class _Search:
 
     def entries(self, files: Iterable[Path], root: Path, searched: bool) -> Iterator[Entry]:
         for file in files:
-            if _identity(file) in self._seen:
+            if place_of(file) in self._seen:
                 continue
-            self._seen.add(_identity(file))
+            self._seen.add(place_of(file))
             folder = self._sorted(file.parent)
             if file in folder.scans:
                 entry = Entry(label=str(file), path=file, root=root, searched=searched)
@@ -111,7 +113,8 @@ def _with_companions(entry: Entry, found: dict[str, list[Path]]) -> Entry:
 
 def _candidates(folder: Path) -> list[Path]:
     try:
-        return sorted({_data_file(file) for file in folder.iterdir() if _may_be_scan(file)})
+        found = {_data_file(file) for file in folder.iterdir() if _may_be_scan(file)}
+        return sorted(found, key=natural)
     except OSError as error:
         _unreadable(error)
         raise
@@ -131,11 +134,6 @@ def _data_file(path: Path) -> Path:
             if path.with_suffix(end).exists():
                 return path.with_suffix(end)
     return path
-
-
-def _identity(path: Path) -> Path:
-    """Two links to one file are two scans, but two spellings of one path are not."""
-    return path.parent.resolve() / path.name
 
 
 def _unreadable(error: OSError) -> None:

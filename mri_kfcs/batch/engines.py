@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import logging
+import time
 from collections.abc import Generator, Sequence
 from concurrent import futures
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from mri_kfcs.batch.tasks import FAILED, Outcome, Task
@@ -16,43 +18,83 @@ from mri_kfcs.errors import InputError, MissingExtraError
 Outcomes = Generator[tuple[Task, Outcome], None, None]
 
 _CONNECT_SECONDS = 10
+# Waits are short, since Ctrl-C does not end one on Windows.
+_WAIT_SECONDS, _ROLL_CALL_SECONDS = 0.2, 2
 log = logging.getLogger("mri_kfcs")
 
 
-def run_locally(tasks: Sequence[Task], jobs: int, threads: int | None) -> Outcomes:
-    jobs = min(jobs, len(tasks))
-    threads = threads or max(available_threads() // jobs, 1)
+@dataclass(frozen=True, kw_only=True)
+class Resources:
+    """What the scans may use. ``time_limit`` is in seconds, for each scan."""
+
+    jobs: int = 1
+    threads: int | None = None
+    scheduler: str | None = None
+    time_limit: float | None = None
+
+
+def run_tasks(tasks: Sequence[Task], resources: Resources, trial: bool = False) -> Outcomes:
+    """A ``trial`` only opens each scan, and does so on this machine."""
+    if tasks and resources.scheduler and not trial:
+        yield from _on_cluster(tasks, resources.scheduler, resources)
+    elif tasks:
+        yield from _locally(tasks, resources, trial)
+
+
+def _locally(tasks: Sequence[Task], resources: Resources, trial: bool) -> Outcomes:
+    jobs = min(resources.jobs, len(tasks))
+    threads = resources.threads or max(available_threads() // jobs, 1)
     pool, pending = futures.ThreadPoolExecutor(jobs), {}
     try:
         for task in tasks:
-            pending[pool.submit(run_isolated, task, threads)] = task
-        for future in futures.as_completed(pending):
-            yield pending[future], future.result()
+            pending[pool.submit(run_isolated, task, threads, resources.time_limit, trial)] = task
+        while pending:
+            ended = futures.wait(pending, _WAIT_SECONDS, futures.FIRST_COMPLETED).done
+            for future in [each for each in pending if each in ended]:
+                yield pending.pop(future), future.result()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         while not all(future.done() for future in pending):
             close_children(busy_too=True)
-            futures.wait([future for future in pending if not future.done()], 0.2)
+            futures.wait([future for future in pending if not future.done()], _WAIT_SECONDS)
         close_children()
 
 
-def run_on_cluster(tasks: Sequence[Task], address: str, threads: int | None) -> Outcomes:
+def _on_cluster(tasks: Sequence[Task], address: str, resources: Resources) -> Outcomes:
     """Each of a Dask worker's threads takes one scan at a time, by default on one core."""
     with _connect(address) as client:
-        from distributed import as_completed
-
-        if not client.nthreads():
-            log.warning("%s has no workers yet; waiting for some", address)
-        submitted = client.map(run_isolated, tasks, threads=threads or 1, pure=False)
+        limits = {"threads": resources.threads or 1, "time_limit": resources.time_limit}
+        submitted = client.map(run_isolated, tasks, pure=False, **limits)
         pending = dict(zip(submitted, tasks, strict=True))
         try:
-            for future in as_completed(submitted, loop=client.loop):
+            for future in _as_they_end(client, submitted, address):
                 yield pending[future], _outcome(future, pending[future])
         finally:
             if client.status == "running":
                 with suppress(Exception):  # Tidying a cluster that is going away may fail any way.
                     client.cancel(submitted)
                     client.run(close_children, on_error="ignore")
+
+
+def _as_they_end(client: Any, submitted: list[Any], address: str) -> Generator[Any, None, None]:
+    """It goes on waiting without workers, since a queue may send new ones, but says so."""
+    from distributed import as_completed
+
+    waiting, staffed, next_call = as_completed(submitted, loop=client.loop), True, 0.0
+    while not waiting.is_empty():
+        yield from waiting.next_batch(block=False)
+        if time.monotonic() > next_call and not waiting.is_empty():
+            with suppress(Exception):  # The loss of the scheduler shows in the scans' outcomes.
+                before, staffed = staffed, bool(client.nthreads())
+                if before and not staffed:
+                    log.warning(
+                        "%s has no workers%s; waiting for some, with %d scans to go (Ctrl-C stops)",
+                        address,
+                        " left" if next_call else " yet",
+                        waiting.count(),
+                    )
+            next_call = time.monotonic() + _ROLL_CALL_SECONDS
+        time.sleep(_WAIT_SECONDS)
 
 
 def _connect(address: str) -> Any:

@@ -2,36 +2,43 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
-from typing import Any
 
+from mri_kfcs.batch.columns import INPUT_TITLES, KNOWN, Columns, names_of
+from mri_kfcs.batch.names import for_this_system
 from mri_kfcs.batch.tasks import Entry
 from mri_kfcs.errors import InputError, SettingsError
-from mri_kfcs.options.config import OPTIONS, option_name, parse_value, read_text_file, resolve
+from mri_kfcs.options.config import OPTIONS, parse_value, read_text_file, resolve
 from mri_kfcs.options.fields import suggest
 
-SUFFIXES = (".csv", ".tsv", ".txt")
-_INPUT_TITLES = ("input", "scan", "file", "path", "kspace")
-_COLUMNS = (*_INPUT_TITLES, "output", "reference", *OPTIONS)
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")  # Workbooks are told to be CSV.
 _DELIMITERS = ",;\t|"
 _INVISIBLE = re.compile("[\ufeff\u200b]")
 
 Row = tuple[int, list[str]]
+log = logging.getLogger("mri_kfcs")
 
 
 def read_manifest(path: Path) -> list[Entry]:
     """One entry a row. Paths are relative to the file; an empty cell leaves its option alone."""
-    rows = _from_header_on(path, _INVISIBLE.sub("", read_text_file(path)))
-    line, entries = rows[0][0], []
+    (line, titles), *rows = _from_header_on(path, _INVISIBLE.sub("", _text_of(path)))
+    rows = [row for row in rows if names_of(row[1]) != names_of(titles)]
+    entries = []
     try:
-        columns = _columns(rows[0][1])
-        for line, cells in rows[1:]:  # noqa: B007  (The line is for the message below.)
-            if _names(cells) != _names(rows[0][1]):
-                entries.append(_entry(columns, cells, path.parent))
+        columns = Columns(titles)
+        for doubt in columns.doubts([cells for _, cells in rows]):
+            log.warning("%s: %s", path, doubt)
+        for line, cells in rows:
+            if not cells[0].startswith("# "):
+                entries.append(_entry(*columns.split(cells), path.parent))
+            elif 0 in columns.own and any(cells[1:]):
+                log.warning("%s: line %d begins with '# ', so it is left out", path, line)
     except SettingsError as error:
         raise SettingsError(f"{path}: line {line}: {error}") from error
     if not entries:
@@ -39,15 +46,36 @@ def read_manifest(path: Path) -> list[Entry]:
     return entries
 
 
+def _text_of(path: Path) -> str:
+    """What is not Unicode is taken for Windows-1252, in which Excel saves CSV in the West."""
+    try:
+        return read_text_file(path)
+    except InputError as error:
+        if not isinstance(error.__cause__, UnicodeError):
+            raise
+        raw = path.read_bytes()
+        text = raw.decode("cp1252", "replace")
+        if raw.startswith(codecs.BOM_UTF8) or "\0" in text or "\ufffd" in text:
+            raise
+    example = re.findall(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)[0]
+    log.warning(
+        "%s: it is not UTF-8, and is read as Windows-1252; if %r is wrong, save it as CSV UTF-8",
+        path,
+        example,
+    )
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+
+
 def _from_header_on(path: Path, text: str) -> list[Row]:
     """The rows under the delimiter that makes the best header. Titles above it are left out."""
-    best: tuple[tuple[int, int], str, int] | None = None
+    best: tuple[tuple[bool, int, bool, int], str, int] | None = None
     lines = text.split("\n")
     for start, line in enumerate(lines[:50]):
         for delimiter in _DELIMITERS:
-            names = _names(cell.strip().strip('"') for cell in line.split(delimiter))
-            score = sum(name in _COLUMNS for name in names), -start
-            if score[0] and (best is None or score > best[0]):
+            names = names_of(cell.strip().strip('"') for cell in line.split(delimiter))
+            known = sum(name in KNOWN for name in set(names))
+            score = any(name in INPUT_TITLES for name in names), known, any(names[1:]), -start
+            if known and (best is None or score > best[0]):
                 best = score, delimiter, start
     if best is None:
         first = re.split(f"[{_DELIMITERS}]", text.strip().split("\n")[0])[0].strip('" ')[:40]
@@ -67,7 +95,7 @@ def _rows(path: Path, lines: list[str], skipped: int, delimiter: str) -> Iterato
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
-            if any(cells) and not cells[0].startswith("# "):
+            if any(cells):
                 yield skipped + reader.line_num, cells
     except csv.Error as error:
         raise InputError(
@@ -75,33 +103,7 @@ def _rows(path: Path, lines: list[str], skipped: int, delimiter: str) -> Iterato
         ) from error
 
 
-def _names(titles: Any) -> list[str]:
-    return [option_name(title.lstrip("#")) for title in titles]
-
-
-def _columns(titles: list[str]) -> list[str]:
-    columns = ["input" if name in _INPUT_TITLES else name for name in _names(titles)]
-    for title, name in zip(titles, columns, strict=True):
-        if name and name not in _COLUMNS:
-            raise SettingsError(f"there is no column {title!r}; {suggest(name, _COLUMNS)}")
-        if name and columns.count(name) > 1:
-            raise SettingsError(f"there are two columns for {name}; keep one")
-    if "input" not in columns:
-        raise SettingsError("there is no column 'input'; add one with the scans' paths")
-    return columns
-
-
-def _entry(columns: list[str], cells: list[str], folder: Path) -> Entry:
-    given = {}
-    for index, text in enumerate(cells):
-        if text and not "".join(columns[index : index + 1]):
-            raise SettingsError(
-                f"{text!r} is under no column title; add one, or quote a value that has a comma"
-            )
-        if "\0" in text:
-            raise SettingsError("a cell holds a zero byte; save the file as UTF-8")
-        if text:
-            given[columns[index]] = text
+def _entry(given: dict[str, str], own: dict[str, str], folder: Path) -> Entry:
     if "input" not in given:
         raise SettingsError("the row names no input; fill it in, or delete the row")
     scan, name = resolve(given.pop("input"), folder), given.pop("output", None)
@@ -109,11 +111,11 @@ def _entry(columns: list[str], cells: list[str], folder: Path) -> Entry:
         parts = PurePosixPath(name.replace("\\", "/"))
         if parts.is_absolute() or not parts.parts or any(p.startswith(".") for p in parts.parts):
             raise SettingsError(f"output cannot be {name!r}; give a name inside the output folder")
-        name = str(parts)
+        name = for_this_system(str(parts))
     values = {
         key: resolve(text, folder)
         if key == "reference"
         else parse_value(OPTIONS[key], text, folder)
         for key, text in given.items()
     }
-    return Entry(label=str(scan), path=scan, root=folder, name=name, values=values)
+    return Entry(label=str(scan), path=scan, root=folder, name=name, values=values, columns=own)

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import os
-import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
+from mri_kfcs.batch import state
 from mri_kfcs.batch.companions import SCAN_EXTENSIONS, split_name
+from mri_kfcs.batch.names import folded, place_of
+from mri_kfcs.batch.study import INDEX, SUMMARY, Row, load_study
 from mri_kfcs.batch.tasks import Entry, Task
 from mri_kfcs.errors import OutputError, SettingsError
 from mri_kfcs.io.atomic import files_of
 from mri_kfcs.io.writing import IMAGE_WRITERS
 from mri_kfcs.options.config import split_options
-
-SUMMARY, INDEX = "summary.csv", "index.html"
 
 
 def plan_tasks(
@@ -31,8 +31,7 @@ def plan_tasks(
 ) -> list[Task]:
     """A manifest's cells win over ``values``, and those over companions found beside a scan."""
     folder, tasks = _absolute(folder), []
-    taken: set[str] = set()
-    for entry, stems in zip(entries, _stems(entries), strict=True):
+    for entry in entries:
         merged = {**entry.companions, **values, **entry.values}
         merged = {k: _absolute(v) if isinstance(v, Path) else v for k, v in merged.items()}
         try:
@@ -49,30 +48,76 @@ def plan_tasks(
             settings=settings,
             reference=merged.get("reference"),
         )
-        for stem in stems:
-            task = replace(task, stem=stem)
-            names = {_folded(str(path)) for path in task.outputs.values()}
-            if taken.isdisjoint(names):
-                break
-        taken |= names
         tasks.append(task)
+    tasks = _named(tasks, [row for row in load_study(folder) if row.stem])
     _check_inputs_survive(tasks, protected)
     return tasks
 
 
-def _stems(entries: Sequence[Entry]) -> list[Iterator[str]]:
+def _named(tasks: list[Task], study: list[Row]) -> list[Task]:
+    """A scan keeps the name that it has in the folder, and takes another's only if told to."""
+    kept = _earlier_rows(tasks, study)
+    owners = {folded(str(path)): row for row in study for path in row.outputs.values()}
+    stems, taken, named = _stems([task.entry for task in tasks], study), set[str](), {}
+    for index in sorted(range(len(tasks)), key=lambda index: index not in kept):
+        own = kept.get(index)
+        for stem in chain([own.stem] if own else [], stems[index]):
+            task = replace(tasks[index], stem=stem)
+            names = {folded(str(path)) for path in task.outputs.values()}
+            others = (owners[name] for name in names if owners.get(name, own) is not own)
+            if taken.isdisjoint(names) and all(_gives_way(row, task) for row in others):
+                break
+        taken |= names
+        named[index] = task
+    return [named[index] for index in range(len(tasks))]
+
+
+def _earlier_rows(tasks: list[Task], study: list[Row]) -> dict[int, Row]:
+    """Each task's row, by the task's index. A scan that comes twice goes by its options."""
+    free: dict[str, list[Row]] = {}
+    asked = {task.entry.name for task in tasks}
+    for row in study:
+        # An inherited row does not say whether a manifest named it.
+        for place in () if row.inherited and asked & {row.stem, row.output_name} else row.places:
+            free.setdefault(place, []).append(row)
+    found: dict[int, Row] = {}
+    used: set[Row] = set()
+    for exactly in (True, False):
+        for index, task in enumerate(tasks):
+            choices = state.choices_in(state.options_in(task))
+            for row in free.get(place_of(task.entry.path), ()):
+                fits = row.name == task.entry.name and (row.choices == choices or not exactly)
+                if fits and index not in found and row not in used:
+                    found[index] = row
+                    used.add(row)
+    return found
+
+
+def _gives_way(row: Row, task: Task) -> bool:
+    """A row yields to a name from a manifest and to its own scan, even if that was moved."""
+    if task.entry.name or (row.inherited and place_of(task.entry.path) in row.places):
+        return True
+    moved = row.inherited or not row.source_exists
+    return moved and state.made_from(row.folder, row.output_name, task.entry.path)
+
+
+def _stems(entries: Sequence[Entry], study: list[Row]) -> list[Iterator[str]]:
     """For each scan, the names to try: its own, with its extension if that tells two apart."""
-    paths = [_absolute(entry.path) for entry in entries]
-    top = os.path.commonpath([*(_absolute(e.root) for e in entries), *(p.parent for p in paths)])
+    paths = [entry.path for entry in entries]
+    folders = [*(_absolute(entry.root) for entry in entries), *(path.parent for path in paths)]
+    tops = {
+        drive: _top([folder for folder in folders if folder.anchor == drive], study)
+        for drive in {path.anchor for path in paths}
+    }
     plain = []
     for entry, path in zip(entries, paths, strict=True):
-        named = Path(entry.name) if entry.name else path.relative_to(top)
+        named = Path(entry.name) if entry.name else path.relative_to(tops[path.anchor])
         stem, end = split_name(named)
         known = end in (IMAGE_WRITERS if entry.name else (*SCAN_EXTENSIONS, ".hdr"))
         plain.append(named.with_name(stem or named.name).as_posix() if known else named.as_posix())
-    sharing = Counter(stem for stem, _ in {*zip(map(_folded, plain), paths, strict=True)})
+    sharing = Counter(stem for stem, _ in {*zip(map(folded, plain), paths, strict=True)})
     return [
-        _numbered(stem + split_name(path)[1].replace(".", "_") * (sharing[_folded(stem)] > 1))
+        _numbered(stem + split_name(path)[1].replace(".", "_") * (sharing[folded(stem)] > 1))
         for stem, path in zip(plain, paths, strict=True)
     ]
 
@@ -81,9 +126,11 @@ def _numbered(stem: str) -> Iterator[str]:
     return (stem if number == 1 else f"{stem}_{number}" for number in count(1))
 
 
-def _folded(name: str) -> str:
-    """Names that some file systems take for the same become equal."""
-    return unicodedata.normalize("NFC", name).casefold()
+def _top(folders: list[Path], study: list[Row]) -> Path:
+    """The folder that the outputs mirror: the study's own, if these lie within it."""
+    top = Path(os.path.commonpath(folders))
+    mirrored = {each for row in study for each in row.tops}
+    return next((each for each in (top, *top.parents) if str(each.resolve()) in mirrored), top)
 
 
 def _absolute(path: Path) -> Path:

@@ -6,13 +6,14 @@ import hashlib
 import json
 import os
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from mri_kfcs.batch.tasks import SKIPPED, Outcome, Task
-from mri_kfcs.errors import KfcsError, OutputError
+from mri_kfcs.errors import OutputError
 from mri_kfcs.io.atomic import STAGING_PREFIX, files_of, make_folder, staged, unwritable
 from mri_kfcs.options.fields import changed
 
@@ -20,18 +21,38 @@ STATE_VERSION = 1
 STATE_FOLDER = ".mri-kfcs-batch"
 
 
-def thumbnail_of(task: Task) -> Path:
-    return _record_of(task).with_suffix(".gif")
+def record_of(folder: Path, output: str) -> Path:
+    """``output`` is the images' path within the folder. The thumbnail lies beside the record."""
+    return folder / STATE_FOLDER / f"{hashlib.sha256(os.fsencode(output)).hexdigest()[:24]}.json"
+
+
+def read_record(folder: Path, output: str) -> dict[str, Any] | None:
+    """None, unless it is whole and of our version."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        content = json.loads(record_of(folder, output).read_text())
+        parts = (content[name] for name in ("recipe", "outputs", "figures"))
+        if content["version"] == STATE_VERSION and all(isinstance(each, dict) for each in parts):
+            return dict(content)
+    return None
 
 
 def recipe_of(task: Task) -> dict[str, Any]:
     """All that the outputs depend on. Defaults are left out, so a new option changes no recipe."""
+    return {"inputs": [[path.name, _stamps(path)] for path in task.inputs], **options_in(task)}
+
+
+def options_in(task: Task) -> dict[str, Any]:
     paths = {name for name, value in vars(task.options).items() if isinstance(value, Path)}
     return {
-        "inputs": [[path.name, _stamps(path)] for path in task.inputs],
         "options": {k: k in paths or v for k, v in changed(task.options).items()},
         "settings": changed(task.settings),
     }
+
+
+def choices_in(recipe: dict[str, Any]) -> str:
+    """The options that are not at their defaults, as people read them."""
+    values = {**recipe.get("settings", {}), **recipe.get("options", {})}
+    return ", ".join(name if value is True else f"{name}={value}" for name, value in values.items())
 
 
 def record(task: Task, recipe: dict[str, Any], outcome: Outcome, thumbnail: bytes) -> None:
@@ -42,22 +63,31 @@ def record(task: Task, recipe: dict[str, Any], outcome: Outcome, thumbnail: byte
         "outputs": _output_stamps(task),
         "figures": outcome.figures,
     }
+    path = record_of(task.folder, task.output_name)
     with staged() as stage:
-        stage(thumbnail_of(task)).write_bytes(thumbnail)
-        stage(_record_of(task)).write_text(json.dumps(content))
+        stage(path.with_suffix(".gif")).write_bytes(thumbnail)
+        stage(path).write_text(json.dumps(content))
 
 
 def finished(task: Task) -> Outcome | None:
     """The earlier outcome, if neither the inputs, the settings nor the outputs have changed."""
-    with suppress(OSError, ValueError, LookupError, TypeError, KfcsError):
-        content = json.loads(_record_of(task).read_text())
+    content = read_record(task.folder, task.output_name)
+    with suppress(OSError, ValueError):
         if (
-            content["version"] == STATE_VERSION
+            content
             and content["recipe"] == recipe_of(task)
             and _output_stamps(task).items() <= content["outputs"].items()
         ):
-            return Outcome(SKIPPED, figures=dict(content["figures"]))
+            return Outcome(SKIPPED, figures=content["figures"])
     return None
+
+
+def made_from(folder: Path, output: str, scan: Path) -> bool:
+    """Whether that output came from a file of this one's name, size and time of change."""
+    content = read_record(folder, output) or {}
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return bool(content["recipe"]["inputs"][0] == [scan.name, _stamps(scan)])
+    return False
 
 
 @contextmanager
@@ -69,25 +99,32 @@ def claimed(folder: Path, tasks: Iterable[Task]) -> Iterator[None]:
     except OSError as error:
         raise unwritable(folder, error) from error
     with lock:
-        try:
-            import fcntl
-
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError as error:
+        if _held_by_another(lock):
             raise OutputError(
                 f"{folder}: another batch is writing there; wait for it, or choose another folder"
-            ) from error
-        except (ImportError, OSError):  # Windows and some network file systems have no such locks.
-            pass
+            )
         for parent in {folder, folder / STATE_FOLDER, *(t.outputs["output"].parent for t in tasks)}:
             for partial in parent.glob(STAGING_PREFIX + "*"):
                 shutil.rmtree(partial, ignore_errors=True)
         yield
 
 
-def _record_of(task: Task) -> Path:
-    key = hashlib.sha256(os.fsencode(task.stem + task.extension)).hexdigest()[:24]
-    return task.folder / STATE_FOLDER / f"{key}.json"
+def _held_by_another(lock: IO[str]) -> bool:
+    """Try to take the lock, which lasts until the file is closed."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return True
+    except (ImportError, OSError):  # Some network file systems have no locks.
+        pass
+    return False
 
 
 def _output_stamps(task: Task) -> dict[str, Any]:

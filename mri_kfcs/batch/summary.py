@@ -1,109 +1,63 @@
-"""A batch's table and its page."""
+"""A study's table, written together with its page and its list of scans."""
 
 from __future__ import annotations
 
-import base64
-import html
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+import re
+from collections import Counter, UserString
+from collections.abc import Sequence
 from typing import Any
-from urllib.parse import quote
 
-from mri_kfcs.batch.plan import INDEX, SUMMARY
-from mri_kfcs.batch.state import thumbnail_of
-from mri_kfcs.batch.tasks import STATUSES, Outcome, Task
+from mri_kfcs.batch.names import readable, unused
+from mri_kfcs.batch.page import page_of
+from mri_kfcs.batch.study import INDEX, SUMMARY, Row, listed
+from mri_kfcs.batch.tasks import SKIPPED, STATUSES, Outcome
 from mri_kfcs.io.atomic import staged
 from mri_kfcs.io.figures import write_csv
 from mri_kfcs.metrics import NAMES
-from mri_kfcs.text import printable
 
 _FIGURES = (
     *("size_x", "size_y", "slices", "frames", "coils", "acceleration", "seconds", "ms_per_frame"),
     *NAMES,
-    "notes",
+    *("notes", "warnings", "misfit", "worst_misfit"),
 )
-_LINES = (
-    "{size_x} × {size_y} × {slices}, frames {frames}",
-    "coils {coils}, acceleration {acceleration:.1f}",
-    "{seconds:.1f} s, {ms_per_frame:.0f} ms a frame",
-    "SER {ser_db:.1f} dB, SSIM {ssim:.3f}",
-)
-_HEAD = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>mri-kfcs batch</title>
-<style>
-body { font: 14px/1.45 system-ui, sans-serif; margin: 24px; background: #14171a; color: #e4e7ea }
-h1 { font-size: 22px; margin: 0 }
-h2 { font-size: 14px; margin: 0 0 4px }
-a { color: #7cc4ff }
-main { display: grid; gap: 12px; grid-template-columns: repeat(auto-fill, minmax(400px, 1fr)) }
-article { display: flex; gap: 12px; align-items: start; padding: 10px; border-radius: 6px;
-  background: #20252a; border-left: 4px solid #3fa66b; overflow-wrap: anywhere }
-article p { margin: 0 }
-article img { flex: none }
-.failed, .not-run, .ignored { grid-column: 1 / -1; border-color: #8a949e }
-.failed { border-color: #ff5c5c; background: #352224 }
-.note { color: #a4aeb8 }
-</style>
-"""
+_NUMBER = re.compile(r"[-+][0-9]+([.,][0-9]+)?")
 
 
 def tally(outcomes: Sequence[Outcome]) -> str:
     counts = Counter(outcome.status for outcome in outcomes)
-    return ", ".join(f"{counts[status]} {status}" for status in STATUSES if counts[status])
+    words = {SKIPPED: "skipped (finished earlier)"}
+    parts = [f"{counts[each]} {words.get(each, each)}" for each in STATUSES if counts[each]]
+    warned = sum(bool(outcome.warnings) for outcome in outcomes)
+    return ", ".join(parts + [f"{warned} with warnings"] * bool(warned))
 
 
-def write_summary(tasks: Sequence[Task], outcomes: Sequence[Outcome]) -> None:
-    pairs, folder = list(zip(tasks, outcomes, strict=True)), tasks[0].folder
+def write_summary(rows: Sequence[Row]) -> None:
+    titles = ["input", "status", "cause", "output", *_FIGURES, "options"]
+    own = list(dict.fromkeys(title for row in rows for title in row.columns))
+    for title in own:
+        titles.append(unused(title, titles))
+    # Excel takes a file for UTF-8 only by this mark, but scripts that expect none trip over it.
+    if not all(text.isascii() for row in rows for pair in row.columns.items() for text in pair):
+        titles[0] = "\ufeff" + titles[0]
+    folder, (path, text) = rows[0].folder, listed(rows)
     with staged() as stage:
-        titles = ["input", "status", "cause", "output", *_FIGURES]
-        write_csv(stage(folder / SUMMARY), [titles, *(_row(*pair) for pair in pairs)])
+        stage(path).write_text(text)
+        write_csv(stage(folder / SUMMARY), [titles, *(_cells(row, own) for row in rows)])
         with stage(folder / INDEX).open("w", encoding="utf-8") as page:
-            page.write(f"{_HEAD}<h1>{len(tasks)} scans: {tally(outcomes)}</h1>\n")
-            page.write('<p class="note">mri-kfcs is research software, not for diagnosis. ')
-            page.write(f'All figures: <a href="{SUMMARY}">{SUMMARY}</a></p>\n<main>\n')
-            for pair in sorted(pairs, key=lambda pair: _rank(pair[1])):
-                page.writelines(_card(*pair))
-            page.write("</main>\n</html>\n")
+            page.writelines(page_of(rows))
 
 
-def _rank(outcome: Outcome) -> int:
-    """Failures first. Scans that are finished stay in their order, whichever run did them."""
-    return 2 if outcome.figures else STATUSES.index(outcome.status)
-
-
-def _row(task: Task, outcome: Outcome) -> list[Any]:
-    values = (outcome.figures.get(name, "") for name in _FIGURES)
+def _cells(row: Row, own: list[str]) -> list[Any]:
+    outcome = row.outcome
+    known = {**outcome.figures, "warnings": "; ".join(outcome.warnings)}
+    values = (known.get(name, "") for name in _FIGURES)
     figures = [float(f"{value:.6g}") if isinstance(value, float) else value for value in values]
-    output = task.stem + task.extension if outcome.figures else ""
-    return [task.entry.label, outcome.status, outcome.cause, output, *figures]
-
-
-def _card(task: Task, outcome: Outcome) -> Iterator[str]:
-    yield f'<article class="{outcome.status.replace(" ", "-")}">'
-    if outcome.figures:
-        with suppress(OSError):
-            picture = base64.b64encode(thumbnail_of(task).read_bytes()).decode()
-            yield f'<img alt="the middle slice" src="data:image/gif;base64,{picture}">'
-    yield f"<div><h2>{_text(task.entry.label)}</h2>"
-    if outcome.figures:
-        for line in _LINES:
-            with suppress(KeyError):
-                yield f"<p>{_text(line.format_map(outcome.figures))}</p>"
-        yield f'<p class="note">{_text(outcome.figures.get("notes", ""))}</p><p>'
-        for role, path in task.outputs.items():
-            address = quote(path.relative_to(task.folder).as_posix(), errors="surrogateescape")
-            yield f'<a href="./{address}">{role}</a> '
-        yield "</p>"
-    else:
-        yield f"<p>{_text(': '.join(filter(None, [outcome.status, outcome.cause])))}</p>"
-    yield "</div></article>\n"
-
-
-def _text(text: str) -> str:
-    return html.escape(printable(text))
+    output = row.output_name if outcome.figures else ""
+    texts = (row.columns.get(title, "") for title in own)
+    return [
+        *map(readable, (row.label, outcome.status, outcome.cause, output)),
+        *figures,
+        readable(row.choices),
+        # A number with a sign is no formula, so it is spared the apostrophe that text would get.
+        *(UserString(text) if _NUMBER.fullmatch(text) else text for text in texts),
+    ]

@@ -20,6 +20,7 @@ class Entry:
 
     label: its path as the user would write it. root: the folder that the outputs mirror.
     values: its own options, by name. companions: the files found beside it, by role.
+    columns: the user's own cells, by title, if it is a row of a manifest.
     searched: it came from a search, so it is no fault if it holds images.
     problem: why it cannot be run, if that is known beforehand.
     """
@@ -30,6 +31,7 @@ class Entry:
     name: str | None = None
     values: dict[str, Any] = field(default_factory=dict)
     companions: dict[str, Path] = field(default_factory=dict)
+    columns: dict[str, str] | None = None
     searched: bool = False
     problem: str | None = None
 
@@ -48,13 +50,12 @@ class Task:
     reference: Path | None
 
     @property
+    def output_name(self) -> str:
+        return self.stem + self.extension
+
+    @property
     def outputs(self) -> dict[str, Path]:
-        ends = {"output": self.extension, "report": ".json"}
-        if self.uncertainty:
-            ends["uncertainty"] = "_uncertainty" + (
-                ".nii.gz" if self.extension == ".gif" else self.extension
-            )
-        return {role: self.folder / (self.stem + end) for role, end in ends.items()}
+        return outputs_of(self.folder, self.stem, self.extension, self.uncertainty)
 
     @property
     def inputs(self) -> list[Path]:
@@ -64,8 +65,19 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
-    """``figures`` are columns of the summary, by name."""
+    """``figures`` are columns of the summary, by name. Only a finished scan has any."""
 
     status: str
     cause: str = ""
     figures: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.figures.get("warnings", ()))
+
+
+def outputs_of(folder: Path, stem: str, extension: str, uncertainty: bool) -> dict[str, Path]:
+    ends = {"output": extension, "report": ".json"}
+    if uncertainty:
+        ends["uncertainty"] = "_uncertainty" + (".nii.gz" if extension == ".gif" else extension)
+    return {role: folder / (stem + end) for role, end in ends.items()}

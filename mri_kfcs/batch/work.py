@@ -4,30 +4,33 @@ from __future__ import annotations
 
 import io
 import math
-import statistics
 import time
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from mri_kfcs.batch import state
-from mri_kfcs.batch.tasks import DONE, FAILED, IGNORED, Outcome, Task
+from mri_kfcs.batch.tasks import DONE, FAILED, IGNORED, NOT_RUN, Outcome, Task
 from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError
-from mri_kfcs.io import read_images
+from mri_kfcs.filters.base import Extras
+from mri_kfcs.io import read, read_images
 from mri_kfcs.io.arrays.scan import NotKSpaceError
 from mri_kfcs.io.atomic import make_folder
 from mri_kfcs.io.images.gif import write_gif
 from mri_kfcs.metrics import compare
+from mri_kfcs.pipeline.frame import check_settings
 from mri_kfcs.pipeline.job import Job
 
 # A thumbnail's frames and its longer side: how much it shows against the size of the page.
 _THUMBNAIL_FRAMES, _THUMBNAIL_SIDE = 16, 144
 
 
-def run_task(task: Task) -> Outcome:
+def run_task(task: Task, trial: bool = False) -> Outcome:
     """Whatever goes wrong is the outcome of this scan alone."""
     try:
-        return _run(task)
+        return _try(task) if trial else _run(task)
     except NotKSpaceError as error:
         if task.entry.searched:
             return Outcome(IGNORED, "it holds images, not k-space")
@@ -39,6 +42,18 @@ def run_task(task: Task) -> Outcome:
     except Exception as error:
         cause = f"unexpected {type(error).__name__} ({error})"
         return Outcome(FAILED, f"{task.entry.path}: {cause}; please report it")
+
+
+def _try(task: Task) -> Outcome:
+    """Open all that the scan needs, and load its first frame and its last."""
+    check_settings(task.settings, Extras(uncertainty=task.uncertainty))
+    scan = read(task.entry.path, task.options)
+    scan.load_frame(0, 0)
+    scan.load_frame(scan.slices - 1, scan.frames - 1)
+    if scan.load_maps:
+        scan.load_maps(0)
+    _reference(task, scan)
+    return Outcome(NOT_RUN, "; ".join(scan.details.get("warnings", ())))
 
 
 def _run(task: Task) -> Outcome:
@@ -61,7 +76,9 @@ def _reference(task: Task, scan: Scan) -> ImageSeries | None:
     """A reference for the whole file is cut to the slices and frames that were chosen."""
     if task.reference is None:
         return None
-    shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
+    shape: tuple[int, ...] = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
+    if scan.restack:
+        shape = scan.restack(np.broadcast_to(np.float32(0), shape)).images.shape
     reference = read_images(task.reference)
     if reference.images.shape != shape:
         reference = read_images(
@@ -86,8 +103,23 @@ def _figures(report: dict[str, Any]) -> dict[str, Any]:
     return {
         **dict(zip(("size_x", "size_y"), scan["matrix"], strict=True)),
         **{name: scan[name] for name in ("slices", "frames", "coils", "acceleration")},
-        "ms_per_frame": 1000 * statistics.median(report["frame_seconds"]),
+        "ms_per_frame": 1000 * float(np.median(report["frame_seconds"])),
         "notes": "; ".join(notes),
+        "warnings": report["warnings"],
+        **_misfits(report.get("misfit", ()), scan["frames"]),
+    }
+
+
+def _misfits(misfits: list[float | None], frames: int) -> dict[str, Any]:
+    """Frames without samples have no misfit, and nor have some methods."""
+    values = np.array(misfits, float)
+    if np.isnan(values).all():
+        return {}
+    slice_index, frame = divmod(int(np.nanargmax(values)), frames)
+    return {
+        "misfit": float(np.nanmedian(values)),
+        "worst_misfit": float(np.nanmax(values)),
+        "worst_misfit_at": f"slice {slice_index}, frame {frame}",
     }
 
 

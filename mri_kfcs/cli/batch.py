@@ -1,5 +1,6 @@
 """``mri-kfcs batch``."""
 
+import logging
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,9 @@ from mri_kfcs.errors import SettingsError
 from mri_kfcs.options.config import read_config, split_options
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
+
+_LONGEST_LIMIT = 1_000_000
+log = logging.getLogger("mri_kfcs")
 
 
 @with_options(Settings, ReadOptions)
@@ -41,8 +45,14 @@ def batch(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
     ] = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Stop a scan that takes longer, and go on."),
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Redo finished scans too.")] = False,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only list the plan.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only open the scans, and list the plan.")
+    ] = False,
     config: Config = None,
     quiet: Quiet = False,
 ) -> None:
@@ -58,11 +68,17 @@ def batch(
     split_options(values)
     if scheduler and jobs > 1:
         raise SettingsError("--jobs is for this machine, and --scheduler for a cluster; drop one")
+    if time_limit is not None and not 0.1 <= time_limit <= _LONGEST_LIMIT:
+        raise SettingsError(
+            f"--time-limit cannot be {time_limit:g}; give seconds, from 0.1 to {_LONGEST_LIMIT}"
+        )
 
     from mri_kfcs.batch import tasks as kinds
     from mri_kfcs.batch.discovery import find_entries
-    from mri_kfcs.batch.plan import INDEX, SUMMARY, plan_tasks
-    from mri_kfcs.batch.run import run_batch
+    from mri_kfcs.batch.engines import Resources
+    from mri_kfcs.batch.plan import plan_tasks
+    from mri_kfcs.batch.run import run_batch, try_batch
+    from mri_kfcs.batch.study import INDEX, SUMMARY
     from mri_kfcs.batch.summary import tally
     from mri_kfcs.io.writing import IMAGE_WRITERS
     from mri_kfcs.options.fields import suggest
@@ -75,40 +91,42 @@ def batch(
     entries = find_entries(inputs, output, named)
     protected = [*map(Path, inputs), *filter(None, [config])]
     tasks = plan_tasks(entries, output, values, extension, uncertainty, protected)
-    if dry_run:
-        _show_plan(tasks, output, force)
-        return
-    with progress("Reconstructing", len(tasks), quiet) as advance:
+    resources = Resources(jobs=jobs, threads=threads, scheduler=scheduler, time_limit=time_limit)
+    if own := dict.fromkeys(title for entry in entries for title in entry.columns or ()):
+        say(f"Not options, but copied to the summary: {', '.join(own)}", quiet)
+    with progress("Opening" if dry_run else "Reconstructing", len(tasks), quiet) as advance:
 
         def tell(task: kinds.Task, outcome: kinds.Outcome) -> None:
             advance()
-            if outcome.status == kinds.FAILED:
+            line = ": ".join(filter(None, [outcome.status, task.entry.label, outcome.cause]))
+            if outcome.status == kinds.FAILED and not dry_run:
                 complain(outcome.cause)
             else:
-                say(
-                    ": ".join(filter(None, [outcome.status, task.entry.label, outcome.cause])),
-                    quiet,
-                )
+                say(line, quiet or dry_run)
+            for warning in outcome.warnings:
+                log.warning("%s: %s", task.entry.label, warning)
 
-        outcomes = run_batch(
-            tasks, force=force, jobs=jobs, threads=threads, scheduler=scheduler, on_outcome=tell
-        )
-    say(f"{tally(outcomes)}; see {output / INDEX} and {output / SUMMARY}", quiet)
+        outcomes = (try_batch if dry_run else run_batch)(tasks, resources, force, tell)
+    if dry_run:
+        _show_plan(tasks, outcomes, output)
+    else:
+        say(f"{tally(outcomes)}; see {output / INDEX} and {output / SUMMARY}", quiet)
     if any(outcome.status == kinds.FAILED for outcome in outcomes):
         raise typer.Exit(1)
 
 
-def _show_plan(tasks: Any, output: Path, force: bool) -> None:
-    from mri_kfcs.batch.run import known_outcome
-    from mri_kfcs.batch.tasks import FAILED, NOT_RUN, SKIPPED
+def _show_plan(tasks: Any, outcomes: Any, output: Path) -> None:
+    from mri_kfcs.batch.tasks import FAILED, IGNORED, NOT_RUN, SKIPPED
     from mri_kfcs.options.fields import changed
 
+    actions = {NOT_RUN: "run", SKIPPED: "skip", FAILED: "fail", IGNORED: "ignore"}
     rows = [["plan", "input", "output", "with"]]
-    for task in tasks:
-        known = known_outcome(task, force)
+    for task, outcome in zip(tasks, outcomes, strict=True):
         values = {**changed(task.settings), **changed(task.options), "reference": task.reference}
         listed = ", ".join(f"{name}={value}" for name, value in values.items() if value is not None)
-        action = {NOT_RUN: "run", SKIPPED: "skip", FAILED: "fail"}[known.status]
-        path = output / (task.stem + task.extension)
-        rows.append([action, task.entry.label, str(path), known.cause or listed])
+        remarks = [listed * (outcome.status in (NOT_RUN, SKIPPED)), outcome.cause]
+        path = str(output / task.output_name)
+        rows.append(
+            [actions[outcome.status], task.entry.label, path, "; ".join(filter(None, remarks))]
+        )
     show_table(rows, numbers=False)

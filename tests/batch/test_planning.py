@@ -101,9 +101,10 @@ CLEAN = "input,maps,noise_std,smooth\np/é a.h5,m.npy,0.5,true\nb.h5,,,\n"
         ("sep=;\n" + CLEAN.replace(",", ";").replace("0.5", "0,5")).encode(),
         ("Study of 2026, first input,,\n\n" + CLEAN.replace("\n", ",\n,,,\n\n")).encode(),
         ("Input\n" + CLEAN).encode(),
+        CLEAN.encode("cp1252"),
         ' File , MAPS , Noise Std , Smooth\n "p/é a.h5" , m.npy , "0,5" , YES\nb.h5'.encode(),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_manifests_as_people_save_them(content):
     touch("lists/m.csv")
@@ -126,13 +127,35 @@ def test_manifests_as_people_save_them(content):
         (b"input,maps,Maps\na", "two columns"),
         (b"input\n", "lists no scan"),
         (b'input\n"a\nb', "quotes"),
-        (b"input\n\xe9.h5", "line 2 .*UTF-8"),
+        (b"input\n\x81.h5", "line 2 .*UTF-8"),
+        (b"\xef\xbb\xbfinput\na\xe9.h5", "UTF-8"),
+        (b"input,Methd\na,cs", "did you mean 'method'"),
+        (b"inptu,method\na,cs", "did you mean 'input'"),
+        (b"PK\3\4", "save it as CSV"),
     ],
 )
 def test_a_wrong_manifest_is_refused(content, cause):
     Path("m.csv").write_bytes(content)
     with pytest.raises(KfcsError, match=f"m.csv: .*{cause}"):
         read_manifest(Path("m.csv"))
+
+
+@pytest.mark.parametrize(
+    ("title", "cell", "hint"),
+    [
+        ("Scanner", "Prisma", None),
+        ("Patient", "4", None),
+        ("present", "yes", "'preset'"),
+        ("mpas", "m.npy", "'maps'"),
+        ("sens", "m.npy", "'maps'"),
+        ("uncertainty", "true", "--uncertainty is for the whole batch"),
+    ],
+)
+def test_own_columns_are_kept_and_likely_options_pointed_out(caplog, title, cell, hint):
+    Path("m.csv").write_text(f"Input\n{title};input;{title}\n{cell};a.h5;\n")
+    [entry] = read_manifest(Path("m.csv"))
+    assert entry.columns == {title: cell, f"{title} (2)": ""} and not entry.values
+    assert hint in caplog.text if hint else not caplog.text
 
 
 def test_cells_win_over_flags_and_a_scan_may_come_twice():

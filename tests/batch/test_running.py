@@ -1,12 +1,11 @@
-import csv
 import json
 import os
+import pickle
 import resource
 import shutil
 import signal
 import subprocess
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +13,9 @@ import psutil
 import pytest
 
 import mri_kfcs
-from mri_kfcs.batch import state
+from mri_kfcs.batch import state, worker
 from mri_kfcs.io.writing import write_scan
+from tests.batch.results import Page, column, summary
 from tests.support import COMMAND, wait_until
 
 BATCH = ("batch", "in", "-o", "out", "--format", "npy")
@@ -38,12 +38,8 @@ def long_study(here):
     return mri_kfcs.reconstruct(mri_kfcs.read("in/0.h5")).images
 
 
-def summary():
-    return list(csv.DictReader(Path("out/summary.csv").read_text().splitlines()))
-
-
 def statuses():
-    return [row["status"] for row in summary()]
+    return column("status")
 
 
 def records():
@@ -64,19 +60,6 @@ def assert_complete(wanted):
     for number in range(6):
         assert np.array_equal(np.load(f"out/{number}.npy"), wanted)
     assert not list(Path("out").rglob(".mri-kfcs-partial*"))
-
-
-class Page(HTMLParser):
-    def __init__(self):
-        super().__init__()
-        self.tags, self.texts = [], []
-        self.feed(Path("out/index.html").read_text())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.texts.append(data)
 
 
 def test_results_equal_recons_and_a_bad_scan_stops_nothing(run, study, truth, monkeypatch):
@@ -101,12 +84,10 @@ def test_results_equal_recons_and_a_bad_scan_stops_nothing(run, study, truth, mo
     page = Page()
     assert "script" not in dict(page.tags) and "z<script>.h5" in page.texts
     assert next(details["class"] for tag, details in page.tags if tag == "article") == "failed"
-    assert [details["src"][:22] for tag, details in page.tags if tag == "img"] == [
-        "data:image/gif;base64,"
-    ] * 3
+    assert sum(details.get("src", "").startswith("data:image/") for _, details in page.tags) == 3
 
 
-def test_a_rerun_does_only_what_changed(run, study):
+def test_a_rerun_does_only_what_changed(run, study, in_process):
     assert run(*BATCH, "--dry-run").succeeded().out.count("run ") == 3 and not Path("out").exists()
     run(*BATCH).succeeded()
     first = summary()
@@ -138,16 +119,20 @@ def test_a_version_1_record_is_understood(run, study):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill -9"])
-def test_an_interrupted_run_resumes(run, long_study, number):
+def test_an_interrupted_run_resumes(run, long_study, number, in_process):
     with start(start_new_session=True) as batch:
-        wait_until(records)
+        wait_until(lambda: len(records()) > 1)
         children = psutil.Process(batch.pid).children()
         run(*BATCH).refused("another batch")
         (os.killpg if number == signal.SIGINT else os.kill)(batch.pid, number)
-        assert batch.communicate()[1] == "" and batch.returncode in (130, -9)
+        said = batch.communicate()[1]
+    assert batch.returncode in (130, -9)
     wait_until(lambda: all(not c.is_running() or c.status() == "zombie" for c in children))
     done = len(records())
-    assert done < 6 and (number == signal.SIGKILL or "not run" in statuses())
+    assert done < 6
+    if number == signal.SIGINT:
+        counts = [f"{statuses().count(status)} {status}" for status in ("not run", "done")]
+        assert said == f"warning: stopped with {', '.join(counts)}; run it again to go on\n"
     Path("out/.mri-kfcs-partial-left").mkdir()
     run(*BATCH).succeeded()
     assert statuses() == ["skipped"] * done + ["done"] * (6 - done)
@@ -174,18 +159,52 @@ def test_a_killed_worker_fails_only_its_scan(long_study):
     assert sorted(statuses()) == ["done"] * 5 + ["failed"] and statuses()[-1] == "done"
 
 
+def test_a_scan_is_stopped_at_the_time_limit_and_the_next_one_runs(run, study):
+    Path("m.csv").write_text("input,method,iterations\nin/a.h5,,10000\nin/b.h5,zero-filled,\n")
+    write_scan(mri_kfcs.simulate(mri_kfcs.phantom((96, 96), 60), coils=4), "in/a.h5")
+    run("batch", "m.csv", "-o", "out", "--time-limit", 0).refused("--time-limit")
+    run("batch", "m.csv", "-o", "out", "--time-limit", 5).refused("in/a.h5", "time limit of 5 s")
+    assert statuses() == ["failed", "done"] and not list(Path("out").rglob("*partial*"))
+    assert not [
+        child for child in psutil.Process().children() if worker.__name__ in child.cmdline()
+    ]
+
+
+def test_accents_under_an_ascii_locale(run, study):
+    Path("m.csv").write_text("input,output,method\nin/a.h5,Müller/é,zero-filled\n", "utf-8")
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    done = subprocess.run(
+        [*COMMAND, "batch", "m.csv", "-o", "out"], env=os.environ | locale, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert column("output") == ["Müller/é.nii.gz"] and Path("out/Müller/é.nii.gz").exists()
+    run("batch", "m.csv", "-o", "out").succeeded()
+    assert statuses() == ["skipped"]
+
+
+def test_a_worker_leaves_standard_input_free_and_goes_when_its_pipe_closes():
+    """Windows needs both: its loader waits for whoever reads that input, and it has no signals."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-m", worker.__name__], **pipes) as child:
+        assert pickle.load(child.stdout) is True
+        if (descriptor := Path(f"/proc/{child.pid}/fd/0")).exists():
+            assert str(descriptor.readlink()) == os.devnull
+        child.stdin.close()
+        assert child.wait() == 128 + signal.SIGTERM
+
+
 @pytest.fixture
 def cluster(here):
     """A scheduler's address, and its two workers, all on loopback and in another folder."""
     (here / "dask").mkdir()
     common = ["--host", "127.0.0.1", "--scheduler-file", "where.json", "--no-dashboard"]
     common += ["--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", "--nthreads", "1", "--no-nanny", "--local-directory", "."]
+    helper = ["worker", "--nthreads", "1", "--no-nanny", "--local-directory", "."]
     processes = [
         subprocess.Popen(
             [sys.executable, "-m", "dask", *role, *common], cwd="dask", stderr=subprocess.DEVNULL
         )
-        for role in (["scheduler", "--port", "0"], worker, worker)
+        for role in (["scheduler", "--port", "0"], helper, helper)
     ]
     try:
         where = here / "dask/where.json"
@@ -200,9 +219,15 @@ def cluster(here):
 def test_a_dask_cluster_survives_the_loss_of_a_worker(long_study, cluster):
     address, workers = cluster
     with start("--scheduler", address) as batch:
-        wait_until(lambda: all(psutil.Process(worker.pid).children() for worker in workers))
+        wait_until(lambda: all(psutil.Process(each.pid).children() for each in workers))
         workers[0].kill()
         assert len(records()) < 6
         assert batch.wait() == 0, batch.stderr.read()
     assert statuses() == ["done"] * 6
     assert_complete(long_study)
+    with start("--scheduler", address, "--force") as batch:
+        wait_until(lambda: psutil.Process(workers[1].pid).children())
+        workers[1].kill()
+        assert "has no workers left" in batch.stderr.readline()
+        batch.send_signal(signal.SIGINT)
+        assert "stopped with" in batch.communicate()[1]

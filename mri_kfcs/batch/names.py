@@ -1,0 +1,46 @@
+"""File names as people order them, and as file systems and locales spell them."""
+
+from __future__ import annotations
+
+import os
+import re
+import unicodedata
+from collections.abc import Collection
+from itertools import count
+from pathlib import Path
+
+
+def natural(name: str | Path) -> tuple[list[str | int], str]:
+    """A key that sorts p2 before p10, whatever the case."""
+    parts = re.split(r"([0-9]{1,30})", folded(str(name)))
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(name)
+
+
+def folded(name: str) -> str:
+    """Names that some file systems take for the same become equal."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def unused(title: str, taken: Collection[str]) -> str:
+    """The title, with a number after it if it is taken."""
+    titles = (title if number == 1 else f"{title} ({number})" for number in count(1))
+    return next(each for each in titles if each not in taken)
+
+
+def place_of(path: Path) -> str:
+    """Two links to one file are two scans, but two spellings of one path are not."""
+    return str(path.parent.resolve() / path.name)
+
+
+def for_this_system(name: str) -> str:
+    """Where the locale lacks a name's letters, the file system still takes their UTF-8."""
+    try:
+        os.fsencode(name)
+    except UnicodeError:
+        return os.fsdecode(name.encode(errors="surrogateescape"))
+    return name
+
+
+def readable(name: str) -> str:
+    """The reverse of :func:`for_this_system`."""
+    return name.encode(errors="surrogateescape").decode(errors="surrogateescape")
