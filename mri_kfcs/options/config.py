@@ -90,7 +90,7 @@ def read_text_file(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); check the path") from error
     except UnicodeError as error:
-        line = raw[: getattr(error, "start", 0)].count(b"\n") + 1
+        line = getattr(error, "object", raw)[: getattr(error, "start", 0)].count(b"\n") + 1
         raise InputError(
             f"{path}: line {line} is in an unknown text encoding; save it as UTF-8"
         ) from error
