@@ -49,6 +49,7 @@ class Geometry:
     labels: for each slice, which series it is, where the file has sets or contrasts.
     gated: the frames are the phases of one heartbeat, so the last comes before the first.
     volume: the slices are the planes of one 3-D scan, and share its scale and its noise.
+    triggered: the frames are counted from an ECG trigger, though they may not fill the heartbeat.
     """
 
     voxel_size: tuple[float, float, float] | None = None
@@ -59,6 +60,7 @@ class Geometry:
     labels: tuple[Label, ...] | None = None
     gated: bool = False
     volume: bool = False
+    triggered: bool = False
 
     @property
     def is_sized(self) -> bool:

@@ -47,7 +47,10 @@ def select(
     if frame_time and steps:
         frame_time = frame_time * abs(steps.pop()) or None if len(steps) == 1 else None
     gated = geometry.gated and times == list(range(frames))
-    geometry = replace(geometry, frame_time=frame_time, labels=labels, gated=gated)
+    triggered = (geometry.triggered or geometry.gated) and times[0] == 0
+    geometry = replace(
+        geometry, frame_time=frame_time, labels=labels, gated=gated, triggered=triggered
+    )
     return Selection(kept, times, geometry)
 
 

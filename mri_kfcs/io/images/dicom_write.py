@@ -81,7 +81,7 @@ def write_dicom(folder: Path, series: ImageSeries, content: str, study: str) -> 
                 "InstanceNumber": time * len(stack) + position + 1,
                 "TemporalPositionIdentifier": time + 1,
             }
-            if geometry.gated:
+            if common["ScanOptions"]:  # DICOM allows a trigger time only with gating.
                 seconds = geometry.frame_time
                 image["TriggerTime"] = seconds and _decimals(1000 * time * seconds)
             pixels = scale.pixels(series.images[index, time])
@@ -121,7 +121,7 @@ def _study(study: str) -> dict[str, Any]:
 def _timing(geometry: Geometry, frames: int) -> dict[str, Any]:
     """Only what is known, and what belongs to a heartbeat only if the scan was gated."""
     found: dict[str, Any] = {"NumberOfTemporalPositions": frames}
-    if geometry.gated:
+    if geometry.gated or geometry.triggered:
         found |= {"ScanOptions": "CG", "CardiacNumberOfImages": frames}
     if geometry.frame_time:
         milliseconds = 1000 * geometry.frame_time
