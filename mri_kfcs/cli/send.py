@@ -85,7 +85,9 @@ def send(
             for index, time in np.ndindex(shape[:2]):
                 if time and (index, time) not in latencies:  # As in recon, for an empty frame.
                     images[index, time] = images[index, time - 1]
-            write(ImageSeries(images, scan.geometry), output)
+            write(
+                scan.restack(images) if scan.restack else ImageSeries(images, scan.geometry), output
+            )
         middle, high, worst = 1000 * np.percentile(list(latencies.values()), (50, 99, 100))
         say(f"Received {len(latencies)} of {scan.slices * scan.frames} images", quiet)
         say(

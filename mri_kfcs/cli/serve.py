@@ -27,6 +27,13 @@ def serve(
     save: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Keep each scan's raw data and images.")
     ] = None,
+    pixels: Annotated[
+        str,
+        typer.Option(
+            metavar="TYPE",
+            help="float32 on the data's own scale, or int16 for programs that make DICOM.",
+        ),
+    ] = "float32",
     max_connections: Annotated[
         int, typer.Option(min=1, metavar="N", help="Clients at once.")
     ] = Limits.connections,
@@ -52,11 +59,13 @@ def serve(
         raise SettingsError(f"{config}: {unusable[0]} is about files, not streams; leave it out")
     if not (idle_timeout > 0 and max_memory > 0):
         raise SettingsError("--idle-timeout and --max-memory cannot be nan; give a number")
+    if pixels not in ("float32", "int16"):
+        raise SettingsError(f"--pixels cannot be {pixels!r}; choose from float32, int16")
 
     from mri_kfcs.server.listener import Server
 
     limits = Limits(max_connections, idle_timeout, round(max_memory * 2**30))
-    server = Server(host, port, values, limits, save)
+    server = Server(host, port, values, limits, save, pixels == "int16")
     say("Preparing the kernels; the first start also compiles them", quiet)
     server.listen()
     for number in (signal.SIGTERM, signal.SIGINT):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
+import re
 import socket
 import threading
 import time
@@ -13,19 +14,22 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.errors import KfcsError
+from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw import wire
-from mri_kfcs.io.raw.readouts import TICK_SECONDS as STAMP_SECONDS
 from mri_kfcs.io.raw.wire import StreamError
+from mri_kfcs.server.images import as_reconstructed
 from mri_kfcs.server.link import Link
-from mri_kfcs.server.playlist import Playlist
+from mri_kfcs.server.playlist import Place, Playlist
 
 log = logging.getLogger("mri_kfcs")
 
 # A longer gap between two readouts, such as that after the noise scan, is cut to this.
 _LONGEST_PAUSE_SECONDS = 5.0
 _CONNECT_SECONDS = 10.0
-
-Place = tuple[int, int]
+# A text begins with its level. Gadgetron puts the place in its chain before that.
+_TEXT = re.compile(
+    r"\s*(\[[^]]*\])?\s*(?:(ERROR|CRITICAL|FATAL|WARNING|INFO|DEBUG)\b)?[:\s]*(.*)", re.DOTALL
+)
 
 
 def play(
@@ -70,6 +74,16 @@ def play(
         link.close(linger=False)
 
 
+def _pass_on(name: str, text: str) -> None:
+    place, level, said = _TEXT.findall(text)[0]
+    said = f"{place} {said}".strip()
+    if level in ("ERROR", "CRITICAL", "FATAL"):
+        raise StreamError(f"the server says: {said}")
+    log.log(
+        logging.INFO if level in ("INFO", "DEBUG") else logging.WARNING, "%s says: %s", name, said
+    )
+
+
 def _receive(
     link: Link,
     playlist: Playlist,
@@ -82,33 +96,47 @@ def _receive(
     while (message := link.receive())[0] != wire.CLOSE:
         (kind, content), now = message, time.perf_counter()
         if kind == wire.TEXT:
-            text = content.decode(errors="replace")
-            if text.startswith("ERROR"):
-                raise StreamError(f"the server says: {text.removeprefix('ERROR').lstrip(': ')}")
-            log.warning("%s says: %s", name, text.removeprefix("WARNING").lstrip(": "))
+            _pass_on(name, content.decode(errors="replace"))
         elif kind == wire.IMAGE:
             place = playlist.place(content.head)
-            if place is None or place not in sender.sent or content.pixels.shape != shape:
+            if place is None or content.pixels.shape != shape:
                 raise StreamError(
                     f"an image of {content.pixels.shape[::-1]} (x, y, z, channel), or its "
                     "counters, fit no frame; use a server config that returns an image a frame"
                 )
-            latencies[place] = now - sender.sent[place]
-            on_image(*place, content.pixels[0, 0])
+            latencies[place] = now - sender.left(place)
+            on_image(*place, as_reconstructed(content, playlist.opposite_sign))
     if not latencies:
         raise StreamError("the server closed without an image; check its log")
+    if missing := sender.owed() - set(latencies):
+        raise StreamError(
+            f"the server closed with {len(missing)} of {len(missing) + len(latencies)} images "
+            "missing; check its log"
+        )
     return latencies
 
 
 class _Sender(threading.Thread):
-    """``sent`` is when each frame's newest readout left."""
+    """Sends in a thread of its own, and notes when each frame's newest readout left."""
 
     def __init__(self, link: Link, playlist: Playlist, opening: bytes, realtime: bool) -> None:
         super().__init__(daemon=True)
         self._link, self._playlist, self._opening = link, playlist, opening
         self._realtime, self.ended = realtime, threading.Event()
-        self.sent: dict[Place | None, float] = {}
+        self._sent: dict[Place | None, float] = {}
+        self._newest, self._finished = time.perf_counter(), False
         self._error: KfcsError | None = None
+
+    def left(self, place: Place) -> float:
+        """A gated frame has no readouts of its own, so the newest of all counts."""
+        return self._sent.get(place, self._newest)
+
+    def owed(self) -> set[Place]:
+        """The frames that should have an image by now: all but those that are known to be empty."""
+        scan = self._playlist.scan
+        if self._finished and not self._playlist.gated:
+            return set(filter(None, self._sent))
+        return {(index, frame) for index, frame in np.ndindex(scan.slices, scan.frames)}
 
     def check(self) -> None:
         if self._error:
@@ -118,6 +146,7 @@ class _Sender(threading.Thread):
         try:
             self._send(self._opening)
             self._send_readouts()
+            self._finished = True
             self._send(wire.encode(wire.CLOSE))
         except StreamError:
             pass  # The receiving side finds out too, and may still read the server's reason.
@@ -130,11 +159,13 @@ class _Sender(threading.Thread):
             message = wire.encode(wire.ACQUISITION, readout)
             if self._realtime:
                 stamp = int(readout.head["acquisition_time_stamp"])
-                pause = 0 if last is None else (stamp - last) * STAMP_SECONDS
+                pause = 0 if last is None else (stamp - last) * self._playlist.tick
                 due, last = due + min(max(pause, 0), _LONGEST_PAUSE_SECONDS), stamp
                 if (early := due - time.perf_counter()) > 0:
                     self.ended.wait(early)
-            self.sent[self._playlist.place(readout.head["idx"])] = time.perf_counter()
+            self._newest = time.perf_counter()
+            if sorting.is_plain(readout.head) and not self._playlist.gated:
+                self._sent[self._playlist.place(readout.head["idx"])] = self._newest
             self._send(message)
 
     def _send(self, message: bytes) -> None:

@@ -2,7 +2,8 @@
 
 A frame is complete at a readout flagged as the last, or when its series goes on to a later frame.
 A series that returns to an earlier frame is segmented: none of its frames is complete before the
-scan ends, so from then on it is held, and all of it is given again at the end.
+scan ends, so from then on it is held, and all of it is given again at the end. A gated cine is
+known to be segmented, and is held from the start.
 """
 
 from __future__ import annotations
@@ -15,9 +16,11 @@ from typing import Any
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout, ismrmrd
+from mri_kfcs.io.raw.schedule import cardiac_phases
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.server.limits import MAX_SERIES
+from mri_kfcs.server.waiting import Heartbeats
 
 _LAST = sorting.flag_bits(
     ismrmrd.ACQ_LAST_IN_PHASE,
@@ -32,11 +35,11 @@ _OBJECT_BYTES = 1024  # what a readout takes besides its samples
 
 @dataclass(frozen=True, eq=False)
 class Complete:
-    """One frame's readouts. ``again`` marks a segmented series' frames, given at the end."""
+    """One frame's readouts. ``whole`` marks those of a segmented series, given at its end."""
 
     series: int
     readouts: list[Readout]
-    again: bool = False
+    whole: bool = False
 
 
 @dataclass(eq=False)
@@ -59,6 +62,8 @@ class Collector:
         self, protocol: Protocol, options: ReadOptions, room: int, warn: Callable[[str], None]
     ) -> None:
         self._protocol = protocol
+        gated = cardiac_phases(protocol, options)
+        self._beats = Heartbeats(protocol, options, warn) if gated else None
         self._references: dict[int, tuple[tuple[int, int], list[Readout]]] = {}
         self._options, self.room, self._warn = options, room, warn
         self._series: dict[int, _Series] = {}
@@ -74,6 +79,8 @@ class Collector:
             self._noise_samples[coils] += samples
             if self._noise_samples[coils] <= 2 * sorting.MAX_NOISE_SAMPLES:
                 self.noise.append(self._hold(readout))
+        if kind == sorting.OTHER_ENCODING and time:
+            self._warn(sorting.other_series(self._protocol))
         if kind > sorting.CALIBRATION:
             return
         if key not in self._series and len(self._series) == MAX_SERIES:
@@ -81,10 +88,13 @@ class Collector:
         series = self._series.setdefault(key, _Series())
         series.passed_over = 0
         if kind == sorting.CALIBRATION:
-            series.calibration.append((time, self._hold(readout)))
             first, lines = self._references.setdefault(sorting.slice_of(key), ((key, time), []))
             if first == (key, time):
                 lines.append(self._hold(readout))
+        if self._beats:
+            yield from self._gated(self._beats, self._beats.add(self._hold(readout)))
+        elif kind == sorting.CALIBRATION:
+            series.calibration.append((time, self._hold(readout)))
         elif spokes := self._options.spokes_per_frame:
             series.spokes += 1
             time, is_last = (series.spokes - 1) // spokes, not series.spokes % spokes
@@ -98,18 +108,25 @@ class Collector:
         return found[1] if found else []
 
     def finish(self) -> Iterator[Complete]:
+        if self._beats:
+            yield from self._gated(self._beats, self._beats.finish())
         for key, series in self._series.items():
             if series.segmented:
                 assert series.past is not None
                 for time in sorted(series.past):
                     readouts = series.past.pop(time) + self._calibration(series, time)
-                    yield Complete(key, readouts, again=True)
+                    yield Complete(key, readouts, whole=True)
             elif series.open and self._options.spokes_per_frame:
                 self._warn(
                     f"the last {len(series.open)} spokes make no whole frame, and are unused"
                 )
             else:
                 yield from self._complete(key)
+
+    def _gated(self, beats: Heartbeats, slices: Iterator[list[Readout]]) -> Iterator[Complete]:
+        for readouts in slices:
+            yield from (Complete(*frame, whole=True) for frame in beats.frames(readouts))
+            self._held -= sum(map(_size, readouts))
 
     def _place(self, head: Any) -> tuple[int, int, int]:
         """Kind, series and time. Sorting is slow for one readout, and most are like the last."""

@@ -46,8 +46,11 @@ class Server:
         values: Mapping[str, Any],
         limits: Limits,
         save: Path | None = None,
+        whole_pixels: bool = False,
     ) -> None:
-        self._service = Service({"preset": "fast", **values}, limits, threading.Event())
+        self._service = Service(
+            {"preset": "fast", **values}, limits, threading.Event(), whole_pixels
+        )
         check_settings(split_options(self._service.values)[0], Extras())
         if save:
             make_folder(save)

@@ -11,10 +11,10 @@ from mri_kfcs.options.config import OPTIONS, option_name, parse_value
 from mri_kfcs.options.fields import options_of, suggest
 from mri_kfcs.options.settings import Settings
 
-STREAM_OPTIONS = ("spokes_per_frame", "trajectory_units", "time_counter")
+STREAM_OPTIONS = ("spokes_per_frame", "trajectory_units", "time_counter", "cardiac_phases")
 ALLOWED = (*(each.name for each in options_of(Settings)), *STREAM_OPTIONS)
 # What other servers' clients always send.
-_CUSTOMARY = ("config", "version")
+_CUSTOMARY = ("config", "customconfig", "version")
 _MOST_PARAMETERS = 256
 
 

@@ -3,78 +3,103 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mri_kfcs.data import Scan
+from mri_kfcs.data import Label, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io import read
 from mri_kfcs.io.detect import identify
 from mri_kfcs.io.faults import reading
-from mri_kfcs.io.raw import mrd
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw.export import header_of, readouts_of
-from mri_kfcs.io.raw.readouts import Readout
-from mri_kfcs.io.raw.scan import frame_times
+from mri_kfcs.io.raw import timing
+from mri_kfcs.io.raw.export import header_of, labels_of, readouts_of
+from mri_kfcs.io.raw.opening import open_readouts
+from mri_kfcs.io.raw.protocol import TICK_SECONDS
+from mri_kfcs.io.raw.readouts import Readout, StoredReadouts, ismrmrd
+from mri_kfcs.io.raw.schedule import schedule
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import ReadOptions
 
 _BLOCK = 64
 
+Place = tuple[int, int]
+
 
 @dataclass(frozen=True, eq=False)
 class Playlist:
-    """``place`` gives the (slice, frame) of a readout's or an image's counters, if it has one."""
+    """``place`` gives the (slice, frame) of a readout's or an image's counters, if it has one.
+
+    ``tick`` is the unit of the time stamps. ``gated``: the server is to sort the readouts by the
+    heartbeat, so their counters do not tell their frames.
+    """
 
     scan: Scan
     header: bytes
     readouts: Callable[[], Iterator[Readout]]
-    place: Callable[[Any], tuple[int, int] | None]
+    place: Callable[[Any], Place | None]
+    tick: float = TICK_SECONDS
+    gated: bool = False
+    opposite_sign: bool = False
 
 
 def open_playlist(name: str, options: ReadOptions, realtime: bool) -> Playlist:
-    """An ISMRMRD file goes as it is stored, if it can; all else as ``simulate`` would write it."""
+    """An MRD file goes as it is stored, if it can; all else as ``simulate`` would write it."""
     scan = read(name, options)
     if scan.load_maps and scan.coils > 1:
         logging.getLogger("mri_kfcs").warning(
             "%s: the protocol carries no coil maps, so the server will estimate its own", name
         )
-    if scan.details["format"] == "ismrmrd" and set(changed(options)) <= {"variable"}:
-        source = identify(name)
-        with reading(name):
-            stored = mrd.open_mrd(source, options.variable)
-        if not realtime or np.ptp(stored.heads["acquisition_time_stamp"]):
-            return _as_stored(scan, stored)
+    storable = scan.details["format"] in ("ismrmrd", "mrd-stream") and not scan.geometry.volume
+    if storable and set(changed(options)) <= {"variable"}:
+        stored = open_readouts(identify(name), options.variable)
+        if playlist := _as_stored(scan, stored, realtime):
+            return playlist
     if realtime and scan.frames > 1 and not scan.geometry.frame_time:
         raise InputError(
             f"{name}: it states no frame time, which --realtime needs; give --frame-time"
         )
-
-    def place(counters: Any) -> tuple[int, int] | None:
-        index, time = int(counters["slice"]), int(counters["phase"])
-        return (index, time) if index < scan.slices and time < scan.frames else None
-
+    place = _placer(labels_of(scan), list(range(scan.frames)))
     return Playlist(scan, header_of(scan), lambda: readouts_of(scan), place)
 
 
-def _as_stored(scan: Scan, stored: sorting.StoredReadouts) -> Playlist:
-    imaging = stored.heads[sorting.kinds_of(stored.heads, stored.protocol) == sorting.IMAGING]
-    keys = frame_times(sorting.series_and_time(imaging, None)[1]).tolist()
+def _placer(labels: Sequence[Label], keys: Sequence[int]) -> Callable[[Any], Place | None]:
+    series = {label: index for index, label in enumerate(labels)}
     times = {divmod(key, 1 << 16): time for time, key in enumerate(keys)}
-    series = {tuple(each.values()): index for index, each in enumerate(scan.details["series"])}
 
-    def place(counters: Any) -> tuple[int, int] | None:
-        index = series.get(tuple(int(counters[name]) for name in ("slice", "contrast", "set")))
+    def place(counters: Any) -> Place | None:
+        index = series.get(Label(*(int(counters[name]) for name in Label._fields)))
         time = times.get((int(counters["repetition"]), int(counters["phase"])))
         return None if index is None or time is None else (index, time)
 
-    def readouts() -> Iterator[Readout]:
-        for start in range(0, len(stored.heads), _BLOCK):
-            with reading(scan.source):
-                block = stored.load(np.arange(start, min(start + _BLOCK, len(stored.heads))))
-            yield from block
+    return place
 
-    return Playlist(scan, stored.document, readouts, place)
+
+def _as_stored(scan: Scan, stored: StoredReadouts, realtime: bool) -> Playlist | None:
+    """None if it is to keep its pace, and its time stamps do not tell that."""
+    heads = stored.heads.copy()
+    protocol = sorting.with_mode(sorting.main_space(stored.protocol, heads), heads)
+    plan = schedule(scan.source, protocol, heads, ReadOptions(), lambda _: None)
+    imaging = np.flatnonzero(sorting.kinds_of(heads, protocol) == sorting.IMAGING)
+    tick = timing.tick_of(
+        protocol, heads[imaging], sorting.series_and_time(heads[imaging], None)[0]
+    )
+    if realtime and not (tick and np.ptp(heads["acquisition_time_stamp"])):
+        return None
+    slices = heads["idx"]["slice"][imaging]
+    for own in (imaging[slices == number] for number in np.unique(slices)):
+        heads["flags"][own[-1]] |= sorting.flag_bits(ismrmrd.ACQ_LAST_IN_SLICE)
+
+    def readouts() -> Iterator[Readout]:
+        for start in range(0, len(heads), _BLOCK):
+            with reading(scan.source):
+                block = stored.load(np.arange(start, min(start + _BLOCK, len(heads))))
+            yield from (replace(each, head=heads[at]) for at, each in enumerate(block, start))
+
+    return Playlist(
+        scan, stored.document, readouts, _placer(labels_of(scan), plan.times.tolist()),
+        tick or TICK_SECONDS, "gating" in plan.details, protocol.opposite_sign,
+    )  # fmt: skip

@@ -1,8 +1,7 @@
-"""One scan, from readouts as they arrive to images: ``recon``'s steps, with a filter a slice."""
+"""One scan, from readouts as they arrive to images: ``recon``'s steps, with a filter a series."""
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -12,11 +11,13 @@ import numpy as np
 
 from mri_kfcs.calibration.calibrate import Receiver
 from mri_kfcs.calibration.place import Place
+from mri_kfcs.data import Frame
 from mri_kfcs.display import white_level
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.filters.kfcs import smoother
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw.framing import Framing, no_trajectory
+from mri_kfcs.io.raw import spokes
+from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.wire import Image, StreamError
@@ -25,30 +26,42 @@ from mri_kfcs.options.settings import Settings
 from mri_kfcs.pipeline.frame import check_settings
 from mri_kfcs.pipeline.slice import SliceStream, Timed
 from mri_kfcs.server.collector import Collector, Complete
-from mri_kfcs.server.images import image_of
+from mri_kfcs.server.images import Greys, image_of
+from mri_kfcs.server.pace import Pace
+from mri_kfcs.server.waiting import SOURCE
 
-SOURCE = "the stream"
 # A filter takes about so many bytes a pixel, and so many copies of a frame's k-space.
 _PIXEL_BYTES, _FRAME_COPIES = 400, 8
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """``source`` is the header of the frame's first readout."""
+    """``magnitude`` is the image as ``recon`` has it, and ``source`` its first readout's header."""
 
     image: Image
+    magnitude: np.ndarray
     series: int
     source: Any
     seconds: float
 
 
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a scan, and the bytes that it may take."""
+
+    settings: Settings
+    options: ReadOptions
+    whole_pixels: bool
+    memory_bytes: int
+
+
 @dataclass(eq=False)
-class _Slice:
+class _Series:
     """``sources`` are the headers of the frames that are in the stream, and have no image yet."""
 
     stream: SliceStream
     index: int
-    again: bool
+    whole: bool
     sources: deque[Any] = field(default_factory=deque)
     images: int = 0
     white: float | None = None
@@ -58,20 +71,16 @@ class Reconstructor:
     def __init__(
         self,
         protocol: Protocol,
-        settings: Settings,
-        options: ReadOptions,
-        memory_bytes: int,
+        request: Request,
         warn: Callable[[str], None],
         pulse: Callable[[], None],
     ) -> None:
         protocol.check_supported(SOURCE)
-        check_settings(settings, Extras())
-        if options.spokes_per_frame and protocol.trajectory == "cartesian":
-            raise StreamError("spokes_per_frame is for non-Cartesian scans; leave it out")
-        self._protocol, self._settings, self._options = protocol, settings, options
-        self._warn, self._pulse = warn, pulse
-        self._collector = Collector(protocol, options, memory_bytes, warn)
-        self._slices: dict[int, _Slice] = {}
+        check_settings(request.settings, Extras())
+        self._protocol, self.request, self._settings = protocol, request, request.settings
+        self._warn, self._pulse, self._pace = warn, pulse, Pace(protocol, warn)
+        self._collector = Collector(protocol, request.options, request.memory_bytes, warn)
+        self._series: dict[int, _Series] = {}
         self._places: dict[tuple[int, bool], Place] = {}
         self._series_made = 0
         self.framing: Framing | None = None
@@ -84,70 +93,97 @@ class Reconstructor:
     def finish(self) -> Iterator[Result]:
         for complete in self._collector.finish():
             yield from self._push(complete)
-        for key, own in self._slices.items():
+        for key, own in self._series.items():
             yield from self._results(key, own.stream.finish())
 
     def _push(self, complete: Complete) -> Iterator[Result]:
         self._pulse()
         self.framing = self.framing or self._fit(complete.readouts)
-        key = complete.series
-        if key not in self._slices:
+        key, reference = complete.series, []
+        if key not in self._series:
             self._reserve(self.framing)
-        reference = []
-        if key not in self._slices or complete.again > self._slices[key].again:
-            self._slices[key] = self._start(self.framing, key, complete.again)
+        if key not in self._series or complete.whole > self._series[key].whole:
+            self._series[key] = self._start(self.framing, key, complete.whole)
             reference = self._collector.reference(key)
-        frame = self.framing.frame(complete.readouts, reference)
-        if frame.mask is None and frame.trajectory is None:
-            raise no_trajectory(SOURCE)
-        self._slices[key].sources.append(complete.readouts[0].head)
-        yield from self._results(key, self._slices[key].stream.push(frame))
+        own, frame = self._series[key], self._frame(self.framing, complete.readouts, reference)
+        own.sources.append(complete.readouts[0].head)
+        self._pace.measured(complete.readouts)
+        # The wait for calibration passes, and a scan that was held is late by its nature.
+        live = own.images >= self._settings.calibration_frames and not complete.whole
+        for result in self._results(key, own.stream.push(frame)):
+            self._pace.spent(result.seconds * (live and not self._settings.smooth))
+            yield result
 
     def _fit(self, readouts: list[Readout]) -> Framing:
-        heads, notes = sorting.heads_of(readouts), list[str]()
+        heads, options = sorting.heads_of(readouts), self.request.options
+        kinds = sorting.kinds_of(heads, sorting.with_mode(self._protocol, heads))
+        first = [
+            each for each, kind in zip(readouts, kinds, strict=True) if kind == sorting.IMAGING
+        ]
+        imaging = heads[kinds == sorting.IMAGING]
+        protocol = spokes.with_stored_trajectory(self._protocol, first, self._warn)
+        if options.spokes_per_frame and protocol.trajectory == "cartesian":
+            raise StreamError("spokes_per_frame is for non-Cartesian scans; leave it out")
+        stacked = spokes.stacked_kz(SOURCE, spokes.stored_points(first)) is not None
+        if stacked or np.ptp(sorting.partitions_of(imaging)):
+            raise _three_dimensional()
+        self._noise = sorting.noise_samples(SOURCE, self._collector.noise, imaging[0], protocol)
+        return Framing.fit(SOURCE, protocol, imaging, first, options, self._warn)
+
+    def _frame(self, framing: Framing, readouts: list[Readout], reference: list[Readout]) -> Frame:
+        heads = sorting.heads_of(readouts)
         imaging = heads[sorting.kinds_of(heads, self._protocol) == sorting.IMAGING]
-        framing = Framing.fit(SOURCE, self._protocol, imaging, notes)
-        for note in notes:
-            self._warn(note)
-        noise = self._collector.noise
-        self._noise = sorting.noise_samples(SOURCE, noise, imaging[0], self._protocol)
-        return framing.with_units(readouts, self._options.trajectory_units)
+        if (sorting.partitions_of(imaging) != framing.z.centre).any():
+            raise _three_dimensional()
+        frame = framing.partitions(readouts, reference)(0)
+        if frame.mask is None and frame.trajectory is None:
+            raise spokes.no_trajectory(SOURCE)
+        return frame
 
     def _reserve(self, framing: Framing) -> None:
         """Take a new filter's memory from the connection's, before it is allocated."""
         settings, coils = self._settings, framing.coils
         frames = _FRAME_COPIES + settings.calibration_frames
         frames += settings.smooth * (smoother.WINDOW + smoother.OVERLAP)
-        needed = math.prod(framing.filled) * (_PIXEL_BYTES + 8 * coils * frames) + 128 * coils**2
+        pixels = framing.x.filled * framing.y.filled
+        needed = pixels * (_PIXEL_BYTES + 8 * coils * frames) + 128 * coils**2
         if needed > self._collector.room:
             raise StreamError(
-                f"{len(self._slices) + 1} slices of {coils} coils x {framing.grid[0]} x "
+                f"{len(self._series) + 1} slices of {coils} coils x {framing.grid[0]} x "
                 f"{framing.grid[1]} pass the memory limit; send fewer, or raise --max-memory"
             )
         self._collector.room -= needed
 
-    def _start(self, framing: Framing, key: int, again: bool) -> _Slice:
+    def _start(self, framing: Framing, key: int, whole: bool) -> _Series:
         """A slice's series share a place. Frames that come again, whole, calibrate anew."""
         receiver = Receiver(framing.coils, framing.grid, None, self._noise)
         place = self._places.setdefault(
-            (sorting.slice_of(key), again), Place(receiver, self._settings)
+            (sorting.slice_of(key), whole), Place(receiver, self._settings)
         )
         stream = SliceStream(
             place, self._settings, Extras(), framing.image_shape, self._pulse, self._warn
         )
         self._series_made += 1
-        return _Slice(stream, self._series_made, again)
+        return _Series(stream, self._series_made, whole)
 
     def _results(self, key: int, finished: Iterator[Timed]) -> Iterator[Result]:
-        own = self._slices[key]
+        own = self._series[key]
         assert self.framing is not None
         for timed in finished:
             own.images, source = own.images + 1, own.sources.popleft()
-            # One window for the whole series, or it would flicker.
-            if own.white is None and timed.estimate.image.any():
-                own.white = white_level(timed.estimate.image)
-            image = image_of(
-                timed.estimate, source, self.framing, own.index, own.images, own.white or 1.0
-            )
-            yield Result(image, key, source, timed.seconds)
+            magnitude = abs(timed.estimate.image).astype("<f4", copy=False)
+            # One window and one scale for the whole series, or it would flicker.
+            if own.white is None and magnitude.any():
+                own.white = white_level(magnitude)
+            greys = Greys(own.white or 1.0, self.request.whole_pixels)
+            if greys.clips(magnitude):
+                self._warn("the signal has outgrown int16 pixels, and is clipped; use float32")
+            image = image_of(timed.estimate, source, self.framing, own.index, own.images, greys)
+            yield Result(image, magnitude, key, source, timed.seconds)
             self._pulse()
+
+
+def _three_dimensional() -> StreamError:
+    return StreamError(
+        "3-D scans are not reconstructed live; save the scan as a file, and run `mri-kfcs recon`"
+    )

@@ -10,17 +10,26 @@ from pathlib import Path
 import numpy as np
 
 from mri_kfcs.data import ImageSeries
+from mri_kfcs.errors import InputError
 from mri_kfcs.io.atomic import staged, unwritable
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.mrd import MrdWriter
 from mri_kfcs.io.raw.readouts import Readout, Waveform
-from mri_kfcs.io.raw.scan import frame_interval, stack_geometry
+from mri_kfcs.io.raw.scan import stack_geometry
+from mri_kfcs.io.raw.schedule import schedule
 from mri_kfcs.io.writing import write
-from mri_kfcs.server.reconstructor import Result
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.server.reconstructor import Reconstructor, Result
 
 # Messages are written after each image, when the filter waits anyway, or when so many are held.
 _HELD_MESSAGES, _HELD_BYTES = 1024, 16 << 20
+# The headers of so many first readouts tell the frame time.
+_TIMED_READOUTS = 1 << 14
+
+
+def _unheard(warning: str) -> None:
+    """The client has had the warnings about its scan."""
 
 
 class Recording:
@@ -29,7 +38,7 @@ class Recording:
     def __init__(self, stem: Path, document: bytes) -> None:
         self._raw, self._images = (stem.with_name(stem.name + end) for end in (".h5", ".nii.gz"))
         self._held: list[Readout | Waveform] = []
-        self._held_bytes = 0
+        self._held_bytes, self._heads = 0, list[bytes]()
         # For each series, its newest run of images: their places in the spool, and their headers.
         self._runs: dict[int, tuple[int, list[int], list[bytes]]] = {}
         self._files = ExitStack()
@@ -41,6 +50,8 @@ class Recording:
 
     def add(self, message: Readout | Waveform) -> None:
         self._held.append(message)
+        if isinstance(message, Readout) and len(self._heads) < _TIMED_READOUTS:
+            self._heads.append(message.head.tobytes())
         self._held_bytes += message.data.nbytes
         if len(self._held) >= _HELD_MESSAGES or self._held_bytes >= _HELD_BYTES:
             self._flush()
@@ -52,18 +63,18 @@ class Recording:
         _, places, heads = self._runs[result.series]
         with self._writing():
             place = self._spool.tell()
-            self._spool.write(result.image.pixels.tobytes())
+            self._spool.write(result.magnitude.tobytes())
         places.append(place)
         heads.append(result.source.tobytes())
         self._flush()
 
-    def close(self, framing: Framing | None) -> None:
+    def close(self, reconstructor: Reconstructor | None) -> None:
         """The raw data go first: the images can be made again from them."""
         with self._writing(), self._spool:
             with self._files:
                 self._flush()
-            if framing is not None and self._runs:
-                self._write_images(framing)
+            if reconstructor and reconstructor.framing and self._runs:
+                self._write_images(reconstructor.framing, reconstructor.request.options)
 
     def _flush(self) -> None:
         held, self._held, self._held_bytes = self._held, [], 0
@@ -71,13 +82,23 @@ class Recording:
             self._writer.extend(each for each in held if isinstance(each, Readout))
             self._writer.add_waveforms([each for each in held if isinstance(each, Waveform)])
 
-    def _write_images(self, framing: Framing) -> None:
+    def _frame_time(self, framing: Framing, options: ReadOptions) -> float | None:
+        heads = np.frombuffer(b"".join(self._heads), sorting.HEAD)
+        protocol = sorting.with_mode(framing.protocol, heads)
+        try:
+            return schedule(framing.source, protocol, heads, options, _unheard).frame_time
+        except InputError:  # These first readouts make no frame.
+            return None
+
+    def _write_images(self, framing: Framing, options: ReadOptions) -> None:
         """Slices that were cut short are blank where they have no frame."""
         keys = sorted(self._runs)
         heads = [np.frombuffer(b"".join(self._runs[key][2]), sorting.HEAD) for key in keys]
-        frame_time = frame_interval(framing.protocol, heads[0], np.arange(len(heads[0])))
+        frame_time = self._frame_time(framing, options)
         firsts = np.concatenate([own[:1] for own in heads])
-        order, geometry = stack_geometry(framing, firsts, np.array(keys, np.uint64), frame_time, [])
+        order, geometry = stack_geometry(
+            framing, firsts, np.array(keys, np.uint64), frame_time, _unheard
+        )
         shape = len(keys), max(map(len, heads)), *framing.image_shape
         with tempfile.TemporaryFile(dir=self._raw.parent) as ordered:
             size = 4 * shape[2] * shape[3]

@@ -18,13 +18,15 @@ import numpy as np
 from mri_kfcs.errors import KfcsError
 from mri_kfcs.io.raw import wire
 from mri_kfcs.io.raw.protocol import Protocol, parse_header
+from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.config import split_options
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import Link, Outbox
 from mri_kfcs.server.parameters import read_parameters
-from mri_kfcs.server.reconstructor import SOURCE, Reconstructor, Result
+from mri_kfcs.server.reconstructor import Reconstructor, Request, Result
 from mri_kfcs.server.recording import Recording
+from mri_kfcs.server.waiting import SOURCE, Opening
 from mri_kfcs.text import printable
 
 log = logging.getLogger("mri_kfcs")
@@ -40,6 +42,7 @@ class Service:
     values: Mapping[str, Any]
     limits: Limits
     stopping: threading.Event
+    whole_pixels: bool
 
 
 def text_message(level: str, text: str) -> bytes:
@@ -58,6 +61,7 @@ class Session:
         self._values = dict(service.values)
         self._warnings: set[str] = set()
         self._protocol: Protocol | None = None
+        self._opening: Opening | None = None
         self._reconstructor: Reconstructor | None = None
         self._recording: Recording | None = None
         self._images, self._seconds = 0, deque[float](maxlen=10_000)
@@ -67,7 +71,7 @@ class Session:
         # Samples may be anything; the filter itself refuses what overflows.
         with np.errstate(all="ignore"):
             failure = self._attempt(self._converse)
-            if failure and self._recording and self._reconstructor:
+            if failure and self._recording and self._opening:
                 self._sending = False  # The last frame may lack lines: it is kept, but not sent.
                 self._attempt(self._finish)
             unsaved = self._attempt(self._save)
@@ -101,7 +105,7 @@ class Session:
             elif kind == wire.ACQUISITION:
                 if self._recording:
                     self._recording.add(content)
-                self._deliver(self._started().add(content))
+                self._take_readout(content)
             elif kind == wire.WAVEFORM and self._recording:
                 self._recording.add(content)
             elif kind in (wire.IMAGE, wire.ARRAY):
@@ -116,28 +120,36 @@ class Session:
             self._recording = Recording(self._stem, document)
 
     def _take_parameters(self, values: dict[str, Any]) -> None:
-        if values and self._reconstructor:
+        if values and self._opening:
             raise StreamError("parameters came after the first readout; send them before it")
         self._values |= values
         split_options(self._values)
 
-    def _started(self) -> Reconstructor:
+    def _take_readout(self, readout: Readout) -> None:
         if self._protocol is None:
             raise StreamError("a readout came before the header; send the XML header first")
-        if self._reconstructor is None:
-            self._reconstructor = Reconstructor(
-                self._protocol,
-                *split_options(self._values),
-                self._service.limits.memory_bytes,
-                self._warn,
-                self._pulse,
-            )
-        return self._reconstructor
+        self._opening = self._opening or Opening(self._protocol, self._service.limits.memory_bytes)
+        if self._reconstructor:
+            self._deliver(self._reconstructor.add(readout))
+        elif self._opening.add(readout):
+            self._start(self._opening)
+
+    def _start(self, opening: Opening) -> None:
+        service, protocol = self._service, opening.protocol()
+        readouts, opening.readouts = opening.readouts, []
+        settings, options = split_options(self._values)
+        request = Request(settings, options, service.whole_pixels, service.limits.memory_bytes)
+        self._reconstructor = Reconstructor(protocol, request, self._warn, self._pulse)
+        for readout in readouts:
+            self._deliver(self._reconstructor.add(readout))
 
     def _finish(self) -> None:
+        if self._opening and self._opening.readouts:
+            self._start(self._opening)
         if self._reconstructor:
             self._deliver(self._reconstructor.finish())
-        if not self._images:
+        # Gadgetron's client asks for a stored noise scan with a config alone, and fails on a text.
+        if self._protocol and not self._images:
             self._warn("no imaging readouts came, so there are no images")
 
     def _deliver(self, results: Iterable[Result]) -> None:
@@ -153,7 +165,7 @@ class Session:
 
     def _save(self) -> None:
         if self._recording:
-            self._recording.close(self._reconstructor.framing if self._reconstructor else None)
+            self._recording.close(self._reconstructor)
             log.info("%s: saved as %s.*", self._name, self._stem)
 
     def _warn(self, text: str) -> None:

@@ -28,11 +28,11 @@ def opened(readouts, document=None, **options):
 pytestmark = pytest.mark.usefixtures("here")
 
 
-@pytest.mark.parametrize("counter", ["phase", "repetition"])
-def test_time_is_the_counter_that_varies(full, counter):
+@pytest.mark.parametrize(("counter", "seconds"), [("phase", 0.04), ("repetition", None)])
+def test_time_is_the_counter_that_varies(full, counter, seconds):
     scan = opened(lines(full, counter))
     assert np.array_equal(kspace_of(scan), full)
-    assert (scan.details["time_counter"], scan.geometry.frame_time) == (counter, 0.04)
+    assert (scan.details["time_counter"], scan.geometry.frame_time) == (counter, seconds)
 
 
 def test_slices_sets_and_contrasts_are_series_and_averages_and_segments_merge(full):
@@ -111,25 +111,20 @@ def test_the_data_win_over_the_header(full, caplog):
 @pytest.mark.parametrize(
     ("document", "cause"),
     [
-        (header((24, 20, 8)), "3-D"),
         (header((24, 20), kind="epi"), "EPI"),
         (header((24, 20), kind="radial"), "--trajectory"),
         (header((24, 20), (60000, 60000)), "limit"),
     ],
-    ids=["3-D", "EPI", "no trajectory", "vast"],
+    ids=["EPI", "no trajectory", "vast"],
 )
 def test_what_is_unsupported_is_refused_by_name(full, document, cause):
     with pytest.raises(InputError, match=f"a.h5: .*{cause}"):
         opened(lines(full), document)
 
 
-@pytest.mark.parametrize(
-    ("more", "cause"),
-    [("sKSpace.ucDimension = 0x4", "3-D"), ("sFastImaging.lEPIFactor = 20", "EPI")],
-)
-def test_unsupported_twix_is_refused_by_name(full, more, cause):
-    save_twix("a.dat", full, more + "\n")
-    with pytest.raises(InputError, match=f"a.dat: {cause}"):
+def test_twix_epi_is_refused_by_name(full):
+    save_twix("a.dat", full, "sFastImaging.lEPIFactor = 20\n")
+    with pytest.raises(InputError, match=r"a\.dat: EPI"):
         read("a.dat")
 
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.data import Frame, Scan
+from mri_kfcs.data import Frame, Label, Scan
 from mri_kfcs.errors import OutputError
 from mri_kfcs.io.orientation import RAS_TO_LPS
-from mri_kfcs.io.raw.readouts import HEAD, TICK_SECONDS, Readout, flag_bits, ismrmrd
+from mri_kfcs.io.raw.protocol import TICK_SECONDS
+from mri_kfcs.io.raw.readouts import HEAD, Readout, flag_bits, ismrmrd
 
 _COUNTER_LIMIT = 1 << 16
 _DWELL_MICROSECONDS = 5.0
@@ -18,9 +19,16 @@ _NOISE_READOUT_SAMPLES = 512
 _PROTON_HERTZ_AT_1_5_TESLA = 63_866_000  # The header must name a frequency; nothing here uses it.
 
 
+def labels_of(scan: Scan) -> list[Label]:
+    """The counters of each series. Those of a scan that has some twice count up instead."""
+    labels = [scan.geometry.label(index) for index in range(scan.slices)]
+    return labels if len(set(labels)) == len(labels) else list(map(Label, range(scan.slices)))
+
+
 def header_of(scan: Scan) -> bytes:
     xsd, geometry = ismrmrd.xsd, scan.geometry
-    dx, dy, thickness = np.linalg.norm(geometry.plane(0)[:3, :3], axis=0).tolist()
+    known = geometry.affine is not None or geometry.voxel_size is not None
+    dx, dy, thickness = (known * np.linalg.norm(geometry.plane(0)[:3, :3], axis=0)).tolist()
 
     def space(ny: int, nx: int) -> Any:
         return xsd.encodingSpaceType(
@@ -31,7 +39,8 @@ def header_of(scan: Scan) -> bytes:
     def limit(count: int, centre: int = 0) -> Any:
         return xsd.limitType(minimum=0, maximum=count - 1, center=centre)
 
-    if max(scan.frames, scan.slices) > _COUNTER_LIMIT:
+    slices, contrasts, sets = (np.max(labels_of(scan), axis=0) + 1).tolist()
+    if max(scan.frames, slices) > _COUNTER_LIMIT:
         raise OutputError(
             f"{scan.source}: ISMRMRD counts only {_COUNTER_LIMIT} frames; use --frames"
         )
@@ -41,7 +50,9 @@ def header_of(scan: Scan) -> bytes:
         reconSpace=space(*(scan.image_shape or scan.grid)),
         encodingLimits=xsd.encodingLimitsType(
             kspace_encoding_step_1=limit(scan.grid[0], scan.grid[0] // 2),
-            slice=limit(scan.slices),
+            slice=limit(slices),
+            contrast=limit(contrasts),
+            set=limit(sets),
             phase=limit(scan.frames),
         ),
         trajectory=xsd.trajectoryType("cartesian" if cartesian else "other"),
@@ -61,7 +72,7 @@ def header_of(scan: Scan) -> bytes:
 
 
 def readouts_of(scan: Scan) -> Iterator[Readout]:
-    """Noise first, then slice after slice. A frame's last readout is flagged as such."""
+    """Noise first, then slice after slice. The last of a frame or a slice is flagged so."""
     blank = np.zeros((), HEAD)
     blank["version"], blank["sample_time_us"] = 1, _DWELL_MICROSECONDS
     blank["available_channels"] = blank["active_channels"] = scan.coils
@@ -70,8 +81,15 @@ def readouts_of(scan: Scan) -> Iterator[Readout]:
             part = scan.noise[:, start : start + _NOISE_READOUT_SAMPLES]
             yield _readout(blank, part, flags=flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT))
     ticks = (scan.geometry.frame_time or 0) / TICK_SECONDS
-    for index in range(scan.slices):
-        head = _placed(blank, scan, index)
+    labels = labels_of(scan)
+    lasts = {label.slice: index for index, label in enumerate(labels)}
+    for index, label in enumerate(labels):
+        head, last = _placed(blank, scan, index), None
+        for name, value in label._asdict().items():
+            head["idx"][name] = value
+        if lasts[label.slice] == index:
+            times = reversed(range(scan.frames))
+            last = next((time for time in times if scan.load_frame(index, time).samples), None)
         for time, frame in enumerate(scan.frames_of(index)):
             head["idx"]["phase"] = time
             head["acquisition_time_stamp"] = round((index * scan.frames + time) * ticks) % 2**32
@@ -82,12 +100,16 @@ def readouts_of(scan: Scan) -> Iterator[Readout]:
             readouts += _lines(frame, head, np.uint64(0))
             if readouts:
                 readouts[-1].head["flags"] |= flag_bits(ismrmrd.ACQ_LAST_IN_PHASE)
+            if time == last:
+                readouts[-1].head["flags"] |= flag_bits(ismrmrd.ACQ_LAST_IN_SLICE)
             yield from readouts
 
 
 def _placed(blank: np.ndarray, scan: Scan, index: int) -> np.ndarray:
+    """What the scan does not know stays zero, which ISMRMRD's readers take for unstated."""
+    if scan.geometry.affine is None:
+        return blank.copy()
     head, plane = blank.copy(), (RAS_TO_LPS @ scan.geometry.plane(index))[:3]
-    head["idx"]["slice"] = index
     ny, nx = scan.image_shape or scan.grid
     head["position"] = plane @ [nx // 2, ny // 2, 0, 1]
     directions = plane[:, :3] / np.linalg.norm(plane[:, :3], axis=0)

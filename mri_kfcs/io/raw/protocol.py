@@ -10,6 +10,9 @@ from mri_kfcs.errors import InputError
 
 # The share of the sampled bandwidth that carries noise, where the header does not say.
 DEFAULT_NOISE_BANDWIDTH = 0.793
+# The format fixes no unit for time stamps. This is Siemens', which other programs have adopted.
+TICK_SECONDS = 2.5e-3
+_VENDORS_TICKS = {"osi2": 1e-3, **dict.fromkeys(("", "none", "unknown"), TICK_SECONDS)}
 # With a pilot tone, so many samples at the start and at the end of a readout are spoilt.
 _PILOT_TONE_SAMPLES = 3, 1
 _CALIBRATION_MODES = {
@@ -19,6 +22,7 @@ _CALIBRATION_MODES = {
     "external": "separate",
 }
 _MOST_SPACES = 64
+MOST_GATED_FRAMES = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +40,14 @@ class Protocol:
     centre_line: int | None = None
     trajectory: str = "cartesian"
     partitions: int = 1
+    centre_partition: int | None = None
+    recon_thickness: float = 0.0
     repetition_time: float = 0.0
+    echo_spacing: float = 0.0
+    tick: float | None = TICK_SECONDS  # the unit of the time stamps
+    tick_is_certain: bool = False
     frames: int = 0
+    gated_frames: int = 0  # into so many frames a heartbeat is to be sorted
     noise_bandwidth: float = DEFAULT_NOISE_BANDWIDTH
     spoilt_samples: tuple[int, int] = (0, 0)  # at the start and at the end of each readout
     calibration: str | None = None  # embedded, interleaved or separate
@@ -56,12 +66,6 @@ class Protocol:
             raise InputError(
                 f"{source}: EPI is not supported; give Cartesian, radial or spiral data"
             )
-        if self.partitions > 1:
-            raise three_dimensional(source)
-
-
-def three_dimensional(source: str) -> InputError:
-    return InputError(f"{source}: 3-D encoding is not supported; give a scan of 2-D slices")
 
 
 def parse_header(source: str, document: bytes | str) -> Protocol:
@@ -108,10 +112,14 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element) -> Proto
     def count(counter: str) -> int:
         return int(_number(encoding, f"encodingLimits/{counter}/maximum")) + 1
 
+    def centre(step: int) -> int | None:
+        return int(_number(encoding, f"encodingLimits/kspace_encoding_step_{step}/center")) or None
+
     (nx, ny), (recon_x, recon_y) = pair("encodedSpace/matrixSize"), pair("reconSpace/matrixSize")
     if min(nx, ny) < 1:
         raise ValueError("it gives no encoded matrix size")
     vendor = _text(root, "acquisitionSystemInformation/systemVendor").lower()
+    siemens = "siemens" in vendor
     frames = math.prod(map(count, ("phase", "repetition")))
     return Protocol(
         encoded=(int(nx), int(ny)),
@@ -119,15 +127,21 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element) -> Proto
         encoded_fov=pair("encodedSpace/fieldOfView_mm"),
         recon_fov=pair("reconSpace/fieldOfView_mm"),
         thickness=_number(encoding, "encodedSpace/fieldOfView_mm/z"),
-        centre_line=int(_number(encoding, "encodingLimits/kspace_encoding_step_1/center")) or None,
+        centre_line=centre(1),
         trajectory=_text(encoding, "trajectory").lower() or "cartesian",
         partitions=int(_number(encoding, "encodedSpace/matrixSize/z")),
+        centre_partition=centre(2),
+        recon_thickness=_number(encoding, "reconSpace/fieldOfView_mm/z"),
         repetition_time=_number(root, "sequenceParameters/TR") / 1000,
+        echo_spacing=_number(root, "sequenceParameters/echo_spacing") / 1000,
+        tick=TICK_SECONDS if siemens else _VENDORS_TICKS.get(vendor),
+        tick_is_certain=siemens,
+        gated_frames=min(_user_count(root, "RetroGatedImages"), MOST_GATED_FRAMES),
         frames=frames if frames > 1 else 0,
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
         or DEFAULT_NOISE_BANDWIDTH,
         spoilt_samples=_PILOT_TONE_SAMPLES if _user_count(root, "PilotTone") == 1 else (0, 0),
-        opposite_sign="siemens" in vendor,
+        opposite_sign=siemens,
         calibration=_CALIBRATION_MODES.get(
             _text(encoding, "parallelImaging/calibrationMode").lower()
         ),

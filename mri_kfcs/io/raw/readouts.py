@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,11 @@ with warnings.catch_warnings():  # Importing ismrmrd resets the process's warnin
     import ismrmrd.hdf5
 
 HEAD = ismrmrd.hdf5.acquisition_header_dtype
-# The format fixes no unit for time stamps; this is that of Siemens scanners.
-TICK_SECONDS = 2.5e-3
 # More noise samples a coil improve its covariance by nothing that matters.
 MAX_NOISE_SAMPLES = 1 << 16
 # The lowest bits of a series' number are its slice.
 SLICE_BITS = 16
+_MOST_SPACES_TRIED = 16
 
 _CALIBRATION_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION
 _BOTH_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
@@ -47,15 +47,20 @@ _SET_ASIDE = {
 }
 KINDS = ("imaging", "calibration", "other encoding", *_SET_ASIDE)
 IMAGING, CALIBRATION, NOISE = (KINDS.index(kind) for kind in ("imaging", "calibration", "noise"))
+OTHER_ENCODING = KINDS.index("other encoding")
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """``data`` is (coil, sample) complex64; ``trajectory`` is (sample, dimension), or None."""
+    """``data`` is (coil, sample) complex64; ``trajectory`` is (sample, dimension), or None.
+
+    ``weight`` is what it counts for in the mean of a line that its frame has more than once.
+    """
 
     head: Any
     data: np.ndarray
     trajectory: np.ndarray | None = None
+    weight: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +79,7 @@ class StoredReadouts:
     heads: np.ndarray
     load: Callable[[np.ndarray], list[Readout]]
     document: bytes = b""  # the XML header, if the file has one
+    notes: tuple[str, ...] = ()  # warnings about the file
 
 
 def flag_bits(*flags: int) -> np.uint64:
@@ -89,25 +95,65 @@ def kinds_of(heads: Any, protocol: Protocol) -> Any:
     flagged, both = has_flag(heads, _CALIBRATION_FLAG, _BOTH_FLAG), has_flag(heads, _BOTH_FLAG)
     in_frames = protocol.calibration in ("embedded", "interleaved")
     kinds = np.where(flagged & ~both & (not in_frames), CALIBRATION, IMAGING)
-    elsewhere = np.where(flagged, CALIBRATION, KINDS.index("other encoding"))
+    elsewhere = np.where(flagged, CALIBRATION, OTHER_ENCODING)
     kinds = np.where(heads["encoding_space_ref"] != protocol.space, elsewhere, kinds)
     for kind, flags in reversed(_SET_ASIDE.items()):
         kinds = np.where(has_flag(heads, *flags), KINDS.index(kind), kinds)
     return kinds
 
 
-def roles_of(heads: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
-    """Which of a frame's readouts are its data, and which calibrate. Embedded lines do both.
+def main_space(protocol: Protocol, heads: np.ndarray) -> Protocol:
+    """The encoding space of the scan itself: one with several frames, and the most samples."""
 
-    Where the header names no mode, a line that is flagged for both shows that they are embedded.
-    """
-    data = kinds_of(heads, protocol) == IMAGING
+    def size(space: Protocol) -> tuple[bool, int]:
+        own = heads[kinds_of(heads, space) == IMAGING]
+        moving = len(np.unique(series_and_time(own, None)[1])) > 1
+        return moving, int(own["number_of_samples"].sum())
+
+    numbers = np.unique(heads["encoding_space_ref"])[:_MOST_SPACES_TRIED].tolist()
+    return max(map(protocol.in_space, numbers), key=size, default=protocol)
+
+
+def other_series(protocol: Protocol) -> str:
+    return f"only encoding space {protocol.space} is reconstructed, though another has frames too"
+
+
+def with_mode(protocol: Protocol, heads: np.ndarray) -> Protocol:
+    """Where the header names no mode, a line flagged for both uses shows that they are embedded."""
+    both = has_flag(heads, _BOTH_FLAG) & (heads["encoding_space_ref"] == protocol.space)
+    embedded = protocol.calibration is None and both.any()
+    return replace(protocol, calibration="embedded") if embedded else protocol
+
+
+def roles_of(heads: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
+    """Which of a frame's readouts are its data, and which calibrate. Embedded lines do both."""
+    data = kinds_of(heads, with_mode(protocol, heads)) == IMAGING
     if protocol.calibration == "interleaved":
         return data, ~data
-    flagged = has_flag(heads, _CALIBRATION_FLAG, _BOTH_FLAG)
-    if protocol.calibration is None and (data & flagged).any():
-        data = heads["encoding_space_ref"] == protocol.space
-    return data, flagged
+    return data, has_flag(heads, _CALIBRATION_FLAG, _BOTH_FLAG)
+
+
+def lines_of(heads: np.ndarray) -> np.ndarray:
+    return np.asarray(heads["idx"]["kspace_encode_step_1"], int)
+
+
+def partitions_of(heads: np.ndarray) -> np.ndarray:
+    return np.asarray(heads["idx"]["kspace_encode_step_2"], int)
+
+
+def centre_samples(heads: np.ndarray) -> np.ndarray:
+    """A centre of 0 is a field left unset: a Cartesian readout never starts at k = 0."""
+    stated = heads["center_sample"]
+    return np.where(stated, stated, heads["number_of_samples"] // 2).astype(int)
+
+
+def is_mirrored(heads: np.ndarray) -> np.ndarray:
+    """Whether a readout is reversed, with its centre counted in the stored order.
+
+    A symmetric echo states half its length, whichever way it runs.
+    """
+    symmetric = 2 * centre_samples(heads) == heads["number_of_samples"]
+    return np.asarray(has_flag(heads, ismrmrd.ACQ_IS_REVERSE) & ~symmetric)
 
 
 def series_and_time(heads: Any, time_counter: str | None) -> tuple[Any, Any]:
@@ -151,6 +197,11 @@ def noise_samples(
 
 def heads_of(readouts: Sequence[Readout]) -> np.ndarray:
     return np.frombuffer(b"".join(readout.head.tobytes() for readout in readouts), HEAD)
+
+
+def is_plain(head: Any) -> bool:
+    """Whether no flag marks a readout as anything but imaging data."""
+    return not has_flag(head, _CALIBRATION_FLAG, *chain(*_SET_ASIDE.values()))
 
 
 def is_compressed(heads: Any) -> bool:

@@ -2,145 +2,178 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from mri_kfcs.data import Frame, Geometry, Label, Scan, is_even_stack
 from mri_kfcs.errors import InputError
+from mri_kfcs.io import faults
 from mri_kfcs.io.detect import Source
-from mri_kfcs.io.faults import reading, warn
+from mri_kfcs.io.hdf5_survey import BLOCK
 from mri_kfcs.io.orientation import stack_order
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw.framing import Framing, no_trajectory
-from mri_kfcs.io.raw.protocol import Protocol
-from mri_kfcs.io.raw.readouts import StoredReadouts
+from mri_kfcs.io.raw import spokes
+from mri_kfcs.io.raw.framing import Framing
+from mri_kfcs.io.raw.readouts import Readout, StoredReadouts
+from mri_kfcs.io.raw.schedule import Schedule, Warn, grouped, schedule
 from mri_kfcs.options.reading import ReadOptions
 
-# A repetition time under this is that of one line; over it, that of a frame.
-_LONGEST_LINE_SECONDS = 0.015
 _NONE = np.zeros(0, int)
 
 
 def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOptions) -> Scan:
-    name, heads, protocol = source.name, stored.heads, stored.protocol
-    kinds, notes = sorting.kinds_of(heads, protocol), list[str]()
-    imaging = np.flatnonzero(kinds == sorting.IMAGING)
-    if not len(imaging):
-        raise InputError(f"{name}: it holds no imaging readouts; give the scan itself")
-    framing = Framing.fit(name, protocol, heads[imaging], notes)
-    sorting.check_coils(name, heads[imaging], framing.coils)
-    series, time = sorting.series_and_time(heads, options.time_counter)
-    keys, firsts = np.unique(series[imaging], return_index=True)
-    times = frame_times(time[imaging])
-    if protocol.frames not in (0, len(times)) and not options.time_counter:
-        warn(
-            name,
-            notes,
-            f"the header states {protocol.frames} frames, but the data have {len(times)}",
-        )
-    members = _groups(np.flatnonzero(kinds <= sorting.CALIBRATION), series, time)
-    references = _references(np.flatnonzero(kinds == sorting.CALIBRATION), series, time)
-    starts = {key: time[imaging][series[imaging] == key].min() for key in keys.tolist()}
-    first = stored.load(members[int(keys[0]), int(time[imaging[firsts[0]]])])
-    framing = framing.with_units(first, options.trajectory_units)
-    if not (framing.cartesian or options.trajectory or framing.frame(first).trajectory is not None):
-        raise no_trajectory(name)
+    name, notes = source.name, list[str]()
+    warn = functools.partial(faults.warn, name, notes)
+    for note in stored.notes:
+        warn(note)
+    stored = as_measured(name, stored, options, warn)
+    heads, protocol = stored.heads, stored.protocol
+    plan = _plan(name, stored, options, warn)
+    members, kinds = plan.members(), sorting.kinds_of(heads, protocol)
+    imaging = heads[kinds == sorting.IMAGING]
+    first = stored.load(next(iter(members.values()))[0])
+    framing = Framing.fit(name, protocol, imaging, first, options, warn)
+    units = framing.spokes and framing.spokes.units
+    if framing.spokes and not (units or options.trajectory):
+        raise spokes.no_trajectory(name)
 
-    own = imaging[series[imaging] == keys[0]]
-    frame_time = frame_interval(protocol, heads[own], time[own])
-    order, geometry = stack_geometry(framing, heads[imaging[firsts]], keys, frame_time, notes)
-
-    def load_frame(slice_index: int, frame_index: int) -> Frame:
-        key, now = int(keys[order[slice_index]]), int(times[frame_index])
-        reference = references.get(sorting.slice_of(key), _NONE) if now <= starts[key] else _NONE
-        with reading(name):
-            return framing.frame(
-                stored.load(members.get((key, now), _NONE)), stored.load(reference)
-            )
-
-    noise = np.flatnonzero((kinds == sorting.NOISE) & (heads["active_channels"] == framing.coils))
-    noise = noise[np.cumsum(heads["number_of_samples"][noise]) <= 2 * sorting.MAX_NOISE_SAMPLES]
-    index = heads["idx"][imaging]
-    varying = [counter for counter in ("repetition", "phase") if np.ptp(index[counter])]
-    labels = tuple(Label(*(int(index[c][i]) for c in Label._fields)) for i in firsts[order])
+    keys, firsts = np.unique(plan.series, return_index=True)
+    leaders = heads[plan.index[firsts]]
+    order, geometry = stack_geometry(framing, leaders, keys, plan.frame_time, warn)
+    labels = _labels(leaders[order], framing.z.kept)
+    depth = framing.z.filled
     details = {
         "format": source.format,
         "fourier_sign": "siemens" if protocol.opposite_sign else "usual",
-        "time_counter": options.time_counter or " and ".join(varying) or None,
-        "encoded_matrix": list(framing.encoded[::-1]),
+        **plan.details,
+        "encoded_matrix": [framing.x.encoded, framing.y.encoded],
         "readouts": {sorting.KINDS[k]: n for k, n in enumerate(np.bincount(kinds).tolist()) if n},
         "series": [label._asdict() for label in labels],
-        **({"trajectory_units": framing.units} if framing.units else {}),
+        **({"encoding_space": protocol.space} if len(protocol.spaces) > 1 else {}),
+        **({"partitions": depth, "partitions_kept": framing.z.kept} if depth > 1 else {}),
+        **({"trajectory_units": units.name} if units else {}),
         "warnings": notes,
     }
+    noise = np.flatnonzero((kinds == sorting.NOISE) & (heads["active_channels"] == framing.coils))
+    noise = noise[np.cumsum(heads["number_of_samples"][noise]) <= 2 * sorting.MAX_NOISE_SAMPLES]
     return Scan(
         source=name,
-        slices=len(keys),
-        frames=len(times),
+        slices=len(keys) * depth,
+        frames=len(plan.times),
         coils=framing.coils,
         grid=framing.grid,
-        load_frame=load_frame,
+        load_frame=_loader(stored, framing, plan, keys[order].tolist(), options),
         image_shape=None if framing.image_shape == framing.grid else framing.image_shape,
-        noise=sorting.noise_samples(name, stored.load(noise), heads[imaging[0]], protocol),
-        geometry=replace(geometry, labels=labels),
+        noise=sorting.noise_samples(name, stored.load(noise), imaging[0], protocol),
+        geometry=replace(geometry, labels=labels, gated=plan.gated),
         details=details,
     )
 
 
-def frame_interval(protocol: Protocol, heads: np.ndarray, time: np.ndarray) -> float | None:
-    """Seconds between frames, from one slice's time stamps or else the repetition time."""
-    times, frame, counts = np.unique(time, return_inverse=True, return_counts=True)
-    stated = protocol.repetition_time
-    middles = np.bincount(frame, heads["acquisition_time_stamp"]) / counts
-    if len(times) > 1 and (step := float(np.median(np.diff(middles))) * sorting.TICK_SECONDS) > 0:
-        return stated if abs(stated - step) <= sorting.TICK_SECONDS else step
-    if len(times) > 1 and stated:
-        return stated * float(np.median(counts)) if stated < _LONGEST_LINE_SECONDS else stated
-    return None
+def as_measured(
+    name: str, stored: StoredReadouts, options: ReadOptions, warn: Warn
+) -> StoredReadouts:
+    """With the protocol that the readouts show: their encoding space, mode and trajectory."""
+    protocol = sorting.with_mode(sorting.main_space(stored.protocol, stored.heads), stored.heads)
+    protocol.check_supported(name)
+    kinds = sorting.kinds_of(stored.heads, protocol)
+    imaging = np.flatnonzero(kinds == sorting.IMAGING)
+    if sorting.series_and_time(stored.heads[kinds == sorting.OTHER_ENCODING], None)[1].any():
+        warn(sorting.other_series(protocol))
+    if options.trajectory:
+        return replace(stored, protocol=replace(protocol, trajectory="other"))
+    if not len(imaging) or (stored.heads["trajectory_dimensions"][imaging] < 2).any():
+        return replace(stored, protocol=protocol)
+    sample = stored.load(imaging[:: len(imaging) // 64 | 1] if len(imaging) > 128 else imaging)
+    sample += stored.load(imaging[:8])
+    stored = replace(stored, protocol=spokes.with_stored_trajectory(protocol, sample, warn))
+    if stored.protocol.trajectory == "cartesian":
+        return stored
+    stacked = spokes.stacked_kz(name, spokes.stored_points(sample)) is not None
+    counted = np.ptp(sorting.partitions_of(stored.heads[imaging]))
+    return _with_partitions(name, stored, imaging) if stacked and not counted else stored
 
 
-def frame_times(time: np.ndarray) -> np.ndarray:
-    """The frames' time keys. A few that are missing from a plain count are empty frames."""
-    present = np.unique(time)
-    step = np.gcd.reduce(np.diff(present)) or np.uint64(1)
-    if (present[-1] - present[0]) // step < 1.5 * len(present):
-        return np.arange(present[0], present[-1] + 1, step)
-    return present
+def _with_partitions(name: str, stored: StoredReadouts, imaging: np.ndarray) -> StoredReadouts:
+    """Count the partitions of a stack that has its kz in the trajectory alone."""
+    blocks = (stored.load(imaging[at : at + BLOCK]) for at in range(0, len(imaging), BLOCK))
+    kz = [np.asarray(each.trajectory)[0, 2] for block in blocks for each in block]
+    numbers, centre = spokes.partitions_of(name, np.array(kz))
+    heads = stored.heads.copy()
+    heads["idx"]["kspace_encode_step_2"][imaging] = numbers
+
+    def load(indices: np.ndarray) -> list[Readout]:
+        pairs = zip(stored.load(indices), heads[indices], strict=True)
+        return [replace(each, head=head) for each, head in pairs]
+
+    protocol = replace(stored.protocol, centre_partition=centre)
+    return replace(stored, protocol=protocol, heads=heads, load=load)
 
 
-def _groups(
-    used: np.ndarray, series: np.ndarray, time: np.ndarray
-) -> dict[tuple[int, int], np.ndarray]:
-    """The indices ``used``, parted by series and time."""
-    used = used[np.lexsort((time[used], series[used]))]
-    starts = np.flatnonzero((np.diff(series[used]) != 0) | (np.diff(time[used]) != 0)) + 1
-    parts = np.split(used, starts) if len(used) else []
-    return {(int(series[part[0]]), int(time[part[0]])): part for part in parts}
+def _plan(name: str, stored: StoredReadouts, options: ReadOptions, warn: Warn) -> Schedule:
+    """A trajectory from another file has the shape of the stored frames, so those are cut later."""
+    plan = schedule(name, stored.protocol, stored.heads, options, warn)
+    if options.spokes_per_frame and stored.protocol.trajectory == "cartesian":
+        raise InputError(f"{name}: --spokes-per-frame needs a trajectory; give --trajectory")
+    if not (options.spokes_per_frame and options.trajectory):
+        return plan
+    uncut = replace(options, spokes_per_frame=None)
+    whole = schedule(name, replace(stored.protocol, gated_frames=0), stored.heads, uncut, warn)
+    spoke = plan.frame_time and plan.frame_time / options.spokes_per_frame
+    return replace(whole, details={**whole.details, "spoke_time_s": spoke})
 
 
-def _references(used: np.ndarray, series: np.ndarray, time: np.ndarray) -> dict[int, np.ndarray]:
-    """Each slice's first reference scan, whatever its set and contrast."""
-    groups = sorted(_groups(used, series, time).items(), key=lambda group: -group[1][0])
-    return {sorting.slice_of(key): indices for (key, _), indices in groups}
+def _loader(
+    stored: StoredReadouts, framing: Framing, plan: Schedule, keys: list[int], options: ReadOptions
+) -> Callable[[int, int], Frame]:
+    """A reference scan goes with its frame, and a slice's first one with each series' start."""
+    members, depth = plan.members(), framing.z.filled
+    starts = dict(reversed(members.keys()))
+    index = np.flatnonzero(sorting.kinds_of(stored.heads, stored.protocol) == sorting.CALIBRATION)
+    parts = grouped(*sorting.series_and_time(stored.heads[index], options.time_counter), index)
+    own = {key: index[part] for key, part in parts.items()}
+    shared = {sorting.slice_of(key[0]): own[key] for key in sorted(own, key=lambda k: -own[k][0])}
+
+    @functools.lru_cache(1 if depth > 1 else 0)
+    def partitions(key: int, time: int) -> Callable[[int], Frame]:
+        indices, weights = members.get((key, time), (_NONE, _NONE))
+        pairs = zip(stored.load(indices), weights.tolist(), strict=True)
+        readouts = [each if weight == 1 else replace(each, weight=weight) for each, weight in pairs]
+        fallback = shared.get(sorting.slice_of(key), _NONE) if time <= starts[key] else _NONE
+        return framing.partitions(readouts, stored.load(own.get((key, time), fallback)))
+
+    def load_frame(slice_index: int, frame_index: int) -> Frame:
+        volume, z = divmod(slice_index, depth)
+        with faults.reading(framing.source):
+            return partitions(keys[volume], int(plan.times[frame_index]))(z)
+
+    return load_frame
+
+
+def _labels(heads: np.ndarray, planes: int) -> tuple[Label, ...]:
+    """Each plane of a slab is a place of its own."""
+    return tuple(
+        Label(int(each["slice"]) * planes + plane, int(each["contrast"]), int(each["set"]))
+        for each in heads["idx"]
+        for plane in range(planes)
+    )
 
 
 def stack_geometry(
-    framing: Framing,
-    heads: np.ndarray,
-    keys: np.ndarray,
-    frame_time: float | None,
-    notes: list[str],
+    framing: Framing, heads: np.ndarray, keys: np.ndarray, frame_time: float | None, warn: Warn
 ) -> tuple[np.ndarray, Geometry]:
     """The order of the series, by set, contrast and position, and their geometry in that order."""
-    found = [framing.plane(head) for head in heads]
-    if any(plane is None for plane in found):
-        size = framing.pixel and (*framing.pixel, framing.protocol.thickness or 1.0)
+    found = [framing.planes(head) for head in heads]
+    if any(planes is None for planes in found):
+        size = framing.pixel and (*framing.pixel, framing.z.pixel or 1.0)
         return np.arange(len(keys)), Geometry(size, None, frame_time)
-    planes = np.array(found)
-    order = stack_order(planes)
+    slabs = np.array(found)
+    order = stack_order(slabs[:, 0])
     order = order[np.argsort(keys[order] >> sorting.SLICE_BITS, kind="stable")]
-    if not is_even_stack(planes[order]):
-        message = "its slices are not one even stack, so NIfTI places only the first; use --slice"
-        warn(framing.source, notes, message)
-    return order, Geometry.of_planes(planes[order], frame_time)
+    planes = slabs[order].reshape(-1, 4, 4)
+    if not is_even_stack(planes):
+        warn("its slices are not one even stack, so NIfTI places only the first; use --slice")
+    return order, Geometry.of_planes(planes, frame_time)

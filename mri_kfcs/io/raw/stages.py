@@ -20,6 +20,7 @@ class Line:
     centre: int
     row: int
     backwards: bool
+    weight: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,10 @@ def kept_samples(head: Any, spoilt: tuple[int, int]) -> slice:
 
 
 def forwards(line: Line) -> Line:
-    return replace(line, data=line.data[:, ::-1], backwards=False) if line.backwards else line
+    if not line.backwards:
+        return line
+    centre = line.data.shape[1] - 1 - line.centre
+    return replace(line, data=line.data[:, ::-1], centre=centre, backwards=False)
 
 
 def without_discarded(line: Line, kept: slice) -> Line:
@@ -60,20 +64,38 @@ def centred(line: Line, width: int) -> Line:
 
 
 def averaged(lines: Sequence[Line], coils: int, width: int) -> Rows:
-    """The mean of the centred lines of each row."""
+    """The weighted mean of the centred lines of each row."""
     numbers = np.unique(np.array([line.row for line in lines], int))
     total = np.zeros((coils, len(numbers), width), np.complex64)
-    counts = np.zeros((len(numbers), width), np.float32)
+    weights, squares = np.zeros((2, len(numbers), width), np.float32)
     for line in lines:
         at = numbers.searchsorted(line.row)
-        total[:, at] += line.data
+        total[:, at] += line.weight * line.data
         # As in arrays, a sample that is zero in every coil is padding.
-        counts[at] += line.data.any(axis=0)
-    total /= np.maximum(counts, 1)
-    measured = counts > 0
-    return Rows(
-        numbers, total, measured, float(np.median(counts[measured])) if measured.any() else 1.0
-    )
+        present = line.data.any(axis=0)
+        weights[at] += line.weight * present
+        squares[at] += line.weight**2 * present
+    measured = weights > 0
+    total /= np.where(measured, weights, 1)
+    counts = weights[measured] ** 2 / squares[measured]
+    return Rows(numbers, total, measured, float(np.median(counts)) if len(counts) else 1.0)
+
+
+def respaced(rows: Rows, ny: int, along_x: float, along_y: float) -> Rows:
+    """Resample a block that was measured over a view so many times as wide as the scan's."""
+    if max(abs(along_x - 1), abs(along_y - 1)) < 0.01 or not rows.measured.any():
+        return rows
+
+    def sinc(measured: np.ndarray, size: int, ratio: float) -> tuple[np.ndarray, np.ndarray]:
+        places = (np.arange(size) - size // 2) * ratio + size // 2
+        within = (measured[0] <= places) & (places <= measured[-1])
+        return within, np.sinc(places[:, None] - measured).astype(np.float32) * within[:, None]
+
+    columns = np.flatnonzero(rows.measured.any(axis=0))
+    in_x, across = sinc(columns, rows.values.shape[-1], along_x)
+    in_y, down = sinc(rows.numbers, ny, along_y)
+    values = down[in_y] @ rows.values[..., columns] @ across.T
+    return Rows(np.flatnonzero(in_y), values, np.tile(in_x, (in_y.sum(), 1)), rows.averages)
 
 
 def without_oversampling(rows: Rows, nx: int) -> Rows:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -11,8 +12,18 @@ import numpy as np
 from mri_kfcs.errors import MissingExtraError
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import check_claim, damaged
-from mri_kfcs.io.raw.protocol import Protocol
-from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, flag_bits, ismrmrd
+from mri_kfcs.io.raw.protocol import MOST_GATED_FRAMES, Protocol
+from mri_kfcs.io.raw.readouts import (
+    HEAD,
+    IMAGING,
+    Readout,
+    StoredReadouts,
+    centre_samples,
+    flag_bits,
+    ismrmrd,
+    kinds_of,
+    lines_of,
+)
 
 _FLAGS = {
     "NOISEADJSCAN": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
@@ -46,6 +57,8 @@ _CALIBRATION_MODES = {
 }
 _THREE_DIMENSIONAL = 4
 _READOUT_OVERSAMPLING = 2
+_RETROSPECTIVE, _NO_HEARTBEAT = 8, (1, 16)  # A method of gating; no signal, and the breathing.
+_ADJUSTMENT_DWELL_MICROSECONDS = {"AdjCoilSens": 5.0, "AdjQuietCoilSens": 4.0}
 
 
 def open_twix(source: Source) -> StoredReadouts:
@@ -58,25 +71,26 @@ def open_twix(source: Source) -> StoredReadouts:
         ) from error
     places: list[int] = []
     heads: list[np.ndarray] = []
-    centre_line, noise = None, flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+    centres, noise = None, flag_bits(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
     with source.path.open("rb") as stream:
         modern, extents = _measurements(source, stream, twixtools)
-        for number, (start, end) in enumerate(reversed(extents)):
+        for number, (start, end, title) in enumerate(reversed(extents)):
             if number and any(head["flags"] & noise for head in heads):
                 break
             stream.seek(start)
             length = struct.unpack("<I", stream.read(4))[0]
             check_claim(source.name, start + length, end)
             yaps = _measurement_parameters(source.name, stream, start, length, twixtools)
+            dwell = _noise_dwell(title, yaps)
             for block in _blocks(source.name, stream, start + length, end, modern, twixtools):
-                head = _head(block, yaps)
+                head = _head(block, yaps, dwell)
                 if not number or head["flags"] & noise:
                     places.append(block.mem_pos)
                     heads.append(head)
-                if not number and centre_line is None and block.is_image_scan():
-                    centre_line = int(block.mdh.CenterLin)
+                if not number and centres is None and block.is_image_scan():
+                    centres = int(block.mdh.CenterLin), int(block.mdh.CenterPar)
             if not number:
-                protocol = _protocol(yaps, centre_line)
+                protocol, pulseq = _protocol(yaps, *centres or (0, 0)), _is_pulseq(yaps)
     table = np.frombuffer(b"".join(head.tobytes() for head in heads), HEAD)
 
     def load(indices: np.ndarray) -> list[Readout]:
@@ -87,23 +101,26 @@ def open_twix(source: Source) -> StoredReadouts:
                 readouts.append(Readout(table[index], twixtools.mdb.Mdb(stream, modern).data))
         return readouts
 
-    return StoredReadouts(protocol, table, load)
+    stored = StoredReadouts(protocol, table, load)
+    return _as_pulseq(stored) if pulseq else stored
 
 
 def _measurements(
     source: Source, stream: IO[bytes], twixtools: Any
-) -> tuple[bool, list[tuple[int, int]]]:
-    """Whether the file has the layout of VD and later, and where each measurement lies."""
+) -> tuple[bool, list[tuple[int, int, str]]]:
+    """Whether the file has the layout of VD and later, and each measurement's place and name."""
     size = source.path.stat().st_size
     modern, count = twixtools.helpers.idea_version_check(stream)
     if not modern:
-        return False, [(0, size)]
+        return False, [(0, size, "")]
     entries = np.fromfile(stream, twixtools.hdr_def.MultiRaidFileHeader, 1)[0]["entry"][:count]
-    extents = [
-        (int(e["off_"]), int(e["off_"]) + int(e["len_"]) if e["len_"] else size) for e in entries
-    ]
-    check_claim(source.name, max(start for start, _ in extents), size)
-    return True, [(start, min(end, size)) for start, end in extents]
+    extents = []
+    for entry in entries:
+        start, title = int(entry["off_"]), bytes(entry["protName_"]).split(b"\0")[0]
+        check_claim(source.name, start, size)
+        end = min(start + int(entry["len_"]), size) if entry["len_"] else size
+        extents.append((start, end, title.decode("latin-1")))
+    return True, extents
 
 
 def _measurement_parameters(
@@ -139,7 +156,17 @@ def _blocks(
     raise damaged(name, "the measurement's end mark is missing")
 
 
-def _head(block: Any, yaps: Any) -> np.ndarray:
+def _noise_dwell(title: str, yaps: Any) -> float | None:
+    """In microseconds, if the measurement's name or the scanner's software fixes it."""
+    for name in (title, _text(yaps, "tProtocolName")):
+        if name in _ADJUSTMENT_DWELL_MICROSECONDS:
+            return _ADJUSTMENT_DWELL_MICROSECONDS[name]
+    names = "tBaselineString", "tMeasuredBaselineString"
+    software = "".join(_text(yaps, "sProtConsistencyInfo", name) for name in names)
+    return 5.0 if "NXVA" in software or "XA" in software else None
+
+
+def _head(block: Any, yaps: Any, noise_dwell: float | None) -> np.ndarray:
     mdh, head = block.mdh, np.zeros((), HEAD)
     head["flags"] = flag_bits(*{flag for name, flag in _FLAGS.items() if block.is_flag_set(name)})
     head["version"], head["acquisition_time_stamp"] = 1, mdh.TimeStamp
@@ -149,8 +176,8 @@ def _head(block: Any, yaps: Any) -> np.ndarray:
     head["discard_pre"], head["discard_post"] = mdh.CutOff.Pre, mdh.CutOff.Post
     for theirs, ours in _COUNTERS.items():
         head["idx"][ours] = getattr(mdh.Counter, theirs)
-    if block.is_flag_set("NOISEADJSCAN"):  # Noise adjustments last 7.68 ms, whatever the protocol.
-        head["sample_time_us"] = 7680 / max(mdh.SamplesInScan, 1)
+    if block.is_flag_set("NOISEADJSCAN"):  # Other noise readouts last 7.68 ms.
+        head["sample_time_us"] = noise_dwell or 7680 / max(mdh.SamplesInScan, 1)
     else:
         head["sample_time_us"] = _number(yaps, "sRXSPEC", "alDwellTime", 0) / 1000
     place = mdh.SliceData.SlicePos
@@ -163,16 +190,63 @@ def _head(block: Any, yaps: Any) -> np.ndarray:
     return head
 
 
-def _number(tree: Any, *path: str | int) -> float:
+def _text(tree: Any, *path: str | int) -> str:
     try:
         for step in path:
             tree = tree[step]
-        return float(int(tree, 0) if isinstance(tree, str) else tree)
-    except (LookupError, TypeError, ValueError):
+    except (LookupError, TypeError):
+        return ""
+    return str(tree).strip('" ')
+
+
+def _number(tree: Any, *path: str | int) -> float:
+    text = _text(tree, *path)
+    try:
+        return float(int(text, 16) if text.startswith("0x") else text)
+    except ValueError:
         return 0.0
 
 
-def _protocol(yaps: Any, centre_line: int | None) -> Protocol:
+def _gated_frames(yaps: Any) -> int:
+    """The number of images is stated in every protocol, and counts only with this method."""
+    method, signal, images = (
+        _number(yaps, "sPhysioImaging", name)
+        for name in ("lMethod1", "lSignal1", "lRetroGatedImages")
+    )
+    gated = method == _RETROSPECTIVE and signal not in _NO_HEARTBEAT
+    return min(max(int(images), 0), MOST_GATED_FRAMES) if gated else 0
+
+
+def _is_pulseq(yaps: Any) -> bool:
+    return any("pulseq" in _text(yaps, n).lower() for n in ("tSequenceFileName", "tProtocolName"))
+
+
+def _as_pulseq(stored: StoredReadouts) -> StoredReadouts:
+    """The protocol is only that of Pulseq's interpreter, so the readouts must tell the matrix."""
+    protocol = replace(stored.protocol, repetition_time=0.0)
+    heads = stored.heads[kinds_of(stored.heads, protocol) == IMAGING]
+    if not len(heads) or not np.ptp(lines_of(heads)):  # Without labels, only a trajectory helps.
+        return replace(stored, protocol=replace(protocol, trajectory="other"))
+    samples = 2 * int(centre_samples(heads).max())
+    samples = max(samples, int(heads["number_of_samples"].max()))
+    lines = max(int(lines_of(heads).max()) + 1, 2 * (protocol.centre_line or 0))
+    if samples == protocol.encoded[0] and lines <= protocol.encoded[1]:
+        return replace(stored, protocol=protocol)
+    (fov_x, fov_y), factor = protocol.recon_fov, 1 + (samples >= _READOUT_OVERSAMPLING * lines)
+    protocol = replace(
+        protocol,
+        encoded=(samples, lines),
+        recon=(samples // factor, lines),
+        encoded_fov=(factor * fov_x, fov_y),
+    )
+    note = (
+        f"its Pulseq protocol does not describe its {samples} x {lines} samples; they are taken to "
+        f"span the stated view of {fov_x:g} x {fov_y:g} mm, so check the voxel size"
+    )
+    return replace(stored, protocol=protocol, notes=(note,))
+
+
+def _protocol(yaps: Any, centre_line: int, centre_partition: int) -> Protocol:
     base = int(yaps["sKSpace"]["lBaseResolution"])
     lines = int(_number(yaps, "sKSpace", "lPhaseEncodingLines")) or 2 * (centre_line or base // 2)
     fov_x, fov_y, thickness = (
@@ -181,15 +255,20 @@ def _protocol(yaps: Any, centre_line: int | None) -> Protocol:
     )
     oversampling = 1 + _number(yaps, "sKSpace", "dPhaseOversamplingForDialog")
     trajectory = _TRAJECTORIES.get(int(_number(yaps, "sKSpace", "ucTrajectory")) or 1, "other")
+    slab = _number(yaps, "sKSpace", "ucDimension") == _THREE_DIMENSIONAL
     return Protocol(
         encoded=(_READOUT_OVERSAMPLING * base, lines),
         recon=(base, round(base * fov_y / fov_x) if fov_x and fov_y else lines),
         encoded_fov=(_READOUT_OVERSAMPLING * fov_x, oversampling * fov_y),
         recon_fov=(fov_x, fov_y),
-        thickness=thickness,
+        thickness=thickness * (1 + slab * _number(yaps, "sKSpace", "dSliceOversamplingForDialog")),
+        recon_thickness=thickness,
         centre_line=centre_line or None,
         trajectory="epi" if _number(yaps, "sFastImaging", "lEPIFactor") > 1 else trajectory,
-        partitions=2 if _number(yaps, "sKSpace", "ucDimension") == _THREE_DIMENSIONAL else 1,
+        partitions=int(_number(yaps, "sKSpace", "lPartitions")) if slab else 1,
+        centre_partition=centre_partition or None,
+        gated_frames=_gated_frames(yaps),
+        tick_is_certain=True,
         repetition_time=_number(yaps, "alTR", 0) / 1e6,
         opposite_sign=True,
         calibration=_CALIBRATION_MODES.get(int(_number(yaps, "sPat", "ucRefScanMode"))),

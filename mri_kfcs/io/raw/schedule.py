@@ -1,0 +1,174 @@
+"""Which readouts make which frame: by their counters, by the heartbeat, or by counting spokes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.raw import gating, timing
+from mri_kfcs.io.raw import readouts as sorting
+from mri_kfcs.io.raw.protocol import Protocol
+from mri_kfcs.options.reading import ReadOptions
+
+# The lines within this share of the matrix from its centre are those that no image can do without.
+_CENTRAL = 1 / 16
+
+Warn = Callable[[str], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The readout at ``index`` goes to the frame ``time`` of ``series``, with ``weight``.
+
+    Those four are arrays of one length, and a readout may appear more than once. ``times`` are
+    the frames' keys, in order. ``gated``: they are the phases of one heartbeat.
+    """
+
+    index: np.ndarray
+    series: np.ndarray
+    time: np.ndarray
+    weight: np.ndarray
+    times: np.ndarray
+    frame_time: float | None
+    gated: bool = False
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def members(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        """For each series and time, its readouts' rising indices and their weights."""
+        return {
+            key: (self.index[part], self.weight[part])
+            for key, part in grouped(self.series, self.time, self.index).items()
+        }
+
+
+def grouped(
+    series: np.ndarray, time: np.ndarray, index: np.ndarray
+) -> dict[tuple[int, int], np.ndarray]:
+    """The positions that have each series and time, in the order of ``index``."""
+    order = np.lexsort((index, time, series))
+    starts = np.flatnonzero((np.diff(series[order]) != 0) | (np.diff(time[order]) != 0)) + 1
+    parts = np.split(order, starts) if len(order) else []
+    return {(int(series[part[0]]), int(time[part[0]])): part for part in parts}
+
+
+def cardiac_phases(protocol: Protocol, options: ReadOptions) -> int:
+    """Into how many frames the scan is to be gated, or 0. Another way to make frames overrules."""
+    otherwise = options.time_counter or options.spokes_per_frame
+    return options.cardiac_phases or (0 if otherwise else protocol.gated_frames)
+
+
+def schedule(
+    source: str, protocol: Protocol, heads: np.ndarray, options: ReadOptions, warn: Warn
+) -> Schedule:
+    """Of the imaging readouts among ``heads``."""
+    index = np.flatnonzero(sorting.kinds_of(heads, protocol) == sorting.IMAGING)
+    if not len(index):
+        raise InputError(f"{source}: it holds no imaging readouts; give the scan itself")
+    heads = heads[index]
+    series, time = sorting.series_and_time(heads, options.time_counter)
+    if options.cardiac_phases and (options.time_counter or options.spokes_per_frame):
+        raise InputError(
+            f"{source}: --cardiac-phases, --time-counter and --spokes-per-frame each make the "
+            "frames; give --cardiac-phases alone"
+        )
+    if count := cardiac_phases(protocol, options):
+        if gating.has_triggers(heads):
+            return _by_heartbeat(protocol, heads, index, series, count, warn)
+        if options.cardiac_phases:
+            raise InputError(
+                f"{source}: its readouts have no ECG times; leave out --cardiac-phases"
+            )
+        warn("the header says gated, but there are no ECG times; the counters make the frames")
+    if options.spokes_per_frame:
+        return _by_spokes(source, protocol, heads, index, series, options.spokes_per_frame)
+    times = frame_times(time)
+    if protocol.frames not in (0, len(times)) and not options.time_counter:
+        warn(f"the header states {protocol.frames} frames, but the data have {len(times)}")
+    varying = [counter for counter in ("repetition", "phase") if np.ptp(heads["idx"][counter])]
+    details = {"time_counter": options.time_counter or " and ".join(varying) or None}
+    seconds = timing.frame_interval(protocol, heads, series, times.searchsorted(time))
+    return Schedule(index, series, time, np.ones(len(index)), times, seconds, details=details)
+
+
+def frame_times(time: np.ndarray) -> np.ndarray:
+    """The frames' time keys. A few that are missing from a plain count are empty frames."""
+    present = np.unique(time)
+    step = np.gcd.reduce(np.diff(present)) or np.uint64(1)
+    if (present[-1] - present[0]) // step < 1.5 * len(present):
+        return np.arange(present[0], present[-1] + 1, step)
+    return present
+
+
+def _by_spokes(
+    source: str, protocol: Protocol, heads: np.ndarray, index: np.ndarray, series: np.ndarray,
+    spokes: int,
+) -> Schedule:  # fmt: skip
+    """Each partition of each series is cut into runs of ``spokes``. A short rest is dropped."""
+    rank, total = np.empty(len(index), int), 0
+    for part in grouped(series, heads["idx"]["kspace_encode_step_2"], index).values():
+        rank[part], total = np.arange(len(part)), max(total, len(part))
+    if spokes > total:
+        raise InputError(f"{source}: it has only {total} spokes; lower --spokes-per-frame")
+    used, time = rank < total - total % spokes, rank // spokes
+    seconds = timing.frame_interval(protocol, heads[used], series[used], time[used])
+    details = {"time_counter": None, "spokes_per_frame": spokes, "spokes_left_over": total % spokes}
+    entries = index[used], series[used], time[used], np.ones(used.sum())
+    return Schedule(*entries, np.arange(total // spokes), seconds, details=details)
+
+
+def _by_heartbeat(
+    protocol: Protocol, heads: np.ndarray, index: np.ndarray, series: np.ndarray, count: int,
+    warn: Warn,
+) -> Schedule:  # fmt: skip
+    """Repetitions of a whole cine stay apart. Each slice has its own usual beat."""
+    counters = heads["idx"]
+    repeat = counters["repetition"].astype(int) * bool(np.ptp(counters["phase"]))
+    steps = (counters[f"kspace_encode_step_{axis}"] for axis in (1, 2))
+    names = np.column_stack([each.astype(np.uint64) for each in (series, repeat, *steps)])
+    lines = np.unique(names, axis=0, return_inverse=True)[1].ravel()
+    share, phases, kept = np.empty(len(index)), np.empty(len(index)), np.empty(len(index), bool)
+    usual, total, left_out = [], 0, 0
+    for own in grouped(counters["slice"], repeat, index).values():
+        beats = gating.find_beats(heads[own])
+        dropped = _beats_to_drop(protocol, heads[own], lines[own], beats, warn)
+        share[own], phases[own] = beats.share, beats.phases[beats.number]
+        kept[own] = ~dropped[beats.number]
+        usual.append(beats.usual)
+        total, left_out = total + len(dropped), left_out + int(dropped.sum())
+    used = np.flatnonzero(kept)
+    if protocol.trajectory == "cartesian":
+        chosen, frames, weights = gating.spread(lines[used], share[used], phases[used], count)
+        used = used[chosen]
+    else:
+        frames, weights = gating.nearest(share[used], count), np.ones(len(used))
+    tick = timing.tick_of(protocol, heads, series)
+    beat = tick and tick * float(np.median(usual))
+    times = (np.unique(repeat)[:, None] << 16 | np.arange(count)).ravel()
+    details = {
+        "time_counter": "ECG times",
+        "gating": {"beats": total, "beats_left_out": left_out, "beat_s": beat},
+    }
+    entries = index[used], series[used], repeat[used] << 16 | frames, weights
+    return Schedule(*entries, times, beat and beat / count, len(times) == count, details)
+
+
+def _beats_to_drop(
+    protocol: Protocol, heads: np.ndarray, lines: np.ndarray, beats: gating.Beats, warn: Warn
+) -> np.ndarray:
+    """The irregular ones, but for those that alone measured the centre of k-space."""
+    dropped = beats.irregular
+    if protocol.trajectory != "cartesian":
+        return dropped
+    ny, numbers = protocol.encoded[1], heads["idx"]["kspace_encode_step_1"].astype(int)
+    central = abs(numbers - (protocol.centre_line or ny // 2)) <= _CENTRAL * ny
+    lost = ~np.isin(lines, lines[~dropped[beats.number]])
+    if (lost & central).any():
+        dropped[beats.number[lost & central]] = False
+        warn("an irregular heartbeat is kept, since no other measured its central lines")
+    if (lost & dropped[beats.number]).any():
+        warn("an irregular heartbeat is left out, and no other measured its lines")
+    return dropped

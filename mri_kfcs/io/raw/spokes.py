@@ -1,0 +1,142 @@
+"""The trajectory that readouts carry: whether it is Cartesian, flat or stacked, and its scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mri_kfcs.data import Frame
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.faults import check_finite
+from mri_kfcs.io.raw import stages
+from mri_kfcs.io.raw.protocol import Protocol
+from mri_kfcs.io.raw.readouts import Readout
+from mri_kfcs.io.trajectory import Extent, Units, find_units
+
+# A coordinate that varies by less than this share of the trajectory's reach is constant.
+_CONSTANT = 1e-3
+# A measured Cartesian readout strays sideways by less than this share of its length.
+_BENT = 0.02
+
+
+def no_trajectory(source: str) -> InputError:
+    return InputError(f"{source}: it is not Cartesian and stores no trajectory; give --trajectory")
+
+
+def stored_points(readouts: Sequence[Readout]) -> list[np.ndarray]:
+    """The (sample, dimension) trajectories of those readouts that have one of kx and ky."""
+    found = (each.trajectory for each in readouts)
+    return [each for each in found if each is not None and len(each) and each.shape[1] > 1]
+
+
+def with_stored_trajectory(
+    protocol: Protocol, readouts: Sequence[Readout], warn: Callable[[str], None]
+) -> Protocol:
+    """Readouts are Cartesian only if they are straight lines along one and the same axis."""
+    if protocol.trajectory != "cartesian" or not (points := stored_points(readouts)):
+        return protocol
+    spans = np.max([np.ptp(each[:, :2], axis=0) for each in points], axis=0)
+    if not spans.min() > _BENT * spans.max():
+        return protocol
+    warn("the header says Cartesian, but the stored trajectory is not; using the trajectory")
+    return replace(protocol, trajectory="other")
+
+
+def stacked_kz(source: str, points: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Each readout's kz, if they are a stack of planes. A third column may also be a weight."""
+    if not points or any(each.shape[1] < 3 for each in points):
+        return None
+    low, high = (np.array([pick(each[:, 2]) for each in points]) for pick in (np.min, np.max))
+    if (high - low).max() <= _CONSTANT * np.ptp(low):
+        return low if np.ptp(low) and low.min() <= 0 else None
+    if low.min() < -_CONSTANT * high.max():
+        raise InputError(
+            f"{source}: its readouts leave their plane, so no axis is fully sampled; use a 3-D "
+            "reconstruction such as BART's pics"
+        )
+    return None
+
+
+def partitions_of(source: str, kz: np.ndarray) -> tuple[np.ndarray, int]:
+    """Number evenly spaced values of kz from 0, and give the number that kz = 0 has."""
+    gaps = np.diff(np.unique(kz))
+    gaps = gaps[gaps > _CONSTANT * np.ptp(kz)]
+    steps = kz / (np.ptp(kz) / round(np.ptp(kz) / gaps.min()) if len(gaps) else np.nan)
+    numbers = steps - steps.min()
+    if not abs(numbers - numbers.round()).max() < 0.05:
+        raise InputError(
+            f"{source}: its values of kz are not evenly spaced, so it cannot be split into "
+            "planes; use a 3-D reconstruction such as BART's pics"
+        )
+    return numbers.round().astype(int), int(0.55 - steps.min())
+
+
+@dataclass(frozen=True, eq=False)
+class Spokes:
+    """How non-Cartesian readouts become a frame. ``units`` is None if they store no trajectory."""
+
+    source: str
+    protocol: Protocol
+    coils: int
+    extent: Extent
+    units: Units | None
+
+    @classmethod
+    def fit(
+        cls,
+        source: str,
+        protocol: Protocol,
+        readouts: Sequence[Readout],
+        image: tuple[tuple[int, int], tuple[float, float] | None],
+        units: str | None,
+        warn: Callable[[str], None],
+    ) -> Spokes:
+        """``image`` is the (y, x) size that is wanted, and its (x, y) pixel if that is known."""
+        (grid, pixel), coils = image, len(readouts[0].data)
+        if not (points := stored_points(readouts)):
+            return cls(source, protocol, coils, Extent(grid, pixel), None)
+        stated = protocol.recon[0] or protocol.encoded[0]
+        across = _encoded_across_view(protocol, stated, len(points[0]), warn)
+        extent = Extent(grid, pixel, across / grid[1], protocol.encoded[0], across / stated)
+        flat = np.concatenate([each[:, :2] for each in points])
+        return cls(source, protocol, coils, extent, find_units(source, flat, units, extent, warn))
+
+    def frame(self, readouts: Sequence[Readout]) -> Frame:
+        """Readouts in their order. Without stored positions the frame has no trajectory yet."""
+        if not readouts:
+            empty = np.zeros((self.coils, 0, 0), np.complex64)
+            return Frame(empty, trajectory=np.zeros((0, 0, 2), np.float32))
+        kept = [stages.kept_samples(each.head, self.protocol.spoilt_samples) for each in readouts]
+        parts = [each.data[:, part] for each, part in zip(readouts, kept, strict=True)]
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{self.source}: its readouts differ in length; split the scan")
+        kspace = check_finite(self.source, np.stack(parts, axis=1), "a readout")
+        points = stored_points(readouts)
+        if self.units is None or len(points) < len(readouts):
+            return Frame(kspace)
+        flat = np.stack([each[part, :2] for each, part in zip(points, kept, strict=True)])
+        return self.units.frame(self.source, kspace, flat, self.extent)
+
+
+def _encoded_across_view(
+    protocol: Protocol, stated: int, samples: int, warn: Callable[[str], None]
+) -> float:
+    """How many pixels of the encoded size span the image, of which the header wants ``stated``."""
+    encoded, fov, view = protocol.encoded[0], protocol.encoded_fov[0], protocol.recon_fov[0]
+    if not (fov and view and protocol.recon[0]):
+        return stated
+    across = encoded * view / fov
+    # Converters often count the readout's oversampling in the matrix but not the view, or reverse.
+    careless = samples == 2 * stated and (encoded, round(fov / view, 2)) in (
+        (2 * stated, 1),
+        (stated, 2),
+    )
+    if careless or not stated / 4 <= across <= 2 * stated:
+        warn(
+            f"the header's encoded matrix of {encoded} over {fov:g} mm does not suit its image; "
+            "the trajectory is taken to end at the edge of the image's k-space"
+        )
+        return stated
+    return across

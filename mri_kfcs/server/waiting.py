@@ -1,0 +1,114 @@
+"""Readouts that must wait: until the scan's encoding space is known, or its heartbeats are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mri_kfcs.io.raw import readouts as sorting
+from mri_kfcs.io.raw import spokes
+from mri_kfcs.io.raw.protocol import TICK_SECONDS, Protocol
+from mri_kfcs.io.raw.readouts import Readout, ismrmrd
+from mri_kfcs.io.raw.schedule import schedule
+from mri_kfcs.io.raw.wire import StreamError
+from mri_kfcs.options.reading import ReadOptions
+
+SOURCE = "the stream"
+# No prescan has more readouts.
+_LONGEST_PRESCAN = 4096
+
+
+class Opening:
+    """The first readouts, of a header with several encoding spaces until one shows a second frame.
+
+    ``room`` is the bytes that may be held.
+    """
+
+    def __init__(self, protocol: Protocol, room: int) -> None:
+        self._protocol, self._room = protocol, room
+        self._times: dict[int, int] = {}
+        self.readouts: list[Readout] = []
+
+    def add(self, readout: Readout) -> bool:
+        """Whether the wait is over."""
+        self.readouts.append(readout)
+        self._room -= readout.data.nbytes + np.asarray(readout.trajectory).nbytes
+        head, space = readout.head, int(readout.head["encoding_space_ref"])
+        if sorting.kinds_of(head, self._protocol.in_space(space)) == sorting.IMAGING:
+            time = int(sorting.series_and_time(head, None)[1])
+            if self._times.setdefault(space, time) != time:
+                return True
+        full = self._room < 0 or len(self.readouts) > _LONGEST_PRESCAN
+        return full or len(self._protocol.spaces) < 2
+
+    def protocol(self) -> Protocol:
+        if len(self._protocol.spaces) < 2:
+            return self._protocol
+        return sorting.main_space(self._protocol, sorting.heads_of(self.readouts))
+
+
+@dataclass(eq=False)
+class _Slice:
+    """``beats`` have begun since its last readout."""
+
+    readouts: list[Readout] = field(default_factory=list)
+    beats: int = 0
+
+
+class Heartbeats:
+    """Holds each slice of a gated cine, since a frame takes lines from all of its beats."""
+
+    def __init__(
+        self, protocol: Protocol, options: ReadOptions, warn: Callable[[str], None]
+    ) -> None:
+        self._protocol, self._options, self._warn = protocol, options, warn
+        self._slices: dict[int, _Slice] = {}
+        self._done: set[int] = set()
+        self._since = 0
+
+    def add(self, readout: Readout) -> Iterator[list[Readout]]:
+        """Gives up a slice that has flagged its end, once the scan has left it for a beat."""
+        number, since = int(readout.head["idx"]["slice"]), readout.head["physiology_time_stamp"][0]
+        if number in self._done:
+            raise StreamError("the scan returns to a gated slice that it had flagged as finished")
+        own = self._slices.setdefault(number, _Slice())
+        own.readouts.append(readout)
+        began, self._since = since < self._since, since
+        for other, held in list(self._slices.items()) if began else ():
+            held.beats = 0 if held is own else held.beats + 1
+            if held.beats > 1 and sorting.has_flag(
+                held.readouts[-1].head, ismrmrd.ACQ_LAST_IN_SLICE
+            ):
+                self._done.add(other)
+                yield self._slices.pop(other).readouts
+        own.beats = 0
+
+    def finish(self) -> Iterator[list[Readout]]:
+        while self._slices:
+            yield self._slices.pop(next(iter(self._slices))).readouts
+
+    def frames(self, readouts: list[Readout]) -> Iterator[tuple[int, list[Readout]]]:
+        """A slice's frames, each with its series. The first readout has its counters and time."""
+        heads = sorting.heads_of(readouts)
+        protocol = sorting.with_mode(self._protocol, heads)
+        if not (sorting.kinds_of(heads, protocol) == sorting.IMAGING).any():
+            return
+        protocol = spokes.with_stored_trajectory(protocol, readouts[-64:], self._warn)
+        plan = schedule(SOURCE, protocol, heads, self._options, self._warn)
+        gating = plan.details.get("gating")
+        if gating and gating["beats_left_out"]:
+            self._warn(
+                f"{gating['beats_left_out']} of {gating['beats']} heartbeats of slice "
+                f"{heads[0]['idx']['slice']} are left out, for their unusual length"
+            )
+        for (key, time), (indices, weights) in plan.members().items():
+            frame = [replace(readouts[i], weight=w) for i, w in zip(indices, weights, strict=True)]
+            if gating:
+                head = np.array(heads[indices[0]])
+                head["idx"]["repetition"], head["idx"]["phase"] = divmod(time, 1 << 16)
+                ticks = (plan.frame_time or 0) / (protocol.tick or TICK_SECONDS)
+                head["physiology_time_stamp"][0] = min(round(time % (1 << 16) * ticks), 2**32 - 1)
+                frame[0] = replace(frame[0], head=head)
+            yield key, frame
