@@ -95,7 +95,7 @@ def _rows(path: Path, lines: list[str], skipped: int, delimiter: str) -> Iterato
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
-            if any(cells):
+            if any(cells) and not cells[0].startswith("```"):
                 yield skipped + reader.line_num, cells
     except csv.Error as error:
         raise InputError(

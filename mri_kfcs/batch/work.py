@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import io
+import logging
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from logging.handlers import BufferingHandler
 from typing import Any
 
 import numpy as np
@@ -64,30 +68,47 @@ def _run(task: Task) -> Outcome:
     reference = _reference(task, scan)
     result = job.reconstruct(scan)
     figures = _figures(result.report)
-    if reference is not None:
-        figures |= compare(result, reference).overall
+    if reference is not None and task.reference:
+        with _logged() as doubts:
+            figures |= compare(result, reference, name=f"against {task.reference.name}").overall
+        figures["warnings"] = [*figures["warnings"], *doubts]
     job.save(result)
     outcome = Outcome(DONE, figures={**figures, "seconds": time.perf_counter() - start})
     state.record(task, recipe, outcome, _thumbnail(result))
     return outcome
 
 
+@contextmanager
+def _logged() -> Iterator[list[str]]:
+    """What is logged meanwhile, once the block has ended. A worker has no terminal to show it."""
+    log, handler, messages = logging.getLogger("mri_kfcs"), BufferingHandler(100), list[str]()
+    log.addHandler(handler)
+    try:
+        yield messages
+    finally:
+        log.removeHandler(handler)
+        messages += (record.getMessage() for record in handler.buffer)
+
+
 def _reference(task: Task, scan: Scan) -> ImageSeries | None:
     """A reference for the whole file is cut to the slices and frames that were chosen."""
     if task.reference is None:
         return None
-    shape: tuple[int, ...] = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
-    if scan.restack:
-        shape = scan.restack(np.broadcast_to(np.float32(0), shape)).images.shape
+
+    def fits(reference: ImageSeries) -> bool:
+        own, wanted = reference.images.shape, scan.shape
+        turnable = reference.geometry.affine is not None and scan.geometry.affine is not None
+        return own == wanted or (turnable and own[1] == wanted[1] and sorted(own) == sorted(wanted))
+
     reference = read_images(task.reference)
-    if reference.images.shape != shape:
+    if not fits(reference):
         reference = read_images(
             task.reference, slice=task.options.slice, frames=task.options.frames
         )
-    if reference.images.shape != shape or not reference.images.any():
+    if not fits(reference) or not reference.images.any():
         raise InputError(
             f"{task.reference}: it is blank, or its shape (slice, t, y, x) "
-            f"{reference.images.shape} is not the scan's {shape}; give this scan's reference"
+            f"{reference.images.shape} is not the scan's {scan.shape}; give this scan's reference"
         )
     return reference
 

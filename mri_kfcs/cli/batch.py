@@ -28,7 +28,8 @@ def batch(
         Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
     ],
     format: Annotated[
-        str, typer.Option(metavar="EXT", help="Of the images: nii.gz, nii, cfl, npy, gif or dcm.")
+        str,
+        typer.Option(metavar="EXT", help="Of the images: nii.gz, nii, cfl, npy, mat, gif or dcm."),
     ] = "nii.gz",
     uncertainty: Annotated[
         bool, typer.Option("--uncertainty", help="Also write each pixel's standard deviation.")

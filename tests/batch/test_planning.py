@@ -102,9 +102,10 @@ CLEAN = "input,maps,noise_std,smooth\np/é a.h5,m.npy,0.5,true\nb.h5,,,\n"
         ("Study of 2026, first input,,\n\n" + CLEAN.replace("\n", ",\n,,,\n\n")).encode(),
         ("Input\n" + CLEAN).encode(),
         CLEAN.encode("cp1252"),
+        f"```csv\n{CLEAN}```\n".encode(),
         ' File , MAPS , Noise Std , Smooth\n "p/é a.h5" , m.npy , "0,5" , YES\nb.h5'.encode(),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_manifests_as_people_save_them(content):
     touch("lists/m.csv")

@@ -159,12 +159,12 @@ def test_a_killed_worker_fails_only_its_scan(long_study):
     assert sorted(statuses()) == ["done"] * 5 + ["failed"] and statuses()[-1] == "done"
 
 
-def test_a_scan_is_stopped_at_the_time_limit_and_the_next_one_runs(run, study):
-    Path("m.csv").write_text("input,method,iterations\nin/a.h5,,10000\nin/b.h5,zero-filled,\n")
-    write_scan(mri_kfcs.simulate(mri_kfcs.phantom((96, 96), 60), coils=4), "in/a.h5")
-    run("batch", "m.csv", "-o", "out", "--time-limit", 0).refused("--time-limit")
-    run("batch", "m.csv", "-o", "out", "--time-limit", 5).refused("in/a.h5", "time limit of 5 s")
-    assert statuses() == ["failed", "done"] and not list(Path("out").rglob("*partial*"))
+def test_each_scan_is_stopped_at_the_time_limit(run, long_study):
+    words = "batch", "in/0.h5", "in/1.h5", "-o", "out", "--iterations", 10_000, "--time-limit"
+    run(*words, 0).refused("--time-limit")
+    ran = run(*words, 0.5)
+    assert ran.status == 1 and ran.err.count("stopped at the time limit of 0.5 s") == 2
+    assert statuses() == ["failed"] * 2 and not list(Path("out").rglob("*partial*"))
     assert not [
         child for child in psutil.Process().children() if worker.__name__ in child.cmdline()
     ]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import mri_kfcs
+from mri_kfcs import Geometry, ImageSeries
 from mri_kfcs.batch import state
 from mri_kfcs.batch.study import load_study
 from mri_kfcs.batch.summary import write_summary
@@ -207,6 +208,15 @@ def test_a_dry_run_opens_each_scan_and_writes_nothing(add, batch, truth):
     assert [line.split()[0] for line in lines] == ["fail", "fail", "run", "fail", "fail", "ignore"]
     assert "--axes" in lines[3] and "reference" in lines[4]
     assert ran.status == 1 and not Path("out").exists()
+
+
+def test_a_reference_goes_by_its_affine_and_a_doubt_about_it_is_kept(batch, truth):
+    placed = ImageSeries(truth.images, Geometry(affine=np.eye(4)))
+    write_scan(mri_kfcs.simulate(placed, acceleration=1, snr=60), "a.npz")
+    swapped = np.array([[0, 1, 0, 0.5], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    mri_kfcs.write(ImageSeries(truth.images.swapaxes(2, 3), Geometry(affine=swapped)), "a_ref.nii")
+    assert "0.5 voxels" in batch("a.npz").succeeded().err
+    assert float(column("ser_db")[0]) > 40 and "a_ref.nii" in column("warnings")[0]
 
 
 def test_a_later_releases_list_is_left_alone(add, batch):
