@@ -1,16 +1,92 @@
-"""The Dantzig selector: min ‖x‖₁ subject to |A'(y − A x)| ≤ λ in every entry."""
+"""The Dantzig selector: min ‖x‖₁ subject to |A'(y − A x)| ≤ λ in every entry.
+
+Its dual is max Re⟨A'y, z⟩ − λ‖z‖₁ subject to |A'A z| ≤ 1. A *pair* is x and z, stacked.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from mri_kfcs.solvers.base import NormalEquations, Solution, in_own_units, inner, length, shrink
 from mri_kfcs.solvers.basis_pursuit import solve_bpdn
 
-# Iterations between two looks at how far the iterate is from optimal. A look costs about one.
-_CHECK_EVERY = 32
-# Restart when the distance has fallen to this share, or the run is this share of all so far.
-_DECAY, _LONGEST_RUN = 0.2, 0.36
+# Each step is taken this many times over. Anything under 2 converges, and longer is faster.
+_RELAXATION = 1.9
+# The first primal step over the first dual step, in thresholds, and how fast that is then learned.
+_BALANCE, _LEARNING = 4.0, 0.25
+# The first run has this share of that, so that x stays nearly feasible until the dual has formed.
+_GENTLE = 0.1
+# The iterations between two looks at the iterate: at least so many, and this share of all so far.
+_SHORTEST_RUN, _RUN_SHARE = 32, 0.2
+# Rows of A'A are measured with this many random vectors. One that is longer than this many times
+# the median gets a shorter step; lengthening the steps of short rows only slows the rest.
+_PROBES, _LONG_ROW = 16, 2.0
+# The rounding in A'y, in units of the last place of its largest entry.
+_ROUNDING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Programme:
+    """min Σ weights |x| subject to |correlation − gram(x)| ≤ limit, in the problem's own units."""
+
+    problem: NormalEquations
+    limit: float | np.ndarray
+    weights: float | np.ndarray
+    step: float | np.ndarray
+
+    @property
+    def scale(self) -> float:
+        """What an excess over the limit is measured against, even if the limit is zero."""
+        return max(float(np.max(self.limit)), 1e-3)
+
+    def first_dual(self, x: np.ndarray) -> np.ndarray:
+        """The multiple of x's signs that A'A best maps to them, as it does the optimal dual."""
+        signs = np.sign(x) * self.weights
+        curvature = inner(signs, self.problem.gram(signs))
+        return signs * (inner(signs, signs) / curvature if curvature > 0 else 0)
+
+    def move(self, pair: np.ndarray, balance: float) -> np.ndarray:
+        """What one step of primal-dual hybrid gradients leads to."""
+        (x, dual), gram, step = pair, self.problem.gram, self.step
+        moved = shrink(x + step * balance * gram(dual), step * balance * self.weights)
+        misfit = self.problem.correlation - gram(2 * moved - x)
+        return np.stack(
+            [moved, shrink(dual + step / balance * misfit, step / balance * self.limit)]
+        )
+
+    def unrest(self, pair: np.ndarray, balance: float) -> float:
+        """How far a step moves the pair, which is zero only at the optimum."""
+        primal, dual = map(length, self.move(pair, balance) - pair)
+        return primal**2 / balance + dual**2 * balance
+
+    def slacks(self, pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the primal constraints bound, and what the dual ones do."""
+        return self.problem.correlation - self.problem.gram(pair[0]), -self.problem.gram(pair[1])
+
+    def repaired(self, pair: np.ndarray, margin: float, iterations: int) -> np.ndarray:
+        """A feasible pair nearby: BPDN's optimality conditions are these very constraints."""
+        bounds, gram = (self.limit * (1 - margin), self.weights), self.problem.gram
+        corrections = [
+            solve_bpdn(NormalEquations(gram, slack, self.problem.norm), bound, None, iterations).x
+            for slack, bound in zip(self.slacks(pair), bounds, strict=True)
+        ]
+        return pair + np.stack(corrections)
+
+    def gap(self, pair: np.ndarray) -> float:
+        x, dual = pair
+        objective = float((self.weights * abs(x)).sum(dtype=float))
+        terms = (self.problem.correlation.conj() * dual).real - self.limit * abs(dual)
+        return abs(objective - float(terms.sum(dtype=float))) / (objective or 1)
+
+    def solved_by(self, pair: np.ndarray, tolerance: float, rounding: float = 0) -> bool:
+        primal, dual = self.slacks(pair)
+        return bool(
+            (abs(primal) - self.limit).max() <= max(tolerance * self.scale, rounding)
+            and (abs(dual) - self.weights).max() <= tolerance
+            and self.gap(pair) <= tolerance
+        )
 
 
 def solve_dantzig(
@@ -21,10 +97,12 @@ def solve_dantzig(
     tolerance: float = 1e-4,
     free: np.ndarray | None = None,
 ) -> Solution:
-    """By primal-dual hybrid gradients with Halpern's anchoring, from BPDN's feasible solution.
+    """By over-relaxed primal-dual hybrid gradients, from BPDN's feasible solution.
 
-    Converged means that the constraints' excess, the dual's and the duality gap are each within
-    ``tolerance`` of their own scale. Entries marked ``free`` carry no penalty and fit exactly.
+    The objective settles long before the last few constraints are met, so those are repaired
+    apart. Converged means that the constraints' excess, the dual's and the duality gap are each
+    within ``tolerance`` of their own scale; the first may be as large as the rounding of A'y.
+    Entries marked ``free`` carry no penalty and fit exactly.
     """
     weights = 1.0 if free is None else np.float32(1) * ~free
     threshold = threshold * weights
@@ -32,41 +110,45 @@ def solve_dantzig(
         return Solution(np.zeros_like(problem.correlation), 0, True)
     problem, unit = in_own_units(problem)
     problem = NormalEquations(problem.gram, problem.correlation, problem.bound())
-    limit, step = threshold / unit, 1 / problem.bound()
+    limit = threshold / unit
     x = solve_bpdn(problem, limit, None, iterations, tolerance).x if start is None else start / unit
-    # The primal step over the dual step. A first dual step then moves x by about the threshold.
-    balance = max(float(np.mean(limit)), 1e-3) * step
-    anchor = pair = newest = np.stack([x, np.zeros_like(x)])
-    run, anchor_distance = 0, np.inf
-    for done in range(1, iterations + 1):
-        x, dual = pair
-        moved = shrink(x + step * balance * problem.gram(dual), step * balance * weights)
-        misfit = problem.correlation - problem.gram(2 * moved - x)
-        newest = np.stack([moved, shrink(dual + step / balance * misfit, step / balance * limit)])
-        run += 1
-        pair = (run * (2 * newest - pair) + anchor) / (run + 1)
-        if done % _CHECK_EVERY and done < iterations:
-            continue
-        distance = _distance_from_optimal(problem, limit, weights, *newest)
-        if distance <= tolerance:
-            return Solution(newest[0] * unit, done, True)
-        if distance <= _DECAY * anchor_distance or run >= _LONGEST_RUN * done:
-            primal_way, dual_way = map(length, newest - anchor)
-            if primal_way and dual_way:
-                balance = (balance * primal_way / dual_way) ** 0.5
-            anchor, pair, run, anchor_distance = newest, newest, 0, distance
-    return Solution(newest[0] * unit, iterations, False)
+    step = _own_steps(problem) if iterations > 10 * _PROBES else 1 / problem.bound()
+    programme = _Programme(problem, limit, weights, step)
+    balance = _BALANCE * max(float(np.mean(limit)), 1e-3)
+    rounding = _ROUNDING * float(np.finfo(problem.correlation.dtype).eps)
+    pair, done = np.stack([x, programme.first_dual(x)]), 0
+    while done < iterations:
+        run = min(max(_SHORTEST_RUN, int(_RUN_SHARE * done)), iterations - done)
+        before, pair = pair, _run(programme, pair, balance if done else _GENTLE * balance, run)
+        done += run
+        if programme.gap(pair) <= tolerance:
+            if programme.solved_by(pair, tolerance):
+                return Solution(pair[0] * unit, done, True)
+            feasible = programme.repaired(pair, min(tolerance, rounding / programme.scale), run)
+            if programme.solved_by(feasible, tolerance, rounding):
+                return Solution(feasible[0] * unit, done, True)
+        primal_way, dual_way = map(length, pair - before)
+        if primal_way and dual_way:
+            balance *= (primal_way / dual_way / balance) ** _LEARNING
+    return Solution(pair[0] * unit, iterations, False)
 
 
-def _distance_from_optimal(
-    problem: NormalEquations,
-    limit: float | np.ndarray,
-    weights: float | np.ndarray,
-    x: np.ndarray,
-    dual: np.ndarray,
-) -> float:
-    excess = float((abs(problem.correlation - problem.gram(x)) - limit).max())
-    dual_excess = float((abs(problem.gram(dual)) - weights).max())
-    objective = float((weights * abs(x)).sum())
-    gap = objective - inner(problem.correlation, dual) + float((limit * abs(dual)).sum())
-    return max(excess / max(float(np.max(limit)), 1e-3), dual_excess, abs(gap) / (objective or 1))
+def _own_steps(problem: NormalEquations) -> np.ndarray:
+    """A step for each entry, so that a few long columns (a radial centre) do not dictate all."""
+    rng, like, norm = np.random.default_rng(0), problem.correlation, problem.bound()
+    probes = (rng.choice([-1, 1], like.shape).astype(like.dtype) for _ in range(_PROBES))
+    rows = np.sqrt(sum(abs(problem.gram(probe) / norm) ** 2 for probe in probes))
+    longest = _LONG_ROW * np.median(rows[rows > 0])
+    shares = longest / np.maximum(rows, longest)
+    root = np.sqrt(shares)
+    return shares / NormalEquations(lambda x: root * problem.gram(root * x), like).bound()
+
+
+def _run(programme: _Programme, pair: np.ndarray, balance: float, steps: int) -> np.ndarray:
+    """The last iterate, or the mean if that is nearer: real problems circle their optimum."""
+    first, drift = pair, np.zeros_like(pair)
+    for _ in range(steps):
+        newest = programme.move(pair, balance)
+        pair = pair + _RELAXATION * (newest - pair)
+        drift = drift + (newest - first)
+    return min(newest, first + drift / steps, key=lambda each: programme.unrest(each, balance))

@@ -40,7 +40,8 @@ def dantzig(
 ) -> Solution:
     """min ‖x‖₁ subject to |A'(data − A x)| ≤ threshold, for an operator or matrix, real or complex.
 
-    Stops when infeasibility and the duality gap are both under ``tolerance``, relatively.
+    Stops when infeasibility and the duality gap are both under ``tolerance``, relatively. The
+    constraints may also be exceeded by the rounding of A'data, if that is more.
     """
     problem = NormalEquations.of(operator, data)
     return solve_dantzig(problem, threshold, start, iterations, tolerance)

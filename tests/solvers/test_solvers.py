@@ -3,8 +3,11 @@ import pylops
 import pytest
 from scipy.optimize import linprog
 
-from mri_kfcs.operators import CartesianEncoding, WaveletBasis
+from mri_kfcs import phantom, simulate
+from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
 from mri_kfcs.solvers import bpdn, conjugate_gradients, dantzig, dantzig_exact
+from mri_kfcs.solvers.base import NormalEquations
+from mri_kfcs.solvers.dantzig_selector import solve_dantzig
 from tests.support import distance, noise
 
 THRESHOLD = 0.1
@@ -46,18 +49,52 @@ def test_bpdn_meets_its_optimality_conditions(seed, complex_):
     assert bpdn(matrix, data, THRESHOLD, start=found.x).iterations == 1
 
 
+def least_norm(matrix, data, limits, weights):
+    gram, target = np.hstack([matrix.T @ matrix, -matrix.T @ matrix]), matrix.T @ data
+    bounds = np.r_[limits + target, limits - target]
+    return linprog(np.r_[weights, weights], np.vstack([gram, -gram]), bounds).fun
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_dantzig_matches_the_linear_programme(seed):
     matrix, data = problem(seed)
-    gram, target = np.hstack([matrix.T @ matrix, -matrix.T @ matrix]), matrix.T @ data
-    best = linprog(np.ones(140), np.vstack([gram, -gram]), THRESHOLD + np.r_[target, -target]).fun
-    for found, tolerance in (
-        (dantzig(pylops.MatrixMult(matrix), data, THRESHOLD), 1e-3),
-        (dantzig_exact(matrix, data, THRESHOLD), 1e-7),
+    best = least_norm(matrix, data, THRESHOLD, np.ones(70))
+    turned = matrix * np.sign(noise(seed, 70).astype(complex))  # The same optimum, with phases.
+    for used, found, tolerance in (
+        (matrix, dantzig(pylops.MatrixMult(matrix), data, THRESHOLD), 1e-4),
+        (turned, dantzig(turned, data, THRESHOLD), 1e-4),
+        (matrix, dantzig_exact(matrix, data, THRESHOLD), 1e-7),
     ):
         assert found.converged
         assert abs(found.x).sum() == pytest.approx(best, rel=tolerance)
-        assert abs(correlation(matrix, data, found.x)).max() <= THRESHOLD * (1 + tolerance)
+        assert abs(correlation(used, data, found.x)).max() <= THRESHOLD * (1 + tolerance)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6, 1e6])
+def test_dantzig_with_long_columns_own_limits_and_free_entries(scale):
+    matrix, data = problem(7)
+    lengths, free = np.where(np.arange(70) % 9, 1, 6), np.arange(70) < 3
+    matrix, limits = matrix * lengths, THRESHOLD * lengths
+    equations = NormalEquations.of(scale * matrix, data)
+    found = solve_dantzig(equations, scale * limits, free=free)
+    best, x = least_norm(matrix, data, limits * ~free, 1.0 * ~free), scale * found.x
+    assert found.converged and abs(x[~free]).sum() == pytest.approx(best, rel=2e-4)
+    assert (abs(correlation(matrix, data, x)) <= limits * ~free + 1e-4 * limits.max()).all()
+
+
+@pytest.mark.parametrize(
+    ("grid", "pattern", "excess"), [((208, 256), {}, 3e-4), ((32, 32), {"pattern": "radial"}, 5e-3)]
+)
+def test_dantzig_reaches_its_tolerance_on_a_frame(grid, pattern, excess):
+    scan = simulate(phantom(grid, 1), acceleration=3, coils=1, **pattern)
+    frame, maps = scan.load_frame(0, 0), scan.load_maps(0)
+    kind = NonCartesianEncoding if pattern else CartesianEncoding
+    encoding = kind(maps, frame.trajectory if pattern else frame.mask)
+    product, data = encoding @ WaveletBasis(grid), encoding.select(frame.kspace)
+    found = dantzig(product, data, 0.02, iterations=2500)
+    assert found.converged
+    assert abs(product.H @ (data - product @ found.x)).max() <= 0.02 * (1 + excess)
+    assert abs(found.x).sum() < abs(bpdn(product, data, 0.02).x).sum()
 
 
 def test_complex_dantzig_is_feasible_and_shorter_than_bpdn():
