@@ -1,1 +1,1 @@
-"""The sections of scripts/benchmark.py. Each takes series by name and a scratch folder."""
+"""The sections of scripts/benchmark.py. Each takes a ``Bench``, and prints tables."""

@@ -1,10 +1,11 @@
-"""Cases, scores, tables, and measuring another process."""
+"""The standard case, scores, tables, and measuring another process."""
 
 import contextlib
 import subprocess
 import sys
 import time
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -18,22 +19,41 @@ SETTLING = 5  # first frames left out of scores and medians
 MODES = {"default": {}, "`--preset fast`": {"preset": "fast"}, "`--smooth`": {"smooth": True}}
 
 
+@dataclass(frozen=True, kw_only=True)
+class Bench:
+    """What a section gets. ``folder`` is for scratch, and ``cache`` keeps BART's results.
+
+    ``size`` is the longer side of the real-scan cases, and ``kinds`` are those to run.
+    """
+
+    series: dict[str, ImageSeries]
+    folder: Path
+    cache: Path
+    size: int
+    kinds: tuple[str, ...]
+
+    @property
+    def first(self) -> ImageSeries:
+        return next(iter(self.series.values()))
+
+
 def load(name: str | None) -> ImageSeries:
     """One slice, scaled so that its 99th percentile is 1."""
     series = mri_kfcs.read_images(name, slice="0") if name else mri_kfcs.phantom((208, 256), 25)
-    return replace(series, images=series.images / np.float32(np.percentile(abs(series.images), 99)))
-
-
-def first(series: dict[str, ImageSeries]) -> ImageSeries:
-    return next(iter(series.values()))
+    level = np.float32(np.percentile(abs(series.images), 99))
+    return ImageSeries(series.images / level, series.geometry)
 
 
 def acquire(truth: ImageSeries, **changes) -> Scan:
     """The standard case, in memory, with true maps but no noise scan."""
     standard = {"acceleration": 8, "first_acceleration": 2}
-    scan = mri_kfcs.simulate(truth, **{**standard, **changes})
-    frames = list(scan.frames_of(0))
-    return replace(scan, noise=None, load_frame=lambda _, time: frames[time])
+    return in_memory(mri_kfcs.simulate(truth, **{**standard, **changes}))
+
+
+def in_memory(scan: Scan) -> Scan:
+    """With its frames made beforehand, and without its noise scan."""
+    frames = [list(scan.frames_of(index)) for index in range(scan.slices)]
+    return replace(scan, noise=None, load_frame=lambda index, time: frames[index][time])
 
 
 def repeated(scan: Scan, frames: int, slices: int = 1) -> Scan:
@@ -57,13 +77,18 @@ def resized(truth: ImageSeries, ny: int, nx: int) -> ImageSeries:
     return replace(truth, images=ndimage.zoom(truth.images, factors, order=1))
 
 
+def moving_region(images: np.ndarray) -> np.ndarray:
+    """(y, x) bool: the 8% of pixels of (t, y, x) that vary most over time."""
+    variation = ndimage.gaussian_filter(images.std(axis=0), 3)
+    return variation >= np.percentile(variation, 92)
+
+
 def ser(images: np.ndarray, truth: ImageSeries) -> tuple[float, float]:
-    """dB on magnitudes: the whole image, and the 8% of pixels that vary most over time."""
+    """dB on magnitudes: the whole image, and its moving region."""
     wanted = abs(truth.images[0])
-    variation = ndimage.gaussian_filter(wanted.std(axis=0), 3)
     error = ((abs(images).reshape(wanted.shape) - wanted)[SETTLING:] ** 2).sum(axis=0)
     power = (wanted[SETTLING:] ** 2).sum(axis=0)
-    regions = variation >= 0, variation >= np.percentile(variation, 92)
+    regions = ..., moving_region(wanted)
     return tuple(float(10 * np.log10(power[part].sum() / error[part].sum())) for part in regions)
 
 

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,6 +19,29 @@ EACH_FRAME = "-R W:3:0:{0}"
 ALL_FRAMES = "-u 0.05 -R T:1024:0:{0} -R W:3:0:{1}"
 
 
+def run_bart(folder: Path, *commands: str) -> str:
+    """What the last of them printed."""
+    for command in commands:
+        done = subprocess.run(
+            ["bart", *command.split()], cwd=folder, capture_output=True, text=True
+        )
+        if done.returncode:
+            raise mri_kfcs.KfcsError(f"bart {command}: it failed ({done.stderr.strip()[-200:]})")
+    return done.stdout
+
+
+def best_weight(run: Callable, score: Callable, start: float) -> tuple[np.ndarray, float]:
+    """The images and the weight that score better than at half of it and at twice it."""
+    tried: dict[int, np.ndarray] = {}
+    best = 0
+    while missing := [
+        power for power in (best, best - 1, best + 1) if power not in tried and abs(power) < 8
+    ]:
+        tried[missing[0]] = run(start * 2.0 ** missing[0])
+        best = max(tried, key=lambda power: score(tried[power]))
+    return tried[best], start * 2.0**best
+
+
 def last_frames(scan: mri_kfcs.Scan, count: int) -> mri_kfcs.Scan:
     """Enough for timing a method that takes each frame alone."""
     skipped = scan.frames - count
@@ -29,8 +53,7 @@ def bart(scan: mri_kfcs.Scan, prior: str, weight: float, folder: Path) -> tuple[
     radial = "trajectory" in write_scan(scan, folder / "k.cfl")
     options = prior.format(weight, weight / 10) + " -e -t k_trajectory" * radial
     start = time.perf_counter()
-    command = f"bart pics -d0 -w 1 -i 100 {options} k k_maps out".split()
-    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    run_bart(folder, f"pics -d0 -w 1 -i 100 {options} k k_maps out")
     seconds = time.perf_counter() - start
     return mri_kfcs.read_images(folder / "out.cfl").images, 1000 * seconds / scan.frames
 
@@ -39,14 +62,9 @@ def tuned_bart(
     scan: mri_kfcs.Scan, prior: str, truth: mri_kfcs.ImageSeries, folder: Path
 ) -> np.ndarray:
     """The images of the weight, among powers of two, that is best against the truth."""
-    tried: dict[int, np.ndarray] = {}
-    best = 0
-    while missing := [
-        power for power in (best, best - 1, best + 1) if power not in tried and abs(power) < 8
-    ]:
-        tried[missing[0]] = bart(scan, prior, 0.002 * 2.0 ** missing[0], folder)[0]
-        best = max(tried, key=lambda power: ser(tried[power], truth)[0])
-    return tried[best]
+    return best_weight(
+        lambda weight: bart(scan, prior, weight, folder)[0], lambda got: ser(got, truth)[0], 0.002
+    )[0]
 
 
 def sigpy(scan: mri_kfcs.Scan) -> float:

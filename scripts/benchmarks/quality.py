@@ -1,23 +1,23 @@
 """How good the images are."""
 
 from dataclasses import replace
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
 from benchmarks import peers
+from benchmarks.cases import Case, real_scans
 from benchmarks.common import (
     MODES,
-    SETTLING,
+    Bench,
     acquire,
     decibels,
-    first,
     milliseconds,
     resized,
     row,
     titles,
 )
+from benchmarks.rival import Bart
 from mri_kfcs import reconstruct
 from mri_kfcs.filters.kfcs import tuning
 
@@ -34,9 +34,19 @@ PARTS = {
 }
 
 
-def against_peers(series: dict, folder: Path) -> None:
-    cases = [(truth, acquire(truth)) for truth in series.values()]
-    titles("Method", *series)
+def scanner(bench: Bench) -> None:
+    titles("Case", "Size", *MODES, *["BART, all frames", "Its weight"] * peers.HAS_BART)
+    for case in real_scans(bench):
+        cells = [case.decibels(reconstruct(case.scan, **each).images) for each in MODES.values()]
+        if peers.HAS_BART:
+            images, weight = Bart(case, bench).tuned()
+            cells += case.decibels(images), f"{weight:g}"
+        row(case.name, " × ".join(map(str, case.truth.shape[:0:-1])), *cells)
+
+
+def against_peers(bench: Bench) -> None:
+    cases = [(truth, acquire(truth)) for truth in bench.series.values()]
+    titles("Method", *bench.series)
     for method in ("view-sharing", "cs"):
         row(
             f"`--method {method}`",
@@ -46,7 +56,7 @@ def against_peers(series: dict, folder: Path) -> None:
         for name, prior in (("each frame", peers.EACH_FRAME), ("all frames", peers.ALL_FRAMES)):
             row(
                 f"BART, {name}",
-                *(decibels(peers.tuned_bart(s, prior, t, folder), t) for t, s in cases),
+                *(decibels(peers.tuned_bart(s, prior, t, bench.folder), t) for t, s in cases),
             )
     for name, options in MODES.items():
         row(name, *(decibels(reconstruct(s, **options).images, t) for t, s in cases))
@@ -56,8 +66,8 @@ def against_peers(series: dict, folder: Path) -> None:
     )
 
 
-def conditions(series: dict, _: Path) -> None:
-    truth = first(series)
+def conditions(bench: Bench) -> None:
+    truth = bench.first
     titles("Change", "`view-sharing`", "`cs`", "`--preset fast`", "default")
     for name, changes in {
         "SNR 10 dB": {"snr": 10},
@@ -74,39 +84,40 @@ def conditions(series: dict, _: Path) -> None:
         row(name, *(decibels(reconstruct(scan, **each).images, truth) for each in methods))
 
 
-def parts(series: dict, _: Path) -> None:
-    cases = [(truth, acquire(truth)) for truth in series.values()]
-    titles("Left out", *series)
+def parts(bench: Bench) -> None:
+    cases = real_scans(bench)
+    titles("Left out", *(case.name for case in cases))
     for name, changes in PARTS.items():
-        with mock.patch.dict(tuning.PRESETS, best=tuning.Tuning(**changes)):
-            row(name, *(decibels(reconstruct(scan).images, truth) for truth, scan in cases))
+        with mock.patch.dict(tuning.PRESETS, best=replace(tuning.PRESETS["best"], **changes)):
+            scores = [case.ser(reconstruct(case.scan).images) for case in cases]
+        row(name, *("{:.1f} / {:.1f}".format(*each) for each in scores))
 
 
-def uncertainty(series: dict, _: Path) -> None:
-    titles("Mode", *series)
-    for name, options in MODES.items():
-        row(name, *(_coverage(truth, options) for truth in series.values()))
+def uncertainty(bench: Bench) -> None:
+    titles("Case", *MODES)
+    for case in real_scans(bench):
+        row(case.name, *(_coverage(case, options) for options in MODES.values()))
 
 
-def _coverage(truth, options: dict) -> str:
-    """The share of complex errors within two deviations, and the outer tenths' error ratio."""
-    phase = np.exp(1.5j * np.linspace(-1, 1, truth.images.shape[-1]) ** 2).astype(np.complex64)
-    truth = replace(truth, images=truth.images * phase)
-    result, body = (
-        reconstruct(acquire(truth), uncertainty=True, **options),
-        abs(truth.images[0]).mean(axis=0) > 0.1,
-    )
+def _coverage(case: Case, options: dict) -> str:
+    """In the body: the share of errors within two deviations, and the outer tenths' error ratio.
+
+    The errors are those of magnitudes, since estimated maps leave the phase open.
+    """
+    result, wanted = reconstruct(case.scan, uncertainty=True, **options), abs(case.truth)
+    body = wanted.mean(axis=(0, 1)) > 0.1 * np.percentile(wanted, 99)
+    gain = case.shading(result.images)
     error, deviation = (
-        each[0, SETTLING:][:, body].ravel()
-        for each in (abs(result.images - truth.images), result.uncertainty.images)
+        each[..., body].ravel()
+        for each in (abs(gain * abs(result.images) - wanted), gain * result.uncertainty.images)
     )
     tenths = np.array_split(error[np.argsort(deviation)], 10)
     return f"{np.mean(error < 2 * deviation):.1%}, {tenths[-1].mean() / tenths[0].mean():.2f}"
 
 
-def paper_methods(series: dict, _: Path) -> None:
+def paper_methods(bench: Bench) -> None:
     """Small enough for the paper's full covariance."""
-    truth = resized(first(series), 56, 64)
+    truth = resized(bench.first, 56, 64)
     scan = acquire(truth, acceleration=3, coils=1, first_acceleration=1.5)
     titles("Method", "SER, dB", "ms a frame")
     for method in ("kfcs-paper", "lscs", "modcs", "cs", "view-sharing", "kfcs"):

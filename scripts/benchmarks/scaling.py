@@ -10,13 +10,13 @@ from time import perf_counter
 import numpy as np
 import psutil
 
+from benchmarks.cases import timed_cases
 from benchmarks.common import (
     COMMAND,
+    Bench,
     acquire,
-    first,
     looped,
     measure,
-    milliseconds,
     repeated,
     resized,
     row,
@@ -27,20 +27,30 @@ from mri_kfcs.io.writing import write_scan
 from mri_kfcs.server.client import play
 from mri_kfcs.server.playlist import open_playlist
 
+_PACE_SECONDS = 0.033
+# The first stream is long enough to show whether the server's memory grows.
+_FIRST_STREAM_FRAMES, _STREAM_FRAMES = 2000, 400
 
-def endurance(series: dict, folder: Path) -> None:
-    truth = looped(first(series), 500)
+
+def endurance(bench: Bench) -> None:
+    truth = looped(bench.first, 500)
     scan, starts, count = acquire(truth), (25, 150, 275, 400), 100
     errors = compare(reconstruct(scan), truth).per_frame["ser_db"][0]
     titles("Frames", "Mean SER, dB", "Median, ms")
     for start, seconds in zip(starts, _timed_in_turn(scan, starts, count), strict=True):
         mean = errors[start : start + count].mean()
         row(f"{start} to {start + count - 1}", f"{mean:.2f}", f"{1000 * np.median(seconds):.1f}")
-    maps = write_scan(acquire(resized(looped(truth, 25), 256, 256)), folder / "k.cfl")["maps"]
+    maps = write_scan(acquire(resized(looped(truth, 25), 256, 256)), bench.folder / "k.cfl")["maps"]
     titles("`recon` of 256 × 256, 8 coils, 25 frames", "Peak memory")
     for more in ([], ["--smooth"]):
         cost = measure(
-            "recon", folder / "k.cfl", "--maps", maps, "-o", folder / "out.nii.gz", *more
+            "recon",
+            bench.folder / "k.cfl",
+            "--maps",
+            maps,
+            "-o",
+            bench.folder / "out.nii.gz",
+            *more,
         )
         row(f"`{more[0]}`" if more else "default", f"{cost.megabytes:.0f} MB")
 
@@ -59,15 +69,15 @@ def _timed_in_turn(scan: Scan, starts: tuple[int, ...], count: int) -> np.ndarra
     return np.reshape(seconds, (count, -1)).T
 
 
-def large_files(series: dict, folder: Path) -> None:
-    truth = resized(first(series), 144, 192)
+def large_files(bench: Bench) -> None:
+    truth = resized(bench.first, 144, 192)
     scan = acquire(looped(truth, truth.images.shape[1] + 1), coils=32)
     titles("Frames a slice", "File", "Time", "Peak memory", "Of which the complex images")
     for frames in (30, 300):
-        write_scan(repeated(scan, frames, slices=12), folder / "scan.h5")
-        cost = measure("recon", folder / "scan.h5", "-o", folder / "out.nii")
+        write_scan(repeated(scan, frames, slices=12), bench.folder / "scan.h5")
+        cost = measure("recon", bench.folder / "scan.h5", "-o", bench.folder / "out.nii")
         sizes = (
-            (folder / "scan.h5").stat().st_size / 1e6,
+            (bench.folder / "scan.h5").stat().st_size / 1e6,
             cost.megabytes,
             12 * frames * 144 * 192 * 8e-6,
         )
@@ -75,9 +85,9 @@ def large_files(series: dict, folder: Path) -> None:
         row(frames, file, f"{cost.seconds:.1f} s", peak, images)
 
 
-def batch(series: dict, folder: Path) -> None:
+def batch(bench: Bench) -> None:
     titles("Scans", "Size", "Options", "Time", "Peak memory")
-    truth = first(series)
+    truth = bench.first
     small = resized(looped(truth, 12), 64, 80)
     for count, images, options in (
         (16, truth, "--jobs 1 --threads 1"),
@@ -86,31 +96,56 @@ def batch(series: dict, folder: Path) -> None:
         (200, small, "--jobs 2"),
     ):
         for name in ("in", "out"):
-            shutil.rmtree(folder / name, ignore_errors=True)
-        (folder / "in").mkdir()
-        write_scan(acquire(images, acceleration=4), folder / "in/0.h5")
+            shutil.rmtree(bench.folder / name, ignore_errors=True)
+        (bench.folder / "in").mkdir()
+        write_scan(acquire(images, acceleration=4), bench.folder / "in/0.h5")
         for number in range(1, count):
-            (folder / f"in/{number}.h5").hardlink_to(folder / "in/0.h5")
-        cost = measure("batch", folder / "in", "-o", folder / "out", *options.split())
+            (bench.folder / f"in/{number}.h5").hardlink_to(bench.folder / "in/0.h5")
+        cost = measure("batch", bench.folder / "in", "-o", bench.folder / "out", *options.split())
         size = " × ".join(map(str, images.images.shape[:0:-1]))
         row(count, size, f"`{options}`", f"{cost.seconds:.1f} s", f"{cost.megabytes:.0f} MB")
 
 
-def stream(series: dict, folder: Path) -> None:
-    """At the series' own pace, or at one that leaves the filter half of each frame's time idle."""
-    truth, frames = first(series), 2000
-    scan = replace(acquire(looped(truth, truth.images.shape[1] + 1)), load_maps=None)
-    compute = milliseconds(reconstruct(repeated(scan, 100), preset="fast").report)
-    pace = max(scan.geometry.frame_time or 0, 2 * compute / 1000)
-    scan = replace(scan, geometry=replace(scan.geometry, frame_time=pace))
-    write_scan(repeated(scan, frames), folder / "scan.h5")
-    playlist, memory = open_playlist(str(folder / "scan.h5"), ReadOptions(), True), {}
+def stream(bench: Bench) -> None:
+    """Real-scan cases with the fast preset, each to a new server, at 33 ms a frame.
+
+    The first image is timed from the last frame that it waits for. Latencies are of later ones.
+    """
+    heads = "Compute", "First image", "Median latency", "99th percentile"
+    titles("Case", "Size", "Images", *heads, "Memory after a tenth, and at the end")
+    for number, case in enumerate(timed_cases(bench)):
+        [estimated] = reconstruct(case.scan, preset="fast").report["estimated"]
+        awaited = estimated.get("look_ahead_frames", 0)
+        frames, images = _STREAM_FRAMES if number else _FIRST_STREAM_FRAMES, case.scan.frames
+        paced = replace(
+            case.scan,
+            frames=frames,
+            geometry=replace(case.scan.geometry, frame_time=_PACE_SECONDS),
+            load_frame=lambda _, time, scan=case.scan, n=images: scan.load_frame(0, time % n),
+        )
+        write_scan(paced, bench.folder / "scan.h5")
+        latencies, compute, memory = _served(bench.folder / "scan.h5", frames)
+        first = latencies[0] - awaited * _PACE_SECONDS
+        seconds = first, *np.percentile(latencies[awaited + 1 :], (50, 99))
+        row(
+            case.name,
+            " × ".join(map(str, case.scan.grid[::-1])),
+            len(latencies),
+            f"{compute} ms",
+            *(f"{1000 * each:.0f} ms" for each in seconds),
+            ", ".join(f"{size:.0f} MB" for size in memory),
+        )
+
+
+def _served(file: Path, frames: int) -> tuple[list[float], str, list[float]]:
+    """Each frame's latency, the server's own ms a frame, and its megabytes early and late."""
+    playlist, memory = open_playlist(str(file), ReadOptions(), True), []
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with psutil.Popen([*COMMAND, "serve", "--port", "0"], **pipes) as server:
+    with psutil.Popen([*COMMAND, "serve", "--port", "0", "--preset", "fast"], **pipes) as server:
 
         def note_memory(_: int, time: int, pixels: np.ndarray) -> None:
-            if time in (199, 999, frames - 1):
-                memory[time + 1] = server.memory_info().rss / 1e6
+            if time in (frames // 10, frames - 1):
+                memory.append(server.memory_info().rss / 1e6)
 
         try:
             port = next(
@@ -120,20 +155,4 @@ def stream(series: dict, folder: Path) -> None:
         finally:
             server.terminate()
         served = re.search(r"([\d.]+) ms a frame", server.stderr.read())[1]
-    median, high = 1000 * np.percentile(list(latencies.values()), (50, 99))
-    titles(
-        "Images",
-        "Pace",
-        "Compute",
-        "Median latency",
-        "99th percentile",
-        *(f"Memory at {n}" for n in memory),
-    )
-    row(
-        len(latencies),
-        f"{1000 * pace:.0f} ms",
-        f"{served} ms",
-        f"{median:.1f} ms",
-        f"{high:.1f} ms",
-        *(f"{size:.0f} MB" for size in memory.values()),
-    )
+    return [latencies[place] for place in sorted(latencies)], served, memory

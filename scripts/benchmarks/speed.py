@@ -5,6 +5,7 @@ import os
 import subprocess
 import time
 import timeit
+from dataclasses import replace
 from pathlib import Path
 
 import numba
@@ -12,12 +13,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
+from benchmarks.cases import timed_cases
 from benchmarks.common import (
     COMMAND,
     SETTLING,
+    Bench,
     acquire,
     decibels,
-    first,
     looped,
     measure,
     milliseconds,
@@ -25,14 +27,15 @@ from benchmarks.common import (
     row,
     titles,
 )
-from mri_kfcs import reconstruct
+from benchmarks.rival import Bart
+from mri_kfcs import Scan, reconstruct
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.kernels import planes
 from mri_kfcs.operators import CartesianEncoding
 
 
-def against_peers(series: dict, folder: Path) -> None:
-    truth = first(series)
+def against_peers(bench: Bench) -> None:
+    truth = bench.first
     scan, long_scan = acquire(truth), acquire(looped(truth, 205))
     reconstruct(scan)
     times = {}
@@ -49,16 +52,48 @@ def against_peers(series: dict, folder: Path) -> None:
     others = {}
     if peers.HAS_BART:
         others["BART, each frame"] = peers.bart(
-            peers.last_frames(scan, 6), peers.EACH_FRAME, 0.002, folder
+            peers.last_frames(scan, 6), peers.EACH_FRAME, 0.002, bench.folder
         )[1]
-        others["BART, all frames"] = peers.bart(scan, peers.ALL_FRAMES, 0.002, folder)[1]
+        others["BART, all frames"] = peers.bart(scan, peers.ALL_FRAMES, 0.002, bench.folder)[1]
     if peers.HAS_SIGPY:
         others["SigPy, each frame"] = peers.sigpy(scan)
     titles("Peer", "Its time a frame", *(f"Over {name}" for name in times))
     for name, own in others.items():
         row(name, f"{own:.0f} ms", *(f"{own / ours:.0f}×" for ours in times.values()))
-    _start_up(scan, folder)
+    _real_scans(bench)
+    _start_up(scan, bench.folder)
     _arithmetic(scan)
+
+
+def _real_scans(bench: Bench) -> None:
+    """With estimated maps. The first image is timed from the last frame that it waits for."""
+    peer = ["BART, each frame", "Over ours"] * peers.HAS_BART
+    titles("Case", "Size", "Preset", "Median", "Frames awaited", "First image after them", *peer)
+    for case in timed_cases(bench):
+        theirs = Bart(case, bench).frame_milliseconds() if peer else 0
+        size = " × ".join(map(str, case.scan.grid[::-1]))
+        for preset in ("best", "fast"):
+            _timed(case.scan, preset)  # This may compile.
+            ours, awaited, first = _timed(case.scan, preset)
+            cells = [f"{theirs:.0f} ms", f"{theirs / ours:.0f}×"][: len(peer)]
+            row(case.name, size, preset, f"{ours:.1f} ms", awaited, f"{first:.0f} ms", *cells)
+
+
+def _timed(scan: Scan, preset: str) -> tuple[float, int, float]:
+    """The later frames' median ms, the frames that the first awaits, and its ms after them."""
+    loaded, finished = [], []
+
+    def load_frame(index: int, number: int):
+        loaded.append((time.perf_counter(), number))
+        return scan.load_frame(index, number)
+
+    def note(_) -> None:
+        finished.append(time.perf_counter())
+
+    report = reconstruct(replace(scan, load_frame=load_frame), preset=preset, on_frame=note).report
+    start, last = max(each for each in loaded if each[0] < finished[0])
+    later = report["frame_seconds"][min(last + 1, scan.frames - 1) :]
+    return 1000 * float(np.median(later)), last + 1, 1000 * (finished[0] - start)
 
 
 def _start_up(scan, folder: Path) -> None:
@@ -94,19 +129,19 @@ def _arithmetic(scan) -> None:
     )
 
 
-def growth(series: dict, _: Path) -> None:
+def growth(bench: Bench) -> None:
     counts = (1, 4, 8, 16, 32)
     titles("Matrix", *(f"Coils: {count}" for count in counts))
     for side in (128, 256, 512):
-        truth = resized(looped(first(series), 14), side, side)
+        truth = resized(looped(bench.first, 14), side, side)
         reports = (
             reconstruct(acquire(truth, coils=count), preset="fast").report for count in counts
         )
         row(f"{side} × {side}", *(f"{milliseconds(report):.1f}" for report in reports))
 
 
-def radial(series: dict, folder: Path) -> None:
-    truth = resized(looped(first(series), 12), 192, 192)
+def radial(bench: Bench) -> None:
+    truth = resized(looped(bench.first, 12), 192, 192)
     scan = acquire(truth, pattern="radial", acceleration=12, first_acceleration=None)
     titles("Method", "SER, dB", "ms a frame")
     for preset in ("best", "fast"):
@@ -118,9 +153,9 @@ def radial(series: dict, folder: Path) -> None:
         )
     if peers.HAS_BART:
         for name, prior in (("each frame", peers.EACH_FRAME), ("all frames", peers.ALL_FRAMES)):
-            images = peers.tuned_bart(scan, prior, truth, folder)
+            images = peers.tuned_bart(scan, prior, truth, bench.folder)
             row(
                 f"`bart pics -t`, {name}",
                 decibels(images, truth),
-                f"{peers.bart(scan, prior, 0.002, folder)[1]:.0f}",
+                f"{peers.bart(scan, prior, 0.002, bench.folder)[1]:.0f}",
             )
