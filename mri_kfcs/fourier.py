@@ -41,14 +41,18 @@ def centring_slip(kspace: np.ndarray) -> str | None:
         return None
     power = (abs(kspace / peak) ** 2).sum(axis=0)
     own = _middle_share(power)
-    if _middle_share((abs(to_kspace(kspace / peak)) ** 2).sum(axis=0)) > max(0.5, 2 * own):
+    transformed = (abs(to_kspace(kspace / peak)) ** 2).sum(axis=0)
+    if _middle_share(transformed) > max(0.5, 2 * own):
         return "images"
     for slip, axes in {"corner": (0, 1), "y": (0,), "x": (1,)}.items():
         if _middle_share(fft.fftshift(power, axes)) > max(0.3, _CORNER_CONTRAST * own):
             return slip
-    return None
+    # Images with sharp edges spread their power further.
+    sharp = _middle_share(transformed, 4) > max(0.3, 2 * _middle_share(power, 4))
+    return "images" if sharp else None
 
 
-def _middle_share(power: np.ndarray) -> float:
-    ny, nx = power.shape
-    return float(crop_centre(power, (max(ny // 8, 4), max(nx // 8, 4))).sum() / power.sum())
+def _middle_share(power: np.ndarray, parts: int = 8) -> float:
+    """Of the power, in the middle one of so many parts of each axis."""
+    ny, nx = (max(size // parts, 4) for size in power.shape)
+    return float(crop_centre(power, (ny, nx)).sum() / power.sum())
