@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -14,13 +13,11 @@ from mri_kfcs.io.arrays import cfl
 from mri_kfcs.io.arrays.containers import open_container
 from mri_kfcs.io.arrays.fitting import Companion, Lengths
 from mri_kfcs.io.arrays.layouts import COMPANION_NAMES, Layout
-from mri_kfcs.io.arrays.stored import ORDER, Axes, Container, Stored, View, parse_axes, short_name
-from mri_kfcs.io.faults import check_array_size, check_frame_size, note, reading
+from mri_kfcs.io.arrays.positions import trajectory_among, trajectory_view
+from mri_kfcs.io.arrays.stored import ORDER, Axes, Container, Stored, View, parse_axes
+from mri_kfcs.io.faults import check_frame_size, note
 from mri_kfcs.io.trajectory import with_trajectory
 from mri_kfcs.options.reading import ReadOptions
-
-# A readout's positions bend less than this share of their reach from sample to sample.
-_SMOOTH_PATH = 0.1
 
 
 @dataclass(frozen=True)
@@ -49,7 +46,10 @@ def attach_companions(
             found[role] = _describe(role, array, container, options, scan, home)
             files += container.files
     if home and "trajectory" not in found:
-        found |= _trajectory_beside(scan, home)
+        taken = home.layout.kspace.array, *(each.array for each in found.values())
+        others = (each for each in home.container.sizeable() if each not in taken)
+        if beside := trajectory_among(scan, others, home.order()):
+            found["trajectory"] = beside
     origins = {role: each.array.source for role, each in found.items()}
     if home and "trajectory" in found and len(home.container.arrays) > 1:
         origins["trajectory_variable"] = found["trajectory"].array.name
@@ -64,7 +64,7 @@ def attach_companions(
         scan = _with_maps(scan, maps)
     if "trajectory" in found:
         known = maps and (maps.sizes["y"], maps.sizes["x"])
-        view = _trajectory_view(scan, found["trajectory"])
+        view = trajectory_view(scan, found["trajectory"])
         scan = with_trajectory(scan, view, options, known or (None if home else scan.grid))
     return scan
 
@@ -157,71 +157,3 @@ def _with_maps(scan: Scan, view: View) -> Scan:
         return maps
 
     return replace(scan, load_maps=load_maps)
-
-
-def _trajectory_view(scan: Scan, companion: Companion) -> View:
-    """The trajectory as kx + i ky, on the axes of the k-space's readouts (y) and samples (x)."""
-    array, axes = companion.array, companion.axes
-    if not array.is_complex or (axes and "component" in axes):
-        check_array_size(array.source, array.shape)
-        ends = [axes.index("component")] if axes and "component" in axes else [-1, 0]
-        component = next((end for end in ends if array.shape[end:][:1] in ((2,), (3,))), None)
-        if component is None:
-            raise InputError(
-                f"{array.source}: a trajectory of shape {array.shape} has no kx and ky; give it as "
-                "complex numbers, or with a first or last axis of length 2"
-            )
-        with reading(array.source):
-            kx, ky, *rest = np.moveaxis(np.asarray(array.fetch(())).real, component, 0)
-        # A third column that is never negative is a weight. In a stack, it names the partition.
-        depth = scan.details.get("partitions", 0)
-        if rest and (rest[0] < 0).any() and len(np.unique(rest[0])) > depth:
-            raise InputError(
-                f"{array.source}: a 3-D trajectory cannot be split into planes; give 2-D slices, "
-                "or a stack whose partitions are the axis kz of --axes"
-            )
-        axes = tuple(name for name in axes if name != "component") if axes else None
-        array = Stored.holding(array.source, array.name, kx + 1j * ky)
-    readouts, samples = scan.load_frame(0, 0).kspace.shape[1:]
-    wanted = {"slice": (scan.slices, 1), "t": (scan.frames, 1), "y": (readouts,), "x": (samples,)}
-    views = replace(companion, array=array, axes=axes).fit(wanted)
-    return min(views, key=lambda view: float(abs(np.diff(view.take(0, 0))).mean()))
-
-
-def _trajectory_beside(scan: Scan, home: Home) -> dict[str, Companion]:
-    """The one other array in the k-space's file that holds a path for each readout, if any.
-
-    It is used if its name says what it is. Otherwise the user is told of it.
-    """
-    taken = home.layout.kspace.array, *home.layout.companions.values()
-    others = [each for each in home.container.sizeable() if each not in taken]
-    paths = [Companion("trajectory", each, (home.order(),)) for each in others]
-    paths = [each for each in paths if _is_path(scan, each)]
-    if len(paths) == 1 and _is_named_as_path(paths[0].array):
-        return {"trajectory": paths[0]}
-    suspects = [each.array for each in paths] or list(filter(_is_named_as_path, others))
-    if suspects:
-        note(
-            scan,
-            f"it is taken as Cartesian, but {' or '.join(map(str, suspects))} may be its "
-            "trajectory; if so, give --trajectory-variable",
-        )
-    return {}
-
-
-def _is_named_as_path(array: Stored) -> bool:
-    name = short_name(array.name).lower()
-    return name in ("k", "kx", "ky") or any(word in name for word in ("traj", "coord", "loc"))
-
-
-def _is_path(scan: Scan, companion: Companion) -> bool:
-    """Whether it fits the readouts, is smooth along them, and lies about k = 0."""
-    if math.prod(companion.array.shape) > 3 * scan.slices * scan.frames * math.prod(scan.grid):
-        return False
-    try:
-        points = _trajectory_view(scan, companion).take(0, 0)
-    except InputError:
-        return False
-    reach = abs(points).max()
-    around = all(part.min() < 0 < part.max() for part in (points.real, points.imag))
-    return bool(around and abs(np.diff(points, 2)).max(initial=0) < _SMOOTH_PATH * reach)

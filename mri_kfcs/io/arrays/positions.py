@@ -1,0 +1,104 @@
+"""Find a trajectory's kx and ky in the array that holds it, or in the k-space's own file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from mri_kfcs.data import Scan
+from mri_kfcs.errors import InputError
+from mri_kfcs.io.arrays.fitting import Companion
+from mri_kfcs.io.arrays.stored import Axes, Stored, View, short_name
+from mri_kfcs.io.faults import check_array_size, note, reading
+
+# A readout's positions bend less than this share of their reach from sample to sample.
+_SMOOTH = 0.1
+
+
+def trajectory_view(scan: Scan, companion: Companion) -> View:
+    """The trajectory as kx + i ky, on the axes of the k-space's readouts (y) and samples (x).
+
+    Where the lengths allow several readings, a readout is that which takes the smallest steps.
+    """
+    array, axes = companion.array, companion.axes or ()
+    readouts, samples = scan.load_frame(0, 0).kspace.shape[1:]
+    wanted = {"slice": (scan.slices, 1), "t": (scan.frames, 1), "y": (readouts,), "x": (samples,)}
+    if array.is_complex and "component" not in axes:
+        return min(companion.fit(wanted), key=_step)
+    views, errors = [], []
+    for end in [axes.index("component")] if "component" in axes else [-1, 0]:
+        if array.shape[end:][:1] in ((2,), (3,)):
+            try:
+                views += _as_complex(scan, companion, end).fit(wanted)
+            except InputError as error:
+                errors.append(error)
+    if views:
+        return min(views, key=_step)
+    raise (
+        errors[0]
+        if errors
+        else InputError(
+            f"{array.source}: a trajectory of shape {array.shape} has no kx and ky; give it as "
+            "complex numbers, or with a first or last axis of length 2"
+        )
+    )
+
+
+def _step(view: View) -> float:
+    return float(abs(np.diff(view.take(0, 0))).sum())
+
+
+def _as_complex(scan: Scan, companion: Companion, component: int) -> Companion:
+    array = companion.array
+    check_array_size(array.source, array.shape)
+    with reading(array.source):
+        kx, ky, *rest = np.moveaxis(np.asarray(array.fetch(())).real, component, 0)
+    # A third column that is never negative is a weight. In a stack, it names the partition.
+    if rest and (rest[0] < 0).any() and len(np.unique(rest[0])) > scan.details.get("partitions", 0):
+        raise InputError(
+            f"{array.source}: a 3-D trajectory cannot be split into planes; give 2-D slices, "
+            "or a stack whose partitions are the axis kz of --axes"
+        )
+    axes = companion.axes and tuple(name for name in companion.axes if name != "component")
+    return replace(
+        companion, array=Stored.holding(array.source, array.name, kx + 1j * ky), axes=axes
+    )
+
+
+def trajectory_among(scan: Scan, others: Iterable[Stored], order: Axes) -> Companion | None:
+    """Of the other arrays in the k-space's file, the one that holds a path for each readout.
+
+    It is used only if its name says what it is. Otherwise the user is told of it.
+    """
+    candidates = [Companion("trajectory", each, (order,)) for each in others]
+    paths = [each for each in candidates if _is_path(scan, each)]
+    if len(paths) == 1 and _is_named_as_path(paths[0]):
+        return paths[0]
+    if suspects := paths or list(filter(_is_named_as_path, candidates)):
+        names = " or ".join(str(each.array) for each in suspects)
+        note(
+            scan,
+            f"it is taken as Cartesian, but {names} may be its trajectory; if so, give "
+            "--trajectory-variable",
+        )
+    return None
+
+
+def _is_named_as_path(companion: Companion) -> bool:
+    name = short_name(companion.array.name).lower()
+    return name in ("k", "kx", "ky") or any(word in name for word in ("traj", "coord", "kloc"))
+
+
+def _is_path(scan: Scan, companion: Companion) -> bool:
+    """Whether it fits the readouts, is smooth along them, and lies about k = 0."""
+    if math.prod(companion.array.shape) > 3 * scan.slices * scan.frames * math.prod(scan.grid):
+        return False
+    try:
+        points = trajectory_view(scan, companion).take(0, 0)
+    except InputError:
+        return False
+    around = all(part.min() < 0 < part.max() for part in (points.real, points.imag))
+    return bool(around and abs(np.diff(points, 2)).max(initial=0) < _SMOOTH * abs(points).max())
