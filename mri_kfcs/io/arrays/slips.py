@@ -15,23 +15,25 @@ from mri_kfcs.options.reading import ReadOptions
 
 # Coils are sampled alike. Some measured values are exactly zero, but not this share of them.
 _MOST_GAPS = 0.25
-# An axis is in k-space, or in space, if its power is this much more gathered there.
+# An axis is in k-space if its power is this much more gathered there than in space.
 _CONTRAST = 2.0
+# It is in space if this share of its power is what all its indices have in common.
+_ALIKE = 0.7
 # Spokes all cross the centre, so most have this share of the strongest one's power there.
 _SPOKE_POWER = 0.3
 
 
 def check_kspace(scan: Scan, options: ReadOptions) -> None:
     """Refuse, or warn of, an array that is not the k-space that it is taken for."""
-    middle = scan.slices // 2 if "partitions" in scan.details else 0
-    frames = ((time, scan.load_frame(middle, time)) for time in range(min(scan.frames, 8)))
-    time, frame = next(((t, frame) for t, frame in frames if frame.samples), (0, None))
-    if frame is None or frame.mask is None:
+    # The first frames may be empty, or hold only noise before a tracer arrives.
+    frames = ((t, scan.load_frame(scan.slices // 2, t)) for t in range(min(scan.frames, 8)))
+    time, frame = max(frames, key=lambda each: abs(each[1].kspace).max(initial=0))
+    _check_slices(scan, time, options.axes or "")
+    if not frame.samples or frame.mask is None:
         return
     if not options.centre:
         _check_centre(scan, frame)
     _check_coils(scan, frame.kspace, frame.mask)
-    _check_slices(scan, time, options.axes or "")
     if frame.mask.all() and _are_spokes(frame.kspace):
         note(
             scan,
@@ -70,30 +72,44 @@ def _check_coils(scan: Scan, kspace: np.ndarray, mask: np.ndarray) -> None:
 
 def _check_slices(scan: Scan, time: int, axes: str) -> None:
     """Partitions of kz gather their power in the middle one; slices do so once transformed."""
-    if scan.slices < 4 or scan.details["format"] == "fastmri" or "layout" in scan.details:
+    if scan.slices < 2 or scan.details["format"] == "fastmri" or "layout" in scan.details:
         return
-    size = min(scan.grid[0], 4), min(scan.grid[1], 4)
-    frames = (scan.load_frame(index, time).kspace for index in range(scan.slices))
-    centres = np.array([fourier.crop_centre(each, size) for each in frames])
+    centres = np.array([_centre(scan.load_frame(index, time)) for index in range(scan.slices)])
     if not centres.any():
         return
-    centres = centres.reshape(scan.slices, -1) / np.float64(abs(centres).max())
+    centres = centres / np.float64(abs(centres).max())
     stored, transformed = (
         (power := (abs(each) ** 2).sum(axis=1)) / power.sum()
         for each in (centres, fourier.to_images(centres, (0,)))
     )
     gathered = (stored**2).sum() / (transformed**2).sum()
+    alike = transformed[scan.slices // 2] > _ALIKE
     central = abs(int(stored.argmax()) - scan.slices // 2) <= 1
     if "partitions" in scan.details:
-        if gathered < 1 / _CONTRAST:
+        if alike:
             note(scan, "its axis kz looks like slices; if it is, call it slice in --axes")
         elif gathered > _CONTRAST and stored.argmax() == 0:
             note(scan, "the centre of kz is at its start, not in the middle; shift that axis")
-    elif gathered > _CONTRAST and central:
-        message = "its slices look like the partitions of 3-D k-space; call that axis kz in --axes"
-        if re.search(r"\bz\b", axes.lower()):
-            raise InputError(f"{scan.source}: {message}, or slice if they are slices")
-        note(scan, f"{message} if they are")
+        return
+    vague = "z" in re.split(r"\W+", axes.lower())
+    remedy = "call that axis kz in --axes if it is 3-D k-space, or else slice"
+    if gathered > _CONTRAST and central:
+        message = f"its slices look like the partitions of 3-D k-space; {remedy}"
+        if vague:
+            raise InputError(f"{scan.source}: {message}")
+        note(scan, message)
+    elif vague and not alike:
+        note(scan, f"its axis z is taken as slices; {remedy}")
+
+
+def _centre(frame: Frame) -> np.ndarray:
+    """Each coil's value at k = 0, which is the sum over the slice."""
+    coils, ny, nx = frame.kspace.shape
+    if frame.trajectory is None:
+        return np.asarray(frame.kspace[:, ny // 2, nx // 2])
+    if not frame.samples:
+        return np.zeros(coils, np.complex64)
+    return frame.kspace.reshape(coils, -1)[:, np.linalg.norm(frame.trajectory, axis=-1).argmin()]
 
 
 def _are_spokes(kspace: np.ndarray) -> bool:
