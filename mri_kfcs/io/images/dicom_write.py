@@ -49,7 +49,7 @@ class _Scale:
 
     def pixels(self, image: np.ndarray) -> np.ndarray:
         values = image - self.intercept if self.intercept else abs(image)
-        return (np.rint(values / self.slope) % (self.top + 1)).astype(np.uint16)  # π is −π.
+        return np.rint(values / self.slope).clip(0, self.top).astype(np.uint16)
 
 
 def write_dicom(folder: Path, series: ImageSeries, content: str, study: str) -> None:
