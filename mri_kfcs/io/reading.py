@@ -139,6 +139,9 @@ def read_images(path: Images, options: ReadOptions | None = None, **changes: Any
         raise InputError(
             f"{path.source}: it holds k-space, not images; call reconstruct on it first"
         )
+    if isinstance(path, ImageSeries) and np.ndim(path.images) != 4:
+        shape = np.shape(path.images)
+        raise InputError(f"an ImageSeries of shape {shape} must be (slice, t, y, x); add the axes")
     source = identify(path) if is_path(path) else None
     name, notes = source.name if source else "images", list[str]()
     pictures = _read_pictures(source, options) if source else None

@@ -66,6 +66,9 @@ def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
     if options.slice:
         stored = details.get("slices_used", range(details.setdefault("slices_stored", scan.slices)))
         details["slices_used"] = [stored[index] for index in part.slices]
+    if options.frames:
+        stored = details.get("frames_used", range(scan.frames))
+        details["frames_used"] = [stored[time] for time in part.frames]
 
     def load_frame(index: int, time: int) -> Frame:
         frame = scan.load_frame(part.slices[index], part.frames[time])
