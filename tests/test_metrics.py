@@ -1,8 +1,11 @@
+import nibabel as nib
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from mri_kfcs import ImageSeries, compare
+from mri_kfcs import Geometry, ImageSeries, compare
 from mri_kfcs.errors import InputError
 from tests.support import noise, ser
 
@@ -28,3 +31,25 @@ def test_skipping_and_fitting_the_scale(truth):
     assert compare(ImageSeries(images), truth, skip=1).overall["nmse"] < 1e-12
     with pytest.raises(InputError, match="shape"):
         compare(ImageSeries(images[:, 1:]), truth)
+
+
+@given(st.permutations(range(3)), st.tuples(*[st.sampled_from([1, -1])] * 3))
+def test_the_same_images_stored_any_way_up_are_the_same(order, flips):
+    affine = np.array([[0, 3, 0.5, 5], [-2, 0, 0, 6], [0, -0.2, 8, 7], [0, 0, 0, 1.0]])
+    stored = nib.Nifti1Image(abs(noise(0, 5, 6, 4, 2)), affine)
+    turned = stored.as_reoriented(np.column_stack([order, flips]))
+    series, reference = (
+        ImageSeries(each.get_fdata().transpose(2, 3, 1, 0), Geometry(affine=each.affine))
+        for each in (turned, stored)
+    )
+    assert compare(series, reference).overall["nmse"] == 0
+
+
+@pytest.mark.parametrize(
+    ("shift", "said"), [(0.1, ""), (1, "without resampling"), (30, "as they are stored")]
+)
+def test_images_that_lie_elsewhere_draw_a_warning(caplog, shift, said):
+    images, moved = noise(0, 1, 2, 8, 8), np.eye(4)
+    moved[0, 3] = shift
+    compare(*(ImageSeries(images, Geometry(affine=each)) for each in (moved, np.eye(4))))
+    assert said in caplog.text and bool(said) == bool(caplog.text)

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import resource
 import shlex
 import subprocess
@@ -106,6 +107,8 @@ def test_a_config_as_people_save_it_and_flags_win(run, here, raw, scan, encoding
         ("preset = fast", "line 1"),
         ("version = 2", "upgrade"),
         ("noise_std = 1,234", "point"),
+        (r'maps = "C:\Users\me\maps.npy"', "single quotes"),
+        (r'maps = "data\temp.npy"', "single quotes"),
     ],
 )
 def test_a_wrong_config_is_refused(run, here, raw, text, cause):
@@ -169,3 +172,24 @@ def test_the_viewer_says_what_it_lacks(run, raw, monkeypatch):
     run("view", raw).refused("display")
     monkeypatch.setattr("mri_kfcs.viewer.find_spec", lambda _: None)
     run("recon", raw, "-o", "a.npy", "--view").refused("napari", "[viewer]")
+
+
+def test_help_is_grouped_and_never_cut_short(run):
+    assert "..." not in run("--help").out.split("Commands:")[1]
+    groups = run("recon", "--help").out.split("\n\n")
+    listed = {
+        text.split(":")[0]: re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", text) for text in groups
+    }
+    assert {"--output", "--preset", "--smooth"} <= set(listed["Options"])
+    assert "--spokes-per-frame" in listed["Non-Cartesian data"]
+    assert max(map(len, listed.values())) <= 14
+
+
+def test_a_warning_that_only_the_report_has_is_shown(run, raw, monkeypatch):
+    def reconstruct(job, scan, advance):
+        result = mri_kfcs.reconstruct(scan, method="zero-filled")
+        result.report["warnings"] += ["something is odd"] * 2
+        return result
+
+    monkeypatch.setattr(Job, "reconstruct", reconstruct)
+    assert run("recon", "scan.h5", "-o", "a.npy").err == "warning: scan.h5: something is odd\n"

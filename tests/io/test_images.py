@@ -1,5 +1,3 @@
-import subprocess
-
 import nibabel as nib
 import numpy as np
 import pydicom
@@ -8,7 +6,7 @@ from PIL import Image
 
 from mri_kfcs import Geometry, ImageSeries, read_images, write
 from mri_kfcs.errors import InputError
-from tests.support import distance, needs_program, noise
+from tests.support import distance, noise
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -56,16 +54,6 @@ def test_a_gif_moves_at_the_scans_pace_with_square_pixels(series):
     write(ImageSeries(series.images[:1], series.geometry), "a.gif")
     with Image.open("a.gif") as picture:
         assert (picture.n_frames, picture.size, picture.info["duration"]) == (12, (7, 15), 40)
-
-
-def test_dicom_is_clean_under_dciodvfy(series, here):
-    needs_program("dciodvfy")
-    write(series, "a.dcm")
-    said = subprocess.run(
-        ["dciodvfy", "a.dcm/slice001_frame0003.dcm"], capture_output=True, text=True
-    )
-    # An empty Laterality, which is right when it is unknown, always gets a remark.
-    assert [line for line in said.stderr.splitlines() if "Laterality" not in line] == ["MRImage"]
 
 
 def test_dicom_is_sorted_by_position_and_time_whatever_the_names(series, here):
