@@ -104,9 +104,10 @@ class Heartbeats:
                 f"{heads[0]['idx']['slice']} are left out, for their unusual length"
             )
         for (key, time), (indices, weights) in plan.members().items():
-            frame = [replace(readouts[i], weight=w) for i, w in zip(indices, weights, strict=True)]
+            pairs = zip(indices, weights.tolist(), strict=True)
+            frame = [replace(readouts[index], weight=weight) for index, weight in pairs]
             if gating:
-                head = np.array(heads[indices[0]])
+                head = heads[indices[:1]][0]
                 head["idx"]["repetition"], head["idx"]["phase"] = divmod(time, 1 << 16)
                 ticks = (plan.frame_time or 0) / (protocol.tick or TICK_SECONDS)
                 head["physiology_time_stamp"][0] = min(round(time % (1 << 16) * ticks), 2**32 - 1)

@@ -79,8 +79,9 @@ class Peer:
             assert kind == 1022
             head, attributes = self._stream.read(198), self._sized("<Q")
             nx, ny, nz = struct.unpack_from("<3H", head, 16)
-            assert (nz, head[2]) == (1, 5)
-            pixels = np.frombuffer(self._stream.read(4 * nx * ny), "<f4").reshape(ny, nx)
+            kind = np.dtype({2: "<i2", 5: "<f4"}[head[2]])
+            pixels = np.frombuffer(self._stream.read(kind.itemsize * nx * ny * nz), kind)
+            pixels = pixels.reshape(ny, nx)
             self.pictures.append(Picture(head, attributes, pixels))
         return self
 

@@ -32,8 +32,8 @@ OPENING = config() + text(HEADER, 3)
 
 
 @contextlib.contextmanager
-def serving(save=None, **limits):
-    server = Server("127.0.0.1", 0, {}, Limits(**limits), save)
+def serving(save=None, whole_pixels=False, **limits):
+    server = Server("127.0.0.1", 0, {}, Limits(**limits), save, whole_pixels)
     server.listen()
     thread = threading.Thread(target=server.run)
     thread.start()

@@ -10,7 +10,7 @@ import numpy as np
 from mri_kfcs.data import Frame, Label, Scan
 from mri_kfcs.errors import OutputError
 from mri_kfcs.io.orientation import RAS_TO_LPS
-from mri_kfcs.io.raw.protocol import TICK_SECONDS
+from mri_kfcs.io.raw.protocol import TICK_SECONDS, UNTRIGGERED
 from mri_kfcs.io.raw.readouts import HEAD, Readout, flag_bits, ismrmrd
 
 _COUNTER_LIMIT = 1 << 16
@@ -57,6 +57,9 @@ def header_of(scan: Scan) -> bytes:
         ),
         trajectory=xsd.trajectoryType("cartesian" if cartesian else "other"),
     )
+    untriggered = xsd.userParameterLongType(
+        name=UNTRIGGERED, value=int(not (geometry.gated or geometry.triggered))
+    )
     header = xsd.ismrmrdHeader(
         acquisitionSystemInformation=xsd.acquisitionSystemInformationType(
             receiverChannels=scan.coils, relativeReceiverNoiseBandwidth=1.0
@@ -65,6 +68,7 @@ def header_of(scan: Scan) -> bytes:
             H1resonanceFrequency_Hz=_PROTON_HERTZ_AT_1_5_TESLA
         ),
         encoding=[encoding],
+        userParameters=xsd.userParametersType(userParameterLong=[untriggered]),
         sequenceParameters=geometry.frame_time
         and xsd.sequenceParametersType(TR=[1000 * geometry.frame_time]),
     )

@@ -23,6 +23,7 @@ _CALIBRATION_MODES = {
 }
 _MOST_SPACES = 64
 MOST_GATED_FRAMES = 1024
+UNTRIGGERED = "KfcsUntriggered"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,7 @@ class Protocol:
     tick: float | None = TICK_SECONDS  # the unit of the time stamps
     tick_is_certain: bool = False
     frames: int = 0
+    untriggered: bool = False  # the phase counter is plain time, as in files that we write
     gated_frames: int = 0  # into so many frames a heartbeat is to be sorted
     noise_bandwidth: float = DEFAULT_NOISE_BANDWIDTH
     spoilt_samples: tuple[int, int] = (0, 0)  # at the start and at the end of each readout
@@ -137,6 +139,7 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element) -> Proto
         tick=TICK_SECONDS if siemens else _VENDORS_TICKS.get(vendor),
         tick_is_certain=siemens,
         gated_frames=min(_user_count(root, "RetroGatedImages"), MOST_GATED_FRAMES),
+        untriggered=_user_count(root, UNTRIGGERED) == 1,
         frames=frames if frames > 1 else 0,
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
         or DEFAULT_NOISE_BANDWIDTH,

@@ -68,7 +68,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
         load_frame=_loader(stored, framing, plan, keys[order].tolist(), options),
         image_shape=None if framing.image_shape == framing.grid else framing.image_shape,
         noise=sorting.noise_samples(name, stored.load(noise), imaging[0], protocol),
-        geometry=replace(geometry, labels=labels, gated=plan.gated),
+        geometry=replace(geometry, labels=labels, gated=plan.gated, triggered=plan.triggered),
         details=details,
     )
 
@@ -173,7 +173,12 @@ def stack_geometry(
     slabs = np.array(found)
     order = stack_order(slabs[:, 0])
     order = order[np.argsort(keys[order] >> sorting.SLICE_BITS, kind="stable")]
-    planes = slabs[order].reshape(-1, 4, 4)
-    if not is_even_stack(planes):
+    kinds = keys[order] >> sorting.SLICE_BITS
+    stack = slabs[order[kinds == kinds[0]]].reshape(
+        -1, 4, 4
+    )  # Further sets and contrasts repeat it.
+    if not is_even_stack(stack):
         warn("its slices are not one even stack, so NIfTI places only the first; use --slice")
-    return order, Geometry.of_planes(planes, frame_time)
+    return order, replace(
+        Geometry.of_planes(stack, frame_time), planes=slabs[order].reshape(-1, 4, 4)
+    )

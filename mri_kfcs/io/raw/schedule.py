@@ -16,6 +16,8 @@ from mri_kfcs.options.reading import ReadOptions
 
 # The lines within this share of the matrix from its centre are those that no image can do without.
 _CENTRAL = 1 / 16
+# Real-time scans count phases too, but for longer than any heartbeat lasts.
+_LONGEST_BEAT_SECONDS = 2.0
 
 Warn = Callable[[str], None]
 
@@ -25,7 +27,8 @@ class Schedule:
     """The readout at ``index`` goes to the frame ``time`` of ``series``, with ``weight``.
 
     Those four are arrays of one length, and a readout may appear more than once. ``times`` are
-    the frames' keys, in order. ``gated``: they are the phases of one heartbeat.
+    the frames' keys, in order. ``gated``: they are the phases of one whole heartbeat.
+    ``triggered``: they are counted from the start of one.
     """
 
     index: np.ndarray
@@ -36,6 +39,7 @@ class Schedule:
     frame_time: float | None
     gated: bool = False
     details: dict[str, Any] = field(default_factory=dict)
+    triggered: bool = False
 
     def members(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
         """For each series and time, its readouts' rising indices and their weights."""
@@ -91,7 +95,10 @@ def schedule(
     varying = [counter for counter in ("repetition", "phase") if np.ptp(heads["idx"][counter])]
     details = {"time_counter": options.time_counter or " and ".join(varying) or None}
     seconds = timing.frame_interval(protocol, heads, series, times.searchsorted(time))
-    return Schedule(index, series, time, np.ones(len(index)), times, seconds, details=details)
+    brief = len(times) * (seconds or 0) < _LONGEST_BEAT_SECONDS
+    triggered = details["time_counter"] == "phase" and brief and not protocol.untriggered
+    entries = index, series, time, np.ones(len(index))
+    return Schedule(*entries, times, seconds, details=details, triggered=triggered)
 
 
 def frame_times(time: np.ndarray) -> np.ndarray:
