@@ -33,9 +33,10 @@ def scan_centre(
     lowest, highest = int(every_line.max()) - (size - 1) // 2, int(every_line.min()) + size // 2
     centre = min(max(echo, lowest), highest)
     peaked = lines.min() < echo < lines.max()
-    weak = strengths[abs(lines - stated) == closest].max() < _WEAK * strengths.max()
-    # A stated centre far from every line says nothing: the frame may just lack the middle.
-    contradicted = weak and (closest <= 2 * _NEAR or not lowest <= stated <= highest)
+    weak = strengths[abs(lines - stated) <= closest + 1].max() < _WEAK * strengths.max()
+    # A frame that lacks the middle may have its strongest line a little way out, by chance.
+    far = abs(echo - stated) > 2 * closest + _NEAR
+    contradicted = weak and (far or not lowest <= stated <= highest)
     fits = lowest <= highest and abs(centre - echo) <= _NEAR < abs(centre - stated)
     return centre if peaked and contradicted and fits else stated
 

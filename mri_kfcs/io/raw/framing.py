@@ -11,7 +11,7 @@ import numpy as np
 
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.faults import check_finite, check_frame_size
+from mri_kfcs.io.faults import MAX_SIDE, check_finite, check_frame_size
 from mri_kfcs.io.orientation import plane_of
 from mri_kfcs.io.raw import centres, grids, stages
 from mri_kfcs.io.raw import readouts as sorting
@@ -50,6 +50,10 @@ class Framing:
         """From the imaging readouts' ``heads``, and those of the ``first`` frame themselves."""
         coils, z = int(heads[0]["active_channels"]), grids.depth_axis(protocol, heads, warn)
         sorting.check_coils(source, heads, coils)
+        if z.filled > MAX_SIDE:
+            raise InputError(
+                f"{source}: {z.filled} partitions are over the limit of {MAX_SIDE}; check its counters"
+            )
         cartesian = protocol.trajectory == "cartesian"
         if cartesian:
             for name in ("matrix", "trajectory_units"):
