@@ -52,7 +52,7 @@ class Framing:
         sorting.check_coils(source, heads, coils)
         if z.filled > MAX_SIDE:
             raise InputError(
-                f"{source}: {z.filled} partitions are over the limit of {MAX_SIDE}; check its counters"
+                f"{source}: {z.filled} partitions are over {MAX_SIDE}; check its counters"
             )
         cartesian = protocol.trajectory == "cartesian"
         if cartesian:
