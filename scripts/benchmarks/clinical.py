@@ -1,6 +1,7 @@
 """What people measure in these scans. Regions are the phantom's own, and one rule serves all."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +14,7 @@ from mri_kfcs import reconstruct
 from mri_kfcs.simulation.heart import VENC
 
 _FINER = 4  # Areas are counted on a grid so much finer than the image's.
-_NEEDLES = {"slow": (8, 24), "quick": (14, 17)}
+_NEEDLE = 12, 15  # It goes in and out within these frames, after the calibration.
 
 
 def quantities(bench: Bench) -> None:
@@ -68,27 +69,31 @@ def velocity(case: Case, images: np.ndarray) -> dict[str, float]:
 
 
 def needle(bench: Bench) -> None:
-    """SER within two pixels of a needle's path while it is in / in the three frames after."""
-    cases = {
-        name: Case.of(name, heart(bench.size, frames=28, needle=span), acceleration=6)
-        for name, span in _NEEDLES.items()
-    }
+    """SER within two pixels of a needle's path while it is in / in the three frames after.
+
+    A bright needle is one that is filled with contrast, and is about as bright as blood.
+    """
+    start, stop = _NEEDLE
+    dark = heart(bench.size, frames=stop + 3, needle=_NEEDLE)
+    bright = replace(dark, images=dark.images + dark.region("needle"))
+    cases = [Case.of("Dark", dark, acceleration=4), Case.of("Bright", bright, acceleration=4)]
+    spans = slice(start, stop), slice(stop, None)
     solvers = {
         "`--solver bpdn`": {"solver": "bpdn"},
         "`--solver dantzig`": {"solver": "dantzig"},
         "none": {"cs_threshold": 1e6},
     }
-    heads = (f"In and out in {stop - start} frames" for start, stop in _NEEDLES.values())
-    titles("Preset", "CS on the residual", *heads, "ms a frame meanwhile")
+    heads = (f"{case.name} needle" for case in cases)
+    titles("Preset", "CS on the residual", *heads, "ms a frame with the bright one")
     for preset in ("best", "fast"):
         for title, options in solvers.items():
-            cells, seconds = [], []
-            for name, (start, stop) in _NEEDLES.items():
-                result = reconstruct(cases[name].scan, preset=preset, **options)
-                spans = slice(start, stop), slice(stop, stop + 3)
-                cells.append(" / ".join(_near_needle(cases[name], result.images, s) for s in spans))
-                seconds += result.report["frame_seconds"][start:stop]
-            row(preset, title, *cells, f"{1000 * np.mean(seconds):.0f}")
+            results = [reconstruct(case.scan, preset=preset, **options) for case in cases]
+            cells = (
+                " / ".join(_near_needle(case, result.images, span) for span in spans)
+                for case, result in zip(cases, results, strict=True)
+            )
+            seconds = np.median(results[-1].report["frame_seconds"][start:stop])
+            row(preset, title, *cells, f"{1000 * seconds:.0f}")
 
 
 def _near_needle(case: Case, images: np.ndarray, frames: slice) -> str:
