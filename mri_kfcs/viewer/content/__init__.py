@@ -1,0 +1,1 @@
+"""What there is to show: files, runs and their pictures, as arrays. None of it needs Qt."""

@@ -1,0 +1,58 @@
+"""A layer's values as a file: in the source's own order and geometry, and never half black."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from mri_kfcs.data import Geometry, ImageSeries
+from mri_kfcs.errors import OutputError
+from mri_kfcs.io import write
+from mri_kfcs.io.atomic import check_destinations, staged
+from mri_kfcs.io.selection import select
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.viewer.content.stack import Stack
+from mri_kfcs.viewer.content.views import IMAGE
+
+
+def write_stack(stack: Stack, path: Path) -> str:
+    """Returns a warning if frames are missing. An image keeps its complex values."""
+    subject = stack.subject
+    if stack.coils:
+        raise OutputError(f"{path}: a cine has no coil axis; save this view with Save GIF")
+    check_destinations([path], subject.inputs)
+    counts = len(subject.slices), len(subject.times)
+    done = np.ones(counts, bool) if subject.done is None else subject.done.copy()
+    # Of a partial run, the slices that got furthest are saved, as far as they got.
+    slices = np.flatnonzero(done.sum(axis=1) == done.sum(axis=1).max())
+    times = np.flatnonzero(done[slices].all(axis=0))
+    geometry = subject.geometry
+    if not done.all():
+        part = ReadOptions(slice=",".join(map(str, slices)), frames=",".join(map(str, times)))
+        geometry = select(subject.source, [], counts, geometry, part).geometry
+    if stack.kind == IMAGE and subject.images is not None:
+        values = subject.images[np.ix_(slices, times)]
+    else:
+        values = np.array([[stack.picture(i, t) for t in times] for i in slices], np.float32)
+    if path.suffix.lower() in (".tif", ".tiff"):
+        import tifffile
+
+        with staged() as stage:
+            grey = abs(values) if np.iscomplexobj(values) else values
+            tifffile.imwrite(stage(path), grey, photometric="minisblack")
+    elif (
+        path.suffix.lower() in (".dcm", ".dicom", ".gif")
+        and not np.iscomplexobj(values)
+        and values.min() < 0
+    ):
+        raise OutputError(f"{path}: this format would lose the values' signs; use .nii.gz or .npy")
+    else:
+        timed = Geometry(frame_time=geometry.frame_time)
+        write(ImageSeries(values, geometry if stack.anatomical else timed), path)
+    if done.all():
+        return ""
+    return (
+        f"{path.name} holds only {len(times)} of {counts[1]} frames and {len(slices)} of "
+        f"{counts[0]} slices, since {subject.name} has no more"
+    )

@@ -1,0 +1,171 @@
+"""Open a file for looking at, as k-space or as images."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.data import Frame, ImageSeries, Scan
+from mri_kfcs.errors import InputError, KfcsError
+from mri_kfcs.io.arrays import cfl
+from mri_kfcs.io.arrays.containers import open_container
+from mri_kfcs.io.arrays.layouts import unknown_axes
+from mri_kfcs.io.arrays.scan import NotKSpaceError
+from mri_kfcs.io.arrays.stored import ORDER, View, parse_axes
+from mri_kfcs.io.detect import identify
+from mri_kfcs.io.faults import check_array_size
+from mri_kfcs.io.reading import read, read_images
+from mri_kfcs.io.selection import select
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.viewer.content.subject import Subject
+
+KSPACE, IMAGES = "k-space", "images"
+
+
+def open_file(file: str, options: ReadOptions | None = None, kind: str | None = None) -> Subject:
+    """``kind`` is KSPACE, IMAGES, or None to tell from the content."""
+    options = options or ReadOptions()
+    with logged_warnings() as logged:
+        if kind == KSPACE:
+            try:
+                return scan_subject(read(file, options), options, logged)
+            except NotKSpaceError:
+                options = replace(options, centre=options.centre or "middle")
+                return scan_subject(read(file, options), options, logged)
+        if kind == IMAGES:
+            return _image_subject(file, _images(file, _whole(options)), options, logged)
+        content = _guess(file, options)
+        if isinstance(content, Scan):
+            return scan_subject(content, options, logged)
+        return _image_subject(file, content, options, logged)
+
+
+def scan_subject(scan: Scan, options: ReadOptions, logged: list[str]) -> Subject:
+    """For a scan that was read from a file with these options."""
+    return Subject(
+        source=scan.source,
+        path=true_path(scan.source),
+        geometry=scan.geometry,
+        shape=scan.image_shape or scan.grid,
+        slices=list(scan.details.get("slices_used", range(scan.slices))),
+        times=list(scan.details.get("frames_used", range(scan.frames))),
+        scan=_one_at_a_time(scan),
+        options=options,
+        logged=logged,
+        inputs=scan.files,
+    )
+
+
+def true_path(file: str) -> Path:
+    """One name for a file, however it is spelt: BART's go by their stem and their header too."""
+    try:
+        return identify(file).path.resolve()
+    except KfcsError:
+        return Path(file).absolute()
+
+
+@contextlib.contextmanager
+def logged_warnings() -> Iterator[list[str]]:
+    """The warnings that the library logs in this thread meanwhile."""
+    found: list[str] = []
+    thread = threading.get_ident()
+
+    class Listener(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.thread == thread:
+                found.append(record.getMessage())
+
+    log, listener = logging.getLogger("mri_kfcs"), Listener(logging.WARNING)
+    log.addHandler(listener)
+    try:
+        yield found
+    finally:
+        log.removeHandler(listener)
+
+
+def _whole(options: ReadOptions) -> ReadOptions:
+    return replace(options, slice=None, frames=None)
+
+
+def _image_subject(
+    file: str, whole: ImageSeries, options: ReadOptions, logged: list[str]
+) -> Subject:
+    """Takes the part that the options select, and keeps its place on the sliders."""
+    wanted = ReadOptions(slice=options.slice, frames=options.frames)
+    part = select(file, [], whole.images.shape[:2], whole.geometry, wanted)
+    images, coil_images = whole.images, None
+    if options.slice or options.frames:
+        images = images[np.ix_(part.slices, part.frames)]
+    if images.ndim == 5:
+        images, coil_images = np.linalg.norm(images, axis=2), images
+    return Subject.of_images(
+        file,
+        ImageSeries(images, part.geometry),
+        path=true_path(file),
+        slices=part.slices,
+        times=part.frames,
+        coil_images=coil_images,
+        options=options,
+        logged=logged,
+        inputs=identify(file).files,
+    )
+
+
+def _guess(file: str, options: ReadOptions) -> Scan | ImageSeries:
+    """A scan's selected part, or all of the images."""
+    try:
+        return read(file, options)
+    except NotKSpaceError:
+        return _images(file, _whole(options))
+    except InputError:
+        # Arrays without named axes, and maps with sets, are refused before their values are seen.
+        with contextlib.suppress(KfcsError):
+            series = _images(file, _whole(options))
+            first = series.images[0, 0]
+            if fourier.centring_slip(first.reshape(-1, *first.shape[-2:])) == "images":
+                return series
+        raise
+
+
+def _images(file: str, options: ReadOptions) -> ImageSeries:
+    try:
+        return read_images(file, options)
+    except InputError as error:
+        try:
+            container = open_container(file)
+        except KfcsError:
+            raise error from None
+    array = container.choose(options.variable, container.sizeable(), "--variable")
+    check_array_size(file, array.shape)
+    axes = parse_axes(options.axes, array) if options.axes else array.axes
+    if axes is None and container.format == "npy" and len(array.shape) == len(ORDER):
+        axes = ORDER
+    if axes is None or not {"x", "y"} <= set(axes):
+        raise unknown_axes(container, array)
+    if container.format == "cfl" and not options.axes and array.shape[4] > 1:
+        axes = cfl.maps_axes(axes)
+    # Coil images, or maps: (slice, time, coil, y, x). A second set follows the first as more coils.
+    view = View(array, axes)
+    slices, frames, _, ny, nx = view.sizes.values()
+    images = np.array([view.take(*at) for at in np.ndindex(slices, frames)])
+    images = images.reshape(slices, 1 if "set" in axes else frames, -1, ny, nx)
+    geometry = select(file, [], images.shape[:2], container.geometry, options).geometry
+    return ImageSeries(images, geometry)
+
+
+def _one_at_a_time(scan: Scan) -> Scan:
+    """The window and its workers share a scan, and readers keep files open."""
+    lock = threading.Lock()
+
+    def load_frame(slice_index: int, time: int) -> Frame:
+        with lock:
+            return scan.load_frame(slice_index, time)
+
+    return replace(scan, load_frame=load_frame)

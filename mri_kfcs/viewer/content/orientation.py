@@ -1,0 +1,106 @@
+"""Which way up an image is shown: as a radiologist reads it, whatever its order in the file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mri_kfcs.data import Geometry
+from mri_kfcs.io.orientation import RAS_TO_LPS
+
+# For a sagittal, a coronal and an axial plane, the LPS axes that run down and to the right.
+_DOWN_AND_RIGHT = (2, 1), (2, 0), (1, 0)
+_TOWARDS = np.array([1, 1, -1])  # The screen runs towards the left, the back and the feet.
+_LETTERS = "RL", "AP", "IS"
+# A direction gets a further letter for each component over this, which is about 15 degrees.
+_OBLIQUE = 0.25
+# Planes at exactly 45 degrees must fall the same way, however a file rounded them.
+_TIE_BREAK = np.array([1.0, 1.001, 1.002])
+
+
+@dataclass(frozen=True, eq=False)
+class Orientation:
+    """``steps`` is (slice, 2): 1, or -1 to reverse the rows or the columns after any transposing.
+
+    ``letters`` holds for each slice those at its top, bottom, left and right, if they are known.
+    """
+
+    transposed: bool
+    steps: np.ndarray
+    letters: tuple[tuple[str, ...], ...] = ()
+
+    @classmethod
+    def of(cls, geometry: Geometry, slices: int) -> Orientation:
+        if not is_placed(geometry):
+            return cls(False, np.ones((slices, 2), int))
+        planes = np.array([(RAS_TO_LPS @ geometry.plane(index))[:3] for index in range(slices)])
+        axes = planes[:, :, 1::-1].swapaxes(1, 2)  # (slice, y or x, LPS)
+        axes = axes / np.linalg.norm(axes, axis=2, keepdims=True)
+        wanted = np.array([_DOWN_AND_RIGHT[_main(np.cross(*pair))] for pair in axes])
+        # One array holds all slices, so the first decides for them all.
+        along_y, along_x = (_downwardness(axis, *wanted[0]) for axis in axes[0])
+        transposed = along_x > along_y
+        axes = axes[:, ::-1] if transposed else axes
+        along = np.take_along_axis(axes * _TOWARDS, wanted[..., None], 2)[..., 0]
+        steps = np.where(along < -1e-6, -1, 1)
+        letters = tuple(
+            tuple(_letters(sign * axis) for axis in pair for sign in (-1, 1))
+            for pair in axes * steps[..., None]
+        )
+        return cls(transposed, steps, letters)
+
+    def upright(self, image: np.ndarray, slice_index: int) -> np.ndarray:
+        rows, columns = self.steps[slice_index]
+        return (image.T if self.transposed else image)[::rows, ::columns]
+
+    def stored(self, image: np.ndarray, slice_index: int) -> np.ndarray:
+        """The inverse of ``upright``."""
+        rows, columns = self.steps[slice_index]
+        return image[::rows, ::columns].T if self.transposed else image[::rows, ::columns]
+
+
+def is_placed(geometry: Geometry) -> bool:
+    """Whether the affine is a scanner's. Writers that know none store the bare voxel size."""
+    affine = geometry.affine
+    if affine is None:
+        return False
+    return not np.allclose(affine[:2], np.eye(4)[:2] * abs(np.diag(affine)), atol=1e-6)
+
+
+def pixel_size(geometry: Geometry) -> tuple[float, float] | None:
+    """Millimetres along (y, x). Exactly 1 each way and no place is what writers store for none."""
+    size = geometry.voxel_size
+    if size is None or (np.allclose(size, 1) and not is_placed(geometry)):
+        return None
+    return size[1], size[0]
+
+
+def matching_slices(geometry: Geometry, other: Geometry, slices: int) -> list[int] | None:
+    """For each slice, the other's slice in the same plane, if both hold the same planes."""
+    if not (is_placed(geometry) and is_placed(other)):
+        return None
+    ours, theirs = (np.array([g.plane(i)[:3] for i in range(slices)]) for g in (geometry, other))
+    normals, others = (np.cross(each[:, :, 0], each[:, :, 1]) for each in (ours, theirs))
+    normals, others = (n / np.linalg.norm(n, axis=1, keepdims=True) for n in (normals, others))
+    apart = np.einsum("ik,ijk->ij", normals, theirs[None, :, :, 3] - ours[:, None, :, 3])
+    same = (abs(normals @ others.T) > 0.999) & (abs(apart) < 0.1)
+    one_to_one = (same.sum(axis=0) == 1).all() and (same.sum(axis=1) == 1).all()
+    return same.argmax(axis=1).tolist() if one_to_one else None
+
+
+def _downwardness(direction: np.ndarray, down: int, right: int) -> float:
+    """The same for its opposite. The small terms settle ties, as for a plane at 45 degrees."""
+    first, second, third = direction[[down, right, 3 - down - right]]
+    return float(abs(first) - abs(second) + 0.003 * abs(third) + 0.001 * first * second)
+
+
+def _main(direction: np.ndarray) -> int:
+    return int(np.argmax(abs(direction) * _TIE_BREAK))
+
+
+def _letters(direction: np.ndarray) -> str:
+    order = np.argsort(-abs(direction) * _TIE_BREAK)
+    return "".join(
+        _LETTERS[i][int(direction[i] > 0)] for i in order if abs(direction[i]) > _OBLIQUE
+    )

@@ -1,0 +1,157 @@
+"""For each view, a function that makes its pictures of a subject, and their range of values."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.data import Frame, Scan
+from mri_kfcs.display import white_level
+from mri_kfcs.viewer.content import previews
+from mri_kfcs.viewer.content.subject import Subject, magnitude
+
+Pulse = Callable[[], None]
+Picture = Callable[..., np.ndarray]
+# A picture, as in Stack, with the values at the two ends of its colour map.
+Drawn = tuple[Picture, tuple[float, float]]
+
+_DIFFERENCE_GAIN = 5  # A difference's colours end at the images' white over this.
+_DECADES = 4  # of k-space that are shown, below its peak
+_WORST_MISFIT = 4  # in deviations of the noise
+_FRAMES_KEPT = 64  # Pictures that cost a transform are kept for a short cine's next loop.
+
+
+def _scan(subject: Subject) -> Scan:
+    assert subject.scan is not None
+    return subject.scan
+
+
+def _of(subject: Subject, name: str, function: Callable[[np.ndarray], np.ndarray]) -> Picture:
+    """The array is looked up each time, since a run replaces its own at the end."""
+    return lambda *at: function(getattr(subject, name)[at])
+
+
+def image(subject: Subject, _: Pulse) -> Drawn:
+    picture = _of(subject, "images", magnitude)
+    if subject.compared:
+        other = subject.compared[1]
+        end = other.white(other.images) / _DIFFERENCE_GAIN
+        return picture, (-end, end)
+    return picture, (0, subject.white(subject.images))
+
+
+def phase(subject: Subject, _: Pulse) -> Drawn:
+    return _of(subject, "images", np.angle), (-np.pi, np.pi)
+
+
+def uncertainty(subject: Subject, _: Pulse) -> Drawn:
+    return _of(subject, "deviations", np.asarray), (0, subject.white(subject.deviations))
+
+
+def support(subject: Subject, _: Pulse) -> Drawn:
+    return _of(subject, "support", np.asarray), (0, 1)
+
+
+def support_change(subject: Subject, _: Pulse) -> Drawn:
+    at = _of(subject, "support", np.asarray)
+    return lambda index, time: abs(at(index, time) - at(index, max(time - 1, 0))), (0, 0.5)
+
+
+def _typical(subject: Subject) -> list[tuple[int, int]]:
+    """A few (slice, time) that set a contrast."""
+    return sorted({(len(subject.slices) // 2, time) for time in (0, len(subject.times) // 2)})
+
+
+def _from_frames(subject: Subject, make: Callable[[Scan, Frame], Any], kept: int) -> Any:
+    scan = _scan(subject)
+    return functools.lru_cache(kept)(lambda *at: make(scan, scan.load_frame(*at)))
+
+
+def zero_filled(subject: Subject, _: Pulse) -> Drawn:
+    def make(scan: Scan, frame: Frame) -> np.ndarray:
+        return previews.combined(previews.coil_images(scan, frame)).astype(np.float32)
+
+    picture = _from_frames(subject, make, _FRAMES_KEPT)
+    return picture, (0, white_level(np.array([picture(*at) for at in _typical(subject)])))
+
+
+def coil_magnitudes(subject: Subject, _: Pulse) -> Drawn:
+    if subject.coil_images is not None:
+        return _of(subject, "coil_images", magnitude), (0, white_level(subject.coil_images))
+    coils = _from_frames(subject, previews.coil_images, 2)
+    white = white_level(np.array([coils(*at) for at in _typical(subject)]))
+    return lambda index, time, coil: abs(coils(index, time)[coil]), (0, white)
+
+
+def coil_phases(subject: Subject, _: Pulse) -> Drawn:
+    if subject.coil_images is not None:
+        return _of(subject, "coil_images", np.angle), (-np.pi, np.pi)
+    coils = _from_frames(subject, previews.coil_images, 2)
+    return lambda index, time, coil: np.angle(coils(index, time)[coil]), (-np.pi, np.pi)
+
+
+def kspace(subject: Subject, _: Pulse) -> Drawn:
+    scan, frames = _scan(subject), _from_frames(subject, lambda _, frame: frame, 2)
+    peak = max(abs(frames(*at).kspace).max(initial=0) for at in _typical(subject))
+    top = float(np.log10(peak or 1))
+
+    def picture(index: int, time: int, coil: int) -> np.ndarray:
+        return np.maximum(previews.log_kspace(scan, frames(index, time), coil), top - 2 * _DECADES)
+
+    return picture, (top - _DECADES, top)
+
+
+def sampling(subject: Subject, _: Pulse) -> Drawn:
+    return _from_frames(subject, previews.sampling, _FRAMES_KEPT), (0, 1.25)
+
+
+def sampling_over_time(subject: Subject, pulse: Pulse) -> Drawn:
+    """Each line's share of samples against time; or a trajectory with those before it."""
+    scan, patterns = _scan(subject), _from_frames(subject, previews.sampling, _FRAMES_KEPT)
+    if scan.load_frame(0, 0).trajectory is not None:
+
+        def trail(index: int, time: int) -> np.ndarray:
+            ages = range(min(time + 1, 4))
+            return np.max([patterns(index, time - age) * 0.55**age for age in ages], axis=0)
+
+        return trail, (0, 1)
+    lines = np.zeros((scan.slices, scan.grid[0], scan.frames), np.float32)
+    for index, time in np.ndindex(scan.slices, scan.frames):
+        pulse()
+        lines[index, :, time] = patterns(index, time).mean(axis=1)
+    now = np.arange(scan.frames)
+    return lambda index, time: lines[index] * np.where(now == time, 1, 0.55), (0, lines.max() or 1)
+
+
+def _maps_of(subject: Subject) -> np.ndarray:
+    """(slice, set, coil, y, x), made once for each subject."""
+    from mri_kfcs.pipeline import maps
+
+    if subject.maps is None:
+        subject.maps = maps.coil_maps(_scan(subject), subject.settings)
+    return subject.maps
+
+
+def coil_maps(part: Callable[[np.ndarray], np.ndarray], subject: Subject, _: Pulse) -> Drawn:
+    """A second set follows the first on the coil slider."""
+    maps = fourier.crop_centre(_maps_of(subject), _scan(subject).image_shape)
+    maps = maps.reshape(len(maps), -1, *maps.shape[-2:])
+    limits = (-np.pi, np.pi) if part is np.angle else (0, float(abs(maps).max()) or 1)
+    return lambda index, _, coil: part(maps[index, coil]), limits
+
+
+def misfit(show: Callable[..., np.ndarray], subject: Subject, _: Pulse) -> Drawn:
+    scan, maps, images = _scan(subject), _maps_of(subject), _of(subject, "images", np.asarray)
+
+    @functools.lru_cache(_FRAMES_KEPT)
+    def picture(index: int, time: int) -> np.ndarray:
+        frame = scan.load_frame(index, time)
+        noise = subject.report["estimated"][index].get("noise_std") or 1
+        residual = previews.residual(scan, frame, maps[index, 0], images(index, time))
+        return show(scan, frame, residual / noise).astype(np.float32)
+
+    return picture, (0, _WORST_MISFIT)

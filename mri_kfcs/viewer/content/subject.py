@@ -1,0 +1,251 @@
+"""What the viewer shows: a scan, a file of images, a run, or the difference of two."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mri_kfcs.data import Geometry, ImageSeries, Scan
+from mri_kfcs.display import white_level
+from mri_kfcs.errors import InputError
+from mri_kfcs.options.fields import changed
+from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.options.settings import Settings
+from mri_kfcs.viewer.content.orientation import Orientation, matching_slices
+
+if TYPE_CHECKING:
+    from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
+
+# Two results are on one scale if their whites are within this factor.
+ALIKE = 1.5
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Subject:
+    """Arrays are (slice, time, y, x) in the file's own order. What a subject lacks is None.
+
+    source: the file as the user gave it; ``path`` is its one true name, if it is a file.
+    label: follows the file in the subject's ``name``, unless the user has given one.
+    shape: (y, x) of an image.
+    slices, times: where each slice and frame lies on the window's sliders.
+    done: (slice, time), which images there are, if not all.
+    coil_images: (slice, time, coil, y, x), for a file that holds those.
+    maps: the scan's coil maps (slice, set, coil, y, x), once a view has needed them.
+    compared: the two subjects that this is the difference of.
+    """
+
+    source: str
+    geometry: Geometry
+    shape: tuple[int, ...]
+    slices: list[int]
+    times: list[int]
+    path: Path | None = None
+    label: str = ""
+    name: str = ""
+    given_name: str = ""
+    scan: Scan | None = None
+    options: ReadOptions = field(default_factory=ReadOptions)
+    settings: Settings = field(default_factory=Settings)
+    images: np.ndarray | None = None
+    deviations: np.ndarray | None = None
+    support: np.ndarray | None = None
+    coil_images: np.ndarray | None = None
+    maps: np.ndarray | None = None
+    done: np.ndarray | None = None
+    compared: tuple[Subject, ...] = ()
+    command: str = ""
+    report: dict[str, Any] = field(default_factory=dict)
+    logged: list[str] = field(default_factory=list)
+    inputs: tuple[Path, ...] = ()
+    orientation: Orientation = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.orientation = Orientation.of(self.geometry, len(self.slices))
+
+    @classmethod
+    def of_images(cls, source: str, series: ImageSeries, **more: Any) -> Subject:
+        """A Reconstruction brings its report and its uncertainty."""
+        slices, frames, *shape = series.images.shape
+        spread = getattr(series, "uncertainty", None)
+        fields = {
+            "slices": list(range(slices)),
+            "times": list(range(frames)),
+            "deviations": spread and spread.images,
+            "report": getattr(series, "report", {}),
+            "inputs": getattr(series, "inputs", ()),
+            **more,
+        }
+        return cls(
+            source=source,
+            geometry=series.geometry,
+            shape=tuple(shape),
+            images=series.images,
+            **fields,
+        )
+
+    @property
+    def file_name(self) -> str:
+        return self.path.name if self.path else self.source
+
+    @property
+    def is_scan(self) -> bool:
+        return self.scan is not None and self.images is None
+
+    @property
+    def is_partial(self) -> bool:
+        return False
+
+    @property
+    def warnings(self) -> list[str]:
+        """The report's and the reader's, each once. The log has them with the file in front."""
+        read = self.scan.details.get("warnings", ()) if self.scan else ()
+        logged = (line.removeprefix(f"{self.source}: ") for line in self.logged)
+        return list(dict.fromkeys([*self.report.get("warnings", ()), *read, *logged]))
+
+    def white(self, values: np.ndarray | None) -> float:
+        """The value to show as white for one of its arrays, from the frames that are there."""
+        assert values is not None
+        partly = self.done is not None and self.done.any()
+        return white_level(values[self.done] if partly else values)
+
+    def index(self, time: int, slice_position: int) -> tuple[int, int] | None:
+        """(slice, time) in the arrays for the sliders' position, if there is an image for it."""
+        if slice_position not in self.slices or time not in self.times:
+            return None
+        found = self.slices.index(slice_position), self.times.index(time)
+        return found if self.done is None or self.done[found] else None
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Run(Subject):
+    """A reconstruction. It is partial from its start until ``finish``.
+
+    figures: (slice, quantity, time) with the support's size, the innovation, the milliseconds and
+    the misfit of each frame; NaN where there is none.
+    """
+
+    figures: np.ndarray = field(init=False)
+
+    @classmethod
+    def of(cls, opened: Subject, **more: Any) -> Run:
+        """An empty one, for an opened scan."""
+        counts = len(opened.slices), len(opened.times)
+        kept = "source path geometry shape slices times scan options logged inputs"
+        run = cls(
+            **{name: getattr(opened, name) for name in kept.split()},
+            images=np.zeros((*counts, *opened.shape), np.complex64),
+            done=np.zeros(counts, bool),
+            **more,
+        )
+        run.figures = np.full((counts[0], 4, counts[1]), np.nan)
+        return run
+
+    @property
+    def is_partial(self) -> bool:
+        return self.done is not None
+
+    def put(self, slice_index: int, time: int, image: np.ndarray) -> None:
+        assert self.images is not None and self.done is not None
+        self.images[slice_index, time], self.done[slice_index, time] = image, True
+
+    def add(self, frame: FrameResult) -> None:
+        assert self.images is not None
+        at, estimate = (frame.slice, frame.time), frame.estimate
+        self.put(*at, estimate.image)
+        for name, values, kind in (
+            ("deviations", estimate.uncertainty, np.float32),
+            ("support", estimate.support, np.float16),
+        ):
+            if values is not None:
+                if getattr(self, name) is None:
+                    setattr(self, name, np.zeros(self.images.shape, kind))
+                getattr(self, name)[at] = values
+        figures = estimate.support_size, estimate.innovation, 1000 * frame.seconds
+        self.figures[frame.slice, :3, frame.time] = figures
+
+    def finish(self, result: Reconstruction) -> Subject:
+        """Returns what holds the result: this run, or the volume that its planes make."""
+        assert self.scan is not None
+        self.done, self.report = None, result.report
+        self.report["read_options"] = changed(self.options)
+        if misfit := result.report.get("misfit"):
+            self.figures[:, 3] = np.array(misfit, float).reshape(len(self.slices), -1)
+        if self.scan.restack is None:
+            self.images = result.images
+            self.deviations = result.uncertainty.images if result.uncertainty else None
+            return self
+        label, self.label = self.label, f"{self.label} planes"
+        places = {"slices": list(self.scan.restack.slices), "times": self.times}
+        own = {"path": self.path, "label": label, "command": self.command, "logged": self.logged}
+        return Subject.of_images(self.source, result, **own, **places)
+
+
+def difference(one: Subject, other: Subject) -> Subject:
+    """The first's magnitude less the second's, wherever both have an image."""
+    assert one.images is not None and other.images is not None
+    # Files that both say where they lie are compared as they are shown, and others as stored.
+    placed = bool(one.orientation.letters and other.orientation.letters)
+    turned = placed and one.orientation.transposed != other.orientation.transposed
+    if one.shape != other.shape[:: -1 if turned else 1]:
+        raise InputError(
+            f"{one.source}: its images are {_size(one.shape)}, and those of {other.source} "
+            f"{_size(other.shape)}; compare series of one size"
+        )
+    values = np.zeros(one.images.shape, np.float32)
+    done = np.zeros(values.shape[:2], bool)
+    for at in np.ndindex(done.shape):
+        place = one.times[at[1]], one.slices[at[0]]
+        if one.index(*place) and (there := other.index(*place)):
+            image = other.images[there]
+            if placed:
+                image = one.orientation.stored(other.orientation.upright(image, there[0]), at[0])
+            values[at], done[at] = magnitude(one.images[at]) - magnitude(image), True
+    if not done.any():
+        raise InputError(
+            f"{one.source} and {other.source} have no slice and frame in common; choose two that do"
+        )
+    places = {"slices": one.slices, "times": one.times, "done": None if done.all() else done}
+    found = Subject.of_images(
+        one.source,
+        ImageSeries(values, one.geometry),
+        compared=(one, other),
+        inputs=one.inputs + other.inputs,
+        **places,
+    )
+    found.orientation = one.orientation
+    ratio = one.white(one.images) / other.white(other.images)
+    if not 1 / ALIKE < ratio < ALIKE:
+        found.logged.append(f"the first is {ratio:.3g} times as bright, so this shows their scales")
+    return found
+
+
+def align_slices(subject: Subject, model: Subject) -> bool:
+    """If both hold the same planes, in whatever order, give them the model's positions."""
+    if sorted(subject.slices) != sorted(model.slices):
+        return False
+    order = matching_slices(subject.geometry, model.geometry, len(model.slices))
+    if order:
+        subject.slices = [model.slices[index] for index in order]
+    return bool(order)
+
+
+def lend_orientation(subjects: Sequence[Subject]) -> None:
+    """Turn those that state no place like one of their size that does, but give them no letters."""
+    for model in (each for each in subjects if each.orientation.letters):
+        for each in subjects:
+            alike = (each.shape, len(each.slices)) == (model.shape, len(model.slices))
+            if alike and not each.orientation.letters:
+                each.orientation = replace(model.orientation, letters=())
+
+
+def magnitude(image: np.ndarray) -> np.ndarray:
+    """Real images keep their sign."""
+    return abs(image) if np.iscomplexobj(image) else image
+
+
+def _size(shape: tuple[int, ...]) -> str:
+    return f"{shape[1]} × {shape[0]}"

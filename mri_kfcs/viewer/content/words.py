@@ -1,0 +1,59 @@
+"""Names and messages for the window, where Qt takes anything that looks like HTML for HTML."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from mri_kfcs.errors import KfcsError
+from mri_kfcs.text import printable
+from mri_kfcs.viewer.content.subject import Subject
+
+PARTIAL = " (partial)"
+_JOINER = "\u2060"  # It has no width.
+
+
+def inert(text: str) -> str:
+    """For napari's own labels and tips: it reads the same, but Qt sees no tag and no entity."""
+    return re.sub("[<&]", lambda found: found.group() + _JOINER, printable(plain(text)))
+
+
+def plain(text: str) -> str:
+    return text.replace(_JOINER, "")
+
+
+def in_words(error: BaseException) -> str:
+    known = isinstance(error, KfcsError)
+    return printable(str(error) if known else f"Unexpected {type(error).__name__}: {error}")
+
+
+def short_name(path: Path, others: Iterable[Path]) -> str:
+    """The file's name, with as many of its folders as it takes to tell it from the others."""
+    rivals, count = [other.parts for other in others if other != path], 1
+    while any(rival[-count:] == path.parts[-count:] for rival in rivals):
+        count += 1
+    return printable(Path(*path.parts[-count:]).as_posix())
+
+
+def give_names(subjects: Sequence[Subject]) -> None:
+    """Set each subject's ``name``. No two get the same."""
+    paths, taken = {each.path for each in subjects if each.path}, set()
+    for subject in subjects:
+        if subject.given_name:
+            wanted = subject.given_name
+        elif subject.compared:
+            one, other = subject.compared
+            second = other.name
+            if other.path and other.path == one.path and other.label:
+                second = second[max(second.rfind(other.label), 0) :]
+            wanted = f"{one.name} − {second}"
+        else:
+            file = short_name(subject.path, paths) if subject.path else printable(subject.source)
+            wanted = f"{file} {subject.label}".strip()
+        name, copy = wanted, 1
+        while name in taken:
+            copy += 1
+            name = f"{wanted} ({copy})"
+        taken.add(name)
+        subject.name = name + PARTIAL * subject.is_partial
