@@ -16,10 +16,10 @@ contributions:
       python_name: mri_kfcs.viewer.plugin:sample_images
     - id: mri-kfcs.reconstruct
       title: Reconstruct
-      python_name: mri_kfcs.viewer.widget:ReconstructWidget
+      python_name: mri_kfcs.viewer.controls.widget:ReconstructWidget
     - id: mri-kfcs.m_mode
       title: M-mode
-      python_name: mri_kfcs.viewer.m_mode:MModeWidget
+      python_name: mri_kfcs.viewer.controls.measuring:MModeWidget
   readers:
     - command: mri-kfcs.read
       filename_patterns:

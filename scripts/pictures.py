@@ -16,11 +16,22 @@ from qtpy.QtWidgets import QApplication
 import mri_kfcs
 from mri_kfcs.io.images.gif import write_gif
 from mri_kfcs.io.writing import write_scan
-from mri_kfcs.viewer.layers import OpenScan
-from mri_kfcs.viewer.widget import ReconstructWidget
+from mri_kfcs.viewer.content.opening import open_file
+from mri_kfcs.viewer.controls.desk import dock
+from mri_kfcs.viewer.controls.widget import ReconstructWidget
 from mri_kfcs.viewer.window import open_window, settle
 
 SYSTOLE = 8
+
+
+def finish(widget: ReconstructWidget) -> None:
+    """Let the window run until its workers are done."""
+    while True:
+        QApplication.processEvents()
+        parts = widget, widget.regions, widget.m_mode
+        if not (widget.shown.pending or any(each.background for each in parts)):
+            return
+        time.sleep(0.01)
 
 
 def main(folder: Path) -> None:
@@ -34,17 +45,23 @@ def main(folder: Path) -> None:
         moving.convert("L").save(folder / "phantom.png", optimize=True)
 
     write_scan(scan, "scan.h5")
-    viewer = open_window({"scan.h5": OpenScan(mri_kfcs.read("scan.h5"), mri_kfcs.ReadOptions())})
-    (widget,) = (w for w in QApplication.allWidgets() if isinstance(w, ReconstructWidget))
-    widget.run()
-    while widget.background:
-        QApplication.processEvents()
-        time.sleep(0.01)
-    widget.m_mode.start_drawing()
-    viewer.layers["M-mode line"].add_lines([[100, 85], [122, 222]])
-    viewer.layers.selection.active = widget.live.layers[""]
+    viewer = open_window([open_file("scan.h5")])
+    widget = dock(viewer)
+    for method in ("cs", "kfcs"):
+        widget.form.set_values({"method": method})
+        widget.uncertainty.setChecked(True)
+        widget.run()
+        finish(widget)
+    widget.shown.set_shown(widget.shown.subject, "sampling over time", True)
+    widget.tabs.setCurrentIndex(2)
+    sketch, turn = widget.regions.sketch, np.linspace(0, 2 * np.pi, 48)
+    sketch.line = np.array([[0.41, 0.3], [0.5, 0.76]])
+    sketch.regions = [np.c_[0.47 + 0.09 * np.sin(turn), 0.57 + 0.075 * np.cos(turn)]]
+    finish(widget)
     viewer.dims.set_current_step(0, SYSTOLE)
+    viewer.layers.selection.active = widget.board.panels[1]
     settle(viewer)
+    finish(widget)
     window = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False))
     window.convert("RGB").save(folder / "viewer.png", optimize=True)
     viewer.close()

@@ -10,18 +10,24 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import napari
 import numpy as np
+from napari.utils.notifications import show_warning
 
-from mri_kfcs.data import Geometry, ImageSeries, Scan
+from mri_kfcs.data import Geometry, ImageSeries
 from mri_kfcs.errors import KfcsError, OutputError
+from mri_kfcs.io import write
 from mri_kfcs.io.detect import identify
-from mri_kfcs.io.reading import read_either
-from mri_kfcs.io.writing import write, write_scan
-from mri_kfcs.options.reading import ReadOptions
-from mri_kfcs.simulation.acquire import simulate
-from mri_kfcs.simulation.heart import phantom
-from mri_kfcs.viewer import layers
-from mri_kfcs.viewer.layers import LayerData, OpenScan
+from mri_kfcs.io.writing import write_scan
+from mri_kfcs.text import printable
+from mri_kfcs.viewer.content.export import write_stack
+from mri_kfcs.viewer.content.opening import open_file
+from mri_kfcs.viewer.content.stack import Stack
+from mri_kfcs.viewer.content.subject import Subject
+from mri_kfcs.viewer.content.views import LayerData, opening_layers
+from mri_kfcs.viewer.content.words import inert
+
+_NO_LAYERS: Any = [(None,)]  # napari's way to say so
 
 
 def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None:
@@ -38,37 +44,36 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
 
 def write_layer(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """A layer of ours keeps its complex values and its geometry."""
-    metadata, values = meta.get("metadata", {}), np.asarray(data)
-    series = metadata.get(layers.SERIES)
-    if series is None or not np.array_equal(layers.time_first(abs(series.images)), abs(values)):
-        if not 2 <= values.ndim <= 4 or meta.get("rgb"):
-            raise OutputError(
-                f"{path}: only grey images (time, slice, y, x) can be saved as a cine"
-            )
-        images = (
-            layers.time_first(values)
-            if values.ndim == 4
-            else values.reshape(1, -1, *values.shape[-2:])
-        )
-        dy, dx = map(float, meta.get("scale", (1, 1))[-2:])
-        series = ImageSeries(
-            images.astype(np.float32), metadata.get(layers.GEOMETRY) or Geometry((dx, dy, 1))
-        )
-    write(series, path)
+    if isinstance(data, Stack):
+        if left_out := write_stack(data, Path(path)):
+            show_warning(inert(left_out))
+        return [path]
+    values = np.asarray(data, np.float32)
+    if not 2 <= values.ndim <= 4 or meta.get("rgb"):
+        raise OutputError(f"{path}: only grey images (time, slice, y, x) can be saved as a cine")
+    images = (
+        values.swapaxes(0, 1) if values.ndim == 4 else values.reshape(1, -1, *values.shape[-2:])
+    )
+    dy, dx = map(float, meta.get("scale", (1, 1))[-2:])
+    write(ImageSeries(images, Geometry((dx, dy, 1))), path)
     return [path]
 
 
 def sample_images() -> list[LayerData]:
-    return layers.image_layers("phantom", phantom())
+    from mri_kfcs import phantom
+
+    return _opened("Making the phantom", lambda: [Subject.of_images("phantom", phantom())])
 
 
 def sample_scan() -> list[LayerData]:
-    return _read(str(_sample_file()))
+    return _opened("Making the phantom", lambda: [open_file(str(_sample_file()))])
 
 
 @functools.cache
 def _sample_file() -> Path:
     """A real file, so that the widget treats it like any other scan."""
+    from mri_kfcs import phantom, simulate
+
     folder = Path(tempfile.mkdtemp(prefix="mri-kfcs-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     write_scan(simulate(phantom(), acceleration=6, first_acceleration=2), folder / "phantom.h5")
@@ -76,15 +81,38 @@ def _sample_file() -> Path:
 
 
 def _read(path: str | list[str]) -> list[LayerData]:
-    found = []
-    for each in _paths(path):
-        content, name = read_either(each), Path(each).name
-        if isinstance(content, Scan):
-            found += layers.scan_layers(name, OpenScan(content, ReadOptions()))
-        else:
-            # napari selects the last layer, which should be the one that is seen.
-            found += layers.image_layers(name, content)[::-1]
-    return found
+    files = _paths(path)
+    title = f"Reading {printable(Path(files[0]).name)}"
+    try:
+        return _opened(title, lambda: [open_file(file) for file in files])
+    except KfcsError as error:
+        if (viewer := napari.current_viewer()) is None or len(files) > 1:
+            raise
+        from mri_kfcs.viewer.controls.desk import dock
+
+        # napari would only say that it failed. The widget gives the cause, and takes the remedy.
+        widget = dock(viewer)
+        widget.chooser.choose(files[0])
+        widget.fail(error)
+        return _NO_LAYERS
+
+
+def _opened(title: str, subjects: Callable[[], list[Subject]]) -> list[LayerData]:
+    """In a window, a scan brings the widget that runs it, and a warning the one that shows it."""
+
+    def work() -> list[LayerData]:
+        return [data for subject in subjects() for data in opening_layers(subject)]
+
+    if (viewer := napari.current_viewer()) is None:
+        return work()
+    from mri_kfcs.viewer.controls.background import waiting
+    from mri_kfcs.viewer.controls.desk import dock, settle_in
+
+    found = waiting(title, work)
+    board = settle_in(viewer)
+    if any(stack.subject.is_scan or stack.subject.warnings for stack, _, _ in found):
+        dock(board.viewer)
+    return list(map(board.in_units, found))
 
 
 def _paths(path: str | list[str]) -> list[str]:

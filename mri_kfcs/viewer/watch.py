@@ -5,37 +5,55 @@ from __future__ import annotations
 from typing import Any
 
 import napari
-from napari.utils.notifications import show_error
-from qtpy.QtCore import QObject
 
 from mri_kfcs.data import Scan
-from mri_kfcs.viewer.background import Background, Work, in_words
-from mri_kfcs.viewer.cine import play
-from mri_kfcs.viewer.live import LiveLayers
-from mri_kfcs.viewer.window import new_viewer, settle
+from mri_kfcs.viewer.canvas import cine
+from mri_kfcs.viewer.canvas.running import Live
+from mri_kfcs.viewer.content.opening import logged_warnings
+from mri_kfcs.viewer.content.subject import Run, Subject
+from mri_kfcs.viewer.controls.background import Background, Work
+from mri_kfcs.viewer.controls.desk import settle_in
+from mri_kfcs.viewer.controls.parts import show_error, show_warning
+from mri_kfcs.viewer.window import new_viewer
 
 
 def watch(scan: Scan, work: Work) -> None:
     """Show the (time, slice, image) that ``work`` emits, until the window is closed."""
-    viewer, owner, outcomes = new_viewer(), QObject(), []
-    shape = scan.frames, scan.slices, *(scan.image_shape or scan.grid)
-    live = LiveLayers(viewer, "from the server", shape, scan.geometry)
-    settle(viewer)
+    board, outcomes = settle_in(new_viewer()), []
+    sent = Subject(
+        source="from the server",
+        geometry=scan.geometry,
+        shape=scan.image_shape or scan.grid,
+        slices=list(range(scan.slices)),
+        times=list(range(scan.frames)),
+        inputs=scan.files,
+    )
+    run = Run.of(sent)
+    live = Live(board, run)
+
+    def listening(*arguments: Any) -> list[str]:
+        with logged_warnings() as logged:
+            work(*arguments)
+        return logged
 
     def on_items(items: list[Any]) -> None:
-        for item in items:
-            live.put(*item)
-        live.show_newest()
+        for time, slice_index, image in items:
+            run.put(slice_index, time, image)
+        live.show(slice_index, time)
 
     def on_end(outcome: Any) -> None:
         outcomes.append(outcome)
+        if run.done is not None and run.done.all():
+            run.done = None
+        live.end(run)
         if isinstance(outcome, Exception):
-            show_error(in_words(outcome))
+            show_error(outcome)
         else:
-            live.finish()
-            play(viewer)
+            for warning in outcome:
+                show_warning(warning)
+            cine.play(board.viewer)
 
-    background = Background(owner, work, on_items, on_end)
+    background = Background(board, listening, on_end, on_items)
     napari.run()
     background.cancel()
     background.thread.join()

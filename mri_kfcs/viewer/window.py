@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import napari
-import numpy as np
 from qtpy.QtWidgets import QApplication
 
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.atomic import staged
-from mri_kfcs.viewer import layers
-from mri_kfcs.viewer.cine import add, add_captions, dress, play
-from mri_kfcs.viewer.layers import LayerData, OpenScan
+from mri_kfcs.viewer.canvas.board import board_of
+from mri_kfcs.viewer.canvas.cine import go_to, play
+from mri_kfcs.viewer.content.subject import Subject, align_slices, difference, lend_orientation
+from mri_kfcs.viewer.content.views import LayerData, layer_data, opening_layers
+from mri_kfcs.viewer.controls.desk import dock, settle_in
 
 _WINDOW_SIZE = 1400, 860
-_CANVAS_ASPECT = 1.2
-_CAPTION = 0.1  # the room above a panel for its name, in panel heights
 
-Contents = Mapping[str, ImageSeries | OpenScan]
+# Opened files, or series by their names.
+Contents = Sequence[Subject] | Mapping[str, ImageSeries]
 
 
 def show(
     contents: Contents,
-    reference: ImageSeries | None = None,
+    reference: Subject | ImageSeries | None = None,
     uncertainty: ImageSeries | None = None,
     screenshot: Path | None = None,
 ) -> None:
@@ -44,14 +44,20 @@ def show(
 
 
 def open_window(
-    contents: Contents, reference: ImageSeries | None = None, uncertainty: ImageSeries | None = None
+    contents: Contents,
+    reference: Subject | ImageSeries | None = None,
+    uncertainty: ImageSeries | None = None,
 ) -> Any:
-    panels = _panels(contents, reference, uncertainty)
-    viewer = new_viewer()
-    _lay_out(viewer, panels)
-    has_scan = any(isinstance(content, OpenScan) for content in contents.values())
-    viewer.window.add_plugin_dock_widget("mri-kfcs", "Reconstruct" if has_scan else "M-mode")
-    viewer.dims.set_current_step(0, 0)
+    layers = layers_of(contents, reference, uncertainty)
+    board = settle_in(viewer := new_viewer())
+    for data in layers:
+        board.add(data)
+    widget, first = dock(viewer), layers[0][0].subject
+    if not any(subject.is_scan for subject in board.subjects()):
+        widget.tabs.setCurrentIndex(1)
+    widget.shown.select(first)
+    viewer.layers.selection.active = board.layers(first)[0]
+    go_to(viewer, first.times[0], first.slices[0])
     settle(viewer)
     return viewer
 
@@ -67,64 +73,39 @@ def settle(viewer: Any) -> None:
     """Let Qt size the docks, and then fit the images into what is left."""
     for _ in range(10):
         QApplication.processEvents()
-    viewer.reset_view()
+    board_of(viewer).arrange(refit=True)
     QApplication.processEvents()
 
 
-def _panels(
-    contents: Contents, reference: ImageSeries | None, uncertainty: ImageSeries | None
-) -> list[list[LayerData]]:
-    """Each panel's layers lie on top of each other; the first gives it its name."""
-    panels, errors = [], []
-    for name, content in contents.items():
-        if isinstance(content, OpenScan):
-            panels += [[each] for each in reversed(layers.scan_layers(name, content))]
-            continue
-        panels.append(layers.image_layers(name, content))
-        for role, other in (("reference", reference), ("uncertainty", uncertainty)):
-            if other is not None and content.images.shape != other.images.shape:
-                raise InputError(
-                    f"{name}: its shape (slice, t, y, x) {content.images.shape} is not the "
-                    f"{role}'s {other.images.shape}; give series of one size"
-                )
-        if reference is not None:
-            errors.append([layers.error_layer(name, content, reference)])
+def layers_of(
+    contents: Contents, reference: Subject | ImageSeries | None, uncertainty: ImageSeries | None
+) -> list[LayerData]:
+    """The contents, then the reference, then each result's difference from it."""
+    if isinstance(contents, Mapping):
+        contents = [Subject.of_images(name, series) for name, series in contents.items()]
+    if isinstance(reference, ImageSeries):
+        reference = Subject.of_images("reference", reference)
+    results = [each for each in contents if each.images is not None]
     if uncertainty is not None:
-        errors.append([layers.uncertainty_layer(next(iter(contents)), uncertainty)])
-    if reference is not None:
-        panels.append(layers.image_layers("reference", reference))
-    return panels + errors
-
-
-def _lay_out(viewer: Any, panels: list[list[LayerData]]) -> None:
-    """Panels of one width, in the rows that fill the canvas best."""
-    firsts = [panel[0] for panel in panels]
-    # Files that state no pixel size are drawn like the first one that does.
-    model = next((each for each in firsts if each[1]["units"][-1] == "mm"), firsts[0])
-    for data, options, _ in (each for panel in panels for each in panel):
-        if options["units"] != model[1]["units"]:
-            alike = data.shape[2:] == model[0].shape[2:]
-            options.update(
-                units=model[1]["units"], scale=model[1]["scale"] if alike else options["scale"]
+        first = contents[0]
+        if first.images is None or first.images.shape != uncertainty.images.shape:
+            raise InputError(
+                f"{first.source}: it holds no images of the uncertainty's shape (slice, t, y, x) "
+                f"{uncertainty.images.shape}; name first the result that the uncertainty is of"
             )
-    height, width = np.max(
-        [np.multiply(data.shape, options["scale"])[2:] for data, options, _ in firsts], axis=0
-    )
-    step = np.array([(1 + _CAPTION) * height, layers.GAP * width])
-    count = len(panels)
-    columns = min(
-        range(1, count + 1),
-        key=lambda n: max(n * step[1] / _CANVAS_ASPECT, -(-count // n) * step[0]),
-    )
-    corners = [np.array(divmod(index, columns)) * step for index in range(count)]
-    added = [
-        [
-            add(viewer, (data, {**options, "translate": (0, 0, *corner)}, kind))
-            for data, options, kind in panel
-        ]
-        for panel, corner in zip(panels, corners, strict=True)
-    ]
-    if count > 1:
-        places = np.add(corners, [-_CAPTION * height / 2, width / 2])
-        add_captions(viewer, [panel[0] for panel in added], places)
-    dress(viewer, added[0][0])
+        first.deviations = uncertainty.images
+    subjects = [*contents, *filter(None, [reference])]
+    lend_orientation(subjects)
+    layers = [data for subject in subjects for data in opening_layers(subject)]
+    for result in results if reference else ():
+        assert reference is not None
+        if (len(result.slices), len(result.times)) != (len(reference.slices), len(reference.times)):
+            raise InputError(
+                f"{result.source}: its {len(result.slices)} slices of {len(result.times)} frames "
+                f"are not the reference's {len(reference.slices)} of {len(reference.times)}; "
+                "give series of one size"
+            )
+        align_slices(result, results[0])
+        align_slices(reference, results[0])
+        layers.append(layer_data(difference(result, reference)))
+    return layers

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from tests.support import needs
+from tests.support import needs, wait_until
 
 
 @pytest.fixture(scope="session")
@@ -33,3 +33,53 @@ def application(display):
     from napari.qt import get_qapp
 
     return get_qapp()
+
+
+@pytest.fixture(autouse=True)
+def no_slot_fails(monkeypatch):
+    """Qt hands an exception in a slot to this hook, and goes on."""
+    errors = []
+    monkeypatch.setattr(sys, "excepthook", lambda _, error, __: errors.append(error))
+    yield
+    if errors:
+        raise errors[0]
+
+
+@pytest.fixture
+def until(application):
+    return lambda condition: wait_until(lambda: application.processEvents() or condition())
+
+
+@pytest.fixture
+def bench(application, here):
+    """The widget on napari's model of a viewer, which has no canvas to draw."""
+    from napari.components import ViewerModel
+
+    from mri_kfcs.viewer.controls.widget import ReconstructWidget
+    from tests.viewer.bench import Bench
+
+    viewer = ViewerModel()
+    made = Bench(viewer, ReconstructWidget(viewer))
+    yield made
+    made.widget.cancel()
+    made.settle()
+
+
+@pytest.fixture
+def messages(application):
+    """Returns the notifications since the test began."""
+    from napari.utils.notifications import notification_manager
+
+    start = len(notification_manager.records)
+    return lambda: [each.message for each in notification_manager.records[start:]]
+
+
+@pytest.fixture
+def typing(monkeypatch):
+    """Call it with the name that the user types into the next dialog that saves."""
+    from qtpy.QtWidgets import QFileDialog
+
+    def answer(name):
+        monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_, **__: (name, ""))
+
+    return answer

@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import queue
 import threading
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QEventLoop, QObject, Qt, QTimer
+from qtpy.QtWidgets import QApplication, QProgressDialog
 
-from mri_kfcs.errors import KfcsError
+from mri_kfcs.viewer.controls.parts import plain_label
 
 # Results are handed over this often, but so that drawing them takes at most a share of the time:
 # the work needs the interpreter and the cores too.
 _POLL_MILLISECONDS, _SLOWEST_MILLISECONDS, _DRAWING_SHARE = 25, 250, 0.15
+_MOMENT = 0.4  # seconds that may pass without a word
+Outcome = TypeVar("Outcome")
 Work = Callable[[Callable[[Any], None], Callable[[], None]], Any]
 
 
@@ -33,8 +38,8 @@ class Background:
         self,
         parent: QObject,
         work: Work,
-        on_items: Callable[[list[Any]], None],
         on_end: Callable[[Any], None],
+        on_items: Callable[[list[Any]], None] = lambda _: None,
     ) -> None:
         self._on_items, self._on_end = on_items, on_end
         self._items: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -70,12 +75,33 @@ class Background:
             self._on_items(items)
         if ended:
             self._timer.stop()
+            self._timer.deleteLater()
             self._on_end(self._outcome)
 
 
-def in_words(error: Exception) -> str:
-    return (
-        str(error)
-        if isinstance(error, KfcsError)
-        else f"Unexpected {type(error).__name__}: {error}"
-    )
+def waiting(title: str, work: Callable[[], Outcome]) -> Outcome:
+    """For work whose caller needs the result. The window draws on, and says what it awaits."""
+    if QApplication.instance() is None or threading.current_thread() is not threading.main_thread():
+        return work()
+    with ThreadPoolExecutor(1) as pool, progress_dialog(title, 0) as dialog:
+        dialog.setCancelButton(None)
+        future, start = pool.submit(work), time.monotonic()
+        while not wait([future], _POLL_MILLISECONDS / 1000).done:
+            if time.monotonic() - start > _MOMENT:
+                dialog.show()
+            # Clicks and keys wait their turn: they could close what the caller is about to use.
+            QApplication.processEvents(QEventLoop.ProcessEventsFlag.ExcludeUserInputEvents)
+        return future.result()
+
+
+@contextlib.contextmanager
+def progress_dialog(title: str, steps: int) -> Iterator[QProgressDialog]:
+    dialog = QProgressDialog("", "Cancel", 0, steps, QApplication.activeWindow())
+    dialog.setLabel(plain_label(title))
+    dialog.setWindowTitle("mri-kfcs")
+    dialog.setWindowModality(Qt.WindowModality.ApplicationModal)
+    try:
+        yield dialog
+    finally:
+        dialog.reset()
+        dialog.deleteLater()

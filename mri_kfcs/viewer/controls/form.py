@@ -37,25 +37,29 @@ class OptionForm(QWidget):
             field.setToolTip(self._options[name].help)
             rows.addRow(name.replace("_", " ").capitalize(), field)
         self.set_values({name: option.default for name, option in self._options.items()})
+        self.defaults = self.typed()
+
+    def typed(self) -> dict[str, Any]:
+        """Each field as it stands, right or wrong, in the form that ``set_values`` takes."""
+        return {name: _content(field) for name, field in self.fields.items()}
+
+    def count_changed(self) -> int:
+        return sum(value != self.defaults[name] for name, value in self.typed().items())
 
     def values(self) -> dict[str, Any]:
-        """The options that are filled in. A wrong one raises SettingsError."""
-        values = {}
-        for name, field in self.fields.items():
-            if isinstance(field, QCheckBox):
-                values[name] = field.isChecked()
-                continue
-            text = (field.currentText() if isinstance(field, QComboBox) else field.text()).strip()
-            if text not in ("", _AUTOMATIC):
-                values[name] = parse_value(self._options[name], text)
-        return values
+        """The options that are enabled and filled in. A wrong one raises SettingsError."""
+        return {
+            name: parse_value(self._options[name], typed)
+            for name, typed in self.typed().items()
+            if typed not in ("", _AUTOMATIC) and self.fields[name].isEnabled()
+        }
 
     def set_values(self, values: Mapping[str, Any]) -> None:
         """Names that belong to no field here are passed over."""
         for name in values.keys() & self.fields.keys():
             field, value = self.fields[name], values[name]
             if isinstance(field, QCheckBox):
-                field.setChecked(value)
+                field.setChecked(bool(value))
             elif isinstance(field, QComboBox):
                 field.setCurrentText(value or _AUTOMATIC)
             else:
@@ -83,3 +87,9 @@ class OptionForm(QWidget):
                 )
             )
         return field
+
+
+def _content(field: Any) -> Any:
+    if isinstance(field, QCheckBox):
+        return field.isChecked()
+    return (field.currentText() if isinstance(field, QComboBox) else field.text()).strip()

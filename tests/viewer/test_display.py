@@ -1,0 +1,127 @@
+"""Which way up, and how large, images are shown."""
+
+import itertools
+import subprocess
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import mri_kfcs
+from mri_kfcs.viewer.content.opening import open_file
+from mri_kfcs.viewer.content.orientation import Orientation
+from mri_kfcs.viewer.content.subject import Subject, difference
+from mri_kfcs.viewer.content.views import layer_data
+from tests.support import needs_program
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+def placed(rotation, spacing=(2, 3, 8)):
+    affine = np.eye(4)
+    affine[:3] = np.c_[rotation * spacing, [11, -7, 5]]
+    return affine
+
+
+@pytest.mark.parametrize(
+    ("codes", "letters"),
+    [("RAS", "APRL"), ("PLS", "APRL"), ("RSA", "SIRL"), ("ILP", "SIRL"), ("ASR", "SIAP")],
+)
+def test_images_are_shown_as_radiologists_read_them(codes, letters):
+    """One voxel is bright: the furthest to the patient's left, back and feet."""
+    turn = nib.orientations.axcodes2ornt(codes)
+    affine = placed(nib.orientations.inv_ornt_aff(turn, (1, 1, 1))[:3, :3].T)
+    assert nib.aff2axcodes(affine) == tuple(codes)
+    indices = np.indices((1, 5, 4))[::-1]
+    images = -np.tensordot(affine[:3, :3].sum(axis=0), indices, 1)[:, None]
+    subject = Subject.of_images("a", mri_kfcs.ImageSeries(images, mri_kfcs.Geometry(affine=affine)))
+    shown = layer_data(subject)[0][0, 0]
+    assert shown[-1, -1] == shown.max() and "".join(subject.orientation.letters[0]) == letters
+
+
+@given(st.tuples(*[st.sampled_from([0, 20, 45, 90, 135, 200])] * 3))
+def test_every_order_of_storing_a_plane_is_shown_alike(angles):
+    image = np.arange(12.0).reshape(4, 3, 1)
+    stored = nib.Nifti1Image(image, placed(Rotation.from_euler("xyz", angles, True).as_matrix()))
+    found = set()
+    for first, *signs in itertools.product((0, 1), (1, -1), (1, -1)):
+        copy = stored.as_reoriented(np.array([[first, signs[0]], [1 - first, signs[1]], [2, 1]]))
+        turn, values = (
+            Orientation.of(mri_kfcs.Geometry(affine=copy.affine), 1),
+            copy.get_fdata().T[0],
+        )
+        assert np.array_equal(turn.stored(turn.upright(values, 0), 0), values)
+        found.add((str(turn.upright(values, 0)), turn.letters))
+    assert len(found) == 1
+
+
+def test_dicom_and_dcm2niixs_nifti_of_it_look_alike_and_save_as_they_were(bench, truth, typing):
+    needs_program("dcm2niix")
+    affine = placed(Rotation.from_euler("xyz", (70, 10, 25), True).as_matrix())
+    images = abs(truth.images[:, :2]) * np.array([1, 0.6, 0.3], np.float32)[:, None, None, None]
+    mri_kfcs.write(
+        mri_kfcs.ImageSeries(images, mri_kfcs.Geometry((2, 3, 8), affine, 0.04)), "a.dcm"
+    )
+    subprocess.run(["dcm2niix", "-f", "b", "-o", ".", "a.dcm"], check=True, capture_output=True)
+    backwards = nib.load("b.nii").as_reoriented(np.array([[1, 1], [0, 1], [2, -1]]))
+    nib.save(backwards, "c.nii")
+    subjects = [bench.open(file) for file in ("a.dcm", "b.nii", "c.nii")]
+    bench.go_to(1, 0)
+    first, *others = bench.board.panels
+    for layer in others:  # dcm2niix gives the stored integers.
+        shown, wanted = bench.seen(layer), bench.seen(first)
+        np.testing.assert_allclose(
+            shown / layer.contrast_limits[1], wanted / first.contrast_limits[1], atol=1e-3
+        )
+        np.testing.assert_allclose(layer.scale, first.scale, rtol=1e-4)
+    same = difference(subjects[2], subjects[1])
+    assert not (same.images.any() or same.warnings)
+    assert "times as bright" in difference(subjects[1], subjects[0]).warnings[0]
+    captions = bench.captions()
+    assert captions[1:5] == captions[6:10] == captions[11:] and captions[1].startswith("S")
+    typing("again")
+    bench.widget.shown.save.click()
+    again = nib.load("again.nii.gz")
+    np.testing.assert_allclose(again.affine, backwards.affine, atol=1e-4)
+    np.testing.assert_allclose(again.get_fdata(), backwards.get_fdata(), atol=1e-6)
+
+
+def test_no_millimetres_and_no_letters_are_invented(bench, truth):
+    bar = bench.viewer.canvas.overlays.scale_bar
+    nib.save(nib.Nifti1Image(abs(truth.images).transpose(3, 2, 0, 1), np.eye(4)), "bare.nii")
+    mri_kfcs.write(truth, "sized.nii")
+    bare = bench.open("bare.nii")
+    assert bar.visible and str(bench.viewer.layers.units[-1]) == "pixel"
+    assert bench.captions() == ["bare.nii"]
+    assert np.array_equal(bench.seen(bench.board.panels[0]), abs(truth.images[0, 0]))
+    bench.open("sized.nii")
+    assert not bar.visible
+    bench.board.remove(bare)
+    bench.settle()
+    assert bar.visible and str(bench.viewer.layers.units[-1]) == "millimeter"
+    np.testing.assert_allclose(bench.board.panels[0].scale[:1:-1], truth.geometry.voxel_size[:2])
+
+
+@pytest.mark.parametrize("factor", [1, 1e-6, 0])
+def test_a_reference_adds_differences_and_any_scale_gets_a_usable_contrast(
+    application, truth, factor
+):
+    from mri_kfcs.viewer.window import layers_of
+
+    series = mri_kfcs.ImageSeries(truth.images * factor, truth.geometry)
+    image, phase, _, _, error = layers_of({"one": series}, truth, None)
+    assert 0.7 < image[1]["contrast_limits"][1] / (factor or 1) < 1.2 and not phase[1]["visible"]
+    assert np.min(error[0][...]) == pytest.approx((factor - 1) * abs(truth.images).max())
+
+
+def test_a_reference_of_another_size_is_refused_by_name(application, truth, here):
+    from mri_kfcs.viewer.window import layers_of
+
+    mri_kfcs.write(truth, Path("a.npy"))
+    for other in (truth.images[:, 1:], truth.images[..., 1:]):
+        with pytest.raises(mri_kfcs.KfcsError, match=r"a\.npy: .* of one size"):
+            layers_of([open_file("a.npy")], mri_kfcs.ImageSeries(other), None)

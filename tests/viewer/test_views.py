@@ -1,0 +1,158 @@
+"""The views of raw data, and what a file is taken for. None of it needs a window."""
+
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mri_kfcs
+from mri_kfcs.io.writing import write_scan
+from mri_kfcs.viewer.content.export import write_stack
+from mri_kfcs.viewer.content.opening import IMAGES, KSPACE, open_file
+from mri_kfcs.viewer.content.subject import Run
+from mri_kfcs.viewer.content.views import VIEWS, layer_data
+from tests.support import kspace_of, needs_program, noise
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+    pytest.mark.usefixtures("here"),
+]
+
+
+def view(subject, kind):
+    return np.asarray(layer_data(subject, kind)[0])
+
+
+def opened(scan):
+    write_scan(scan, "scan.npz")
+    return open_file("scan.npz")
+
+
+def test_the_raw_views_hold_the_scans_own_values(scan):
+    subject, kspace = opened(scan), kspace_of(scan)
+    masks = kspace.any(axis=1)
+    logarithm = view(subject, "log k-space")[2, 3, 0]
+    np.testing.assert_allclose(10 ** logarithm[masks[3]], abs(kspace[3, 2])[masks[3]], rtol=1e-4)
+    assert logarithm[~masks[3]].max() < logarithm[masks[3]].min()
+    assert np.array_equal(view(subject, "sampling")[:, 0], masks)
+    lines = view(subject, "sampling over time")[3, 0]
+    assert np.array_equal(lines > 0, masks.any(axis=2).T) and lines.max(axis=0).argmax() == 3
+    coil = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(kspace[3, 2]), norm="ortho"))
+    shown = view(subject, "coil images") * np.exp(1j * view(subject, "coil phases"))
+    np.testing.assert_allclose(shown[2, 3, 0], coil, atol=1e-5)
+    maps = view(subject, "maps") * np.exp(1j * view(subject, "map phases"))
+    np.testing.assert_allclose(maps[:, 3, 0], scan.load_maps(0), atol=1e-5)
+
+
+def test_a_trajectory_is_drawn_with_kx_to_the_right(truth):
+    radial = mri_kfcs.simulate(truth, pattern="radial", coils=2)
+    frame = radial.load_frame(0, 0)
+    spoke = np.zeros_like(frame.trajectory)
+    spoke[..., 0], spoke[..., 1] = np.linspace(0, 0.4, spoke.shape[1]), -0.25
+    subject = opened(radial)
+    subject.scan = replace(subject.scan, load_frame=lambda *_: replace(frame, trajectory=spoke))
+    for kind in ("sampling", "sampling over time", "log k-space"):
+        picture = view(subject, kind)[..., 1, 0, :, :]
+        picture = picture.reshape(-1, *picture.shape[-2:])[0]
+        places = np.argwhere(picture > picture.min()) / picture.shape - 0.5
+        np.testing.assert_allclose(
+            [places.min(0), places.max(0)], [[-0.25, 0], [-0.25, 0.4]], atol=0.02
+        )
+
+
+@pytest.mark.parametrize("pattern", ["variable-density", "radial"])
+def test_the_misfit_is_1_for_the_truth_and_shows_where_an_image_is_wrong(truth, pattern):
+    clean = mri_kfcs.simulate(truth, pattern=pattern, acceleration=2, coils=3, snr=200)
+
+    def noisy(index, time):
+        frame = clean.load_frame(index, time)
+        added = 0.01 * noise(time, *frame.kspace.shape) / 2**0.5
+        return replace(frame, kspace=frame.kspace + added * (frame.kspace != 0))
+
+    run = Run.of(opened(replace(clean, load_frame=noisy)))
+    images = truth.images.copy()
+    images[0, 1, 10, 40] += 3
+    run.finish(mri_kfcs.Reconstruction(images, report={"estimated": [{"noise_std": 0.01}]}))
+    in_image, in_kspace = view(run, "misfit")[:, 0], view(run, "k-space misfit")[:, 0]
+    assert np.mean(in_image[0] ** 2) == pytest.approx(1, abs=0.2)
+    assert np.median(in_kspace[0][in_kspace[0] > 0]) == pytest.approx(1, abs=0.2)
+    assert np.unravel_index(in_image[1].argmax(), (48, 56)) == (10, 40) and in_image[1].max() > 10
+
+
+def test_the_coil_slider_comes_and_goes_with_its_view(bench, scan):
+    write_scan(scan, "scan.npz")
+    bench.open("scan.npz")
+    bench.go_to(3)
+    layer = bench.tick("coil images")
+    assert bench.viewer.dims.axis_labels[:2] == ("coil", "time")
+    bench.viewer.dims.set_point(0, 2)
+    assert np.array_equal(bench.seen(layer), layer.data[2, 3, 0])
+    assert bench.captions()[1] == "scan.npz coil images, coil 2"
+    bench.tick("coil images")
+    assert bench.viewer.dims.ndim == 4 and bench.viewer.dims.point[0] == 3
+
+
+def test_a_frame_that_cannot_be_read_says_so_on_its_panel(bench, scan):
+    kspace = np.tile(kspace_of(scan), (2, 1, 1, 1))
+    kspace[10, 0, 0, 0] = np.nan
+    np.save("scan.npy", kspace)
+    bench.widget.chooser.choose("scan.npy")
+    bench.set(axes="t,coil,y,x")
+    bench.widget.reload.click()
+    bench.settle()
+    bench.go_to(10)
+    assert "NaN" in bench.captions()[-1]
+
+
+def test_phase_has_colours_that_meet_at_the_ends(application):
+    from napari.utils.colormaps import ensure_colormap
+
+    for kind in ("phase", "coil phases", "map phases"):
+        low, middle, high = ensure_colormap(VIEWS[kind].colormap).map([0, 0.5, 1])
+        assert abs(low - high).max() < 0.02 < abs(low - middle).max()
+
+
+def test_barts_images_and_maps_are_images_and_its_kspace_is_not():
+    needs_program("bart")
+    for command in (
+        "phantom -x 32 one",
+        "phantom -x 32 -s 3 coils",
+        "phantom -x 32 -s 3 -k k",
+        "ecalib k maps",
+    ):
+        subprocess.run(["bart", *command.split()], check=True, capture_output=True)
+    assert open_file("k").is_scan and open_file("one").images.shape == (1, 1, 32, 32)
+    for file, coils in (("coils", 3), ("maps", 6)):
+        stored = np.fromfile(f"{file}.cfl", np.complex64).reshape(coils, 32, 32)
+        assert np.array_equal(np.asarray(layer_data(open_file(file))[0])[:, 0, 0], abs(stored))
+
+
+def test_the_guess_can_be_overridden_both_ways(bench, truth, scan, messages):
+    mri_kfcs.write(truth, "images.cfl")
+    write_scan(scan, "kspace.cfl")
+    assert open_file("kspace.cfl", kind=IMAGES).coil_images.shape == (1, 6, 4, 48, 56)
+    assert open_file("images.cfl", kind=KSPACE).is_scan
+    bench.open("images.cfl")
+    bench.widget.run_button.click()
+    assert "Read as k-space" in messages()[-1]
+    bench.widget.chooser.kind.activated.emit(1)
+    bench.settle()
+    assert bench.panels() == ["images.cfl zero-filled"]
+    assert "--centre middle" in bench.run(method="zero-filled").command
+
+
+def test_kspace_with_its_centre_in_the_corner_is_not_taken_for_images():
+    y, x = np.ogrid[-16:16, -16:16]
+    np.save("k.npy", np.fft.fft2(np.exp(-(x**2 + y**2) / 20)))
+    with pytest.raises(mri_kfcs.KfcsError, match="--centre corner"):
+        open_file("k.npy")
+
+
+def test_a_layer_is_not_saved_over_its_source_or_without_its_signs(truth):
+    mri_kfcs.write(truth, "a.npy")
+    subject = open_file("a.npy")
+    for kind, name, words in (("", "a.npy", "is an input"), ("phase", "p.dcm", "signs")):
+        with pytest.raises(mri_kfcs.KfcsError, match=words):
+            write_stack(layer_data(subject, kind)[0], Path(name))

@@ -1,0 +1,207 @@
+"""A real window, driven as a user would."""
+
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import mri_kfcs
+from mri_kfcs.io.writing import write_scan
+from tests.server.test_server import serving
+from tests.support import COMMAND, kspace_of
+
+# napari and Qt have deprecations of their own.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+    pytest.mark.usefixtures("application", "here"),
+]
+
+
+@pytest.fixture
+def viewer(application):
+    import napari
+
+    made = napari.Viewer()
+    made.window.resize(1100, 640)
+    yield made
+    if made in napari.Viewer._instances:
+        made.close()
+
+
+def drop(viewer, file):
+    """Returns the bench with the widget that the scan has brought."""
+    from tests.viewer.bench import Bench
+
+    viewer.open(file, plugin="mri-kfcs")
+    bench = Bench(viewer, viewer.window.dock_widgets["Reconstruct (mri-kfcs)"])
+    bench.settle()
+    return bench
+
+
+def drag(bench, layer, *places):
+    """With the mouse, through places in parts of the layer's panel."""
+    from qtpy.QtCore import QPoint, Qt
+    from qtpy.QtTest import QTest
+
+    canvas, (low, high) = bench.viewer.window._qt_viewer.canvas.native, bench.box(layer)
+    points = [QPoint(round(x), round(y)) for y, x in low + np.array(places) * (high - low)]
+    QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=points[0])
+    for point in points[1:]:
+        QTest.qWait(20)  # vispy drops moves that come too fast.
+        QTest.mouseMove(canvas, point)
+    QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=points[-1])
+    bench.settle()
+
+
+def likeness(bench, layer):
+    """Of the canvas where the layer lies, to what the layer holds."""
+    (top, left), (bottom, right) = bench.box(layer).round()
+    canvas = Image.fromarray(bench.viewer.screenshot(flash=False)).convert("L")
+    wanted = bench.seen(layer).clip(*layer.contrast_limits)
+    shown = canvas.crop((left, top, right, bottom)).resize(wanted.shape[::-1])
+    return np.corrcoef(np.ravel(shown), wanted.ravel())[0, 1]
+
+
+def test_the_manifest_is_valid():
+    done = subprocess.run(
+        [Path(sys.executable).with_name("npe2"), "validate", "mri-kfcs"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "valid!" in done.stdout
+
+
+def test_from_a_dropped_scan_to_saved_results_in_plain_napari(viewer, raw, typing, messages):
+    from napari._app_model import get_app_model
+    from napari.layers import Shapes
+
+    bench = drop(viewer, raw)
+    (preview,) = bench.board.panels
+    assert bench.is_in_view(preview) and likeness(bench, preview) > 0.9
+    run = bench.run(preset="fast")
+    (image,) = bench.board.panels
+    assert bench.is_in_view(image) and likeness(bench, image) > 0.9
+
+    # The first drag draws, with no shapes layer to compile, and does not move the view.
+    sketch, centre = bench.widget.m_mode.sketch, viewer.scene.camera.center
+    bench.widget.m_mode.tools["line"].click()
+    drag(bench, image, (0.4, 0.2), (0.45, 0.5), (0.5, 0.8))
+    np.testing.assert_allclose(sketch.line, [(0.4, 0.2), (0.5, 0.8)], atol=0.02)
+    bench.widget.regions.tools["ellipse"].click()
+    drag(bench, image, (0.25, 0.25), (0.5, 0.5), (0.75, 0.75))
+    (curve,) = bench.widget.regions.plot.values
+    assert curve.pixels == pytest.approx(np.pi * 12 * 14, rel=0.1)
+    assert viewer.scene.camera.center == centre and sketch.tool is None
+    assert not any(isinstance(layer, Shapes) for layer in viewer.layers)
+
+    typing("x.nii.gz")
+    get_app_model().commands.execute_command(
+        "napari.window.file.save_layers_dialog.selected"
+    ).result()
+    assert np.array_equal(mri_kfcs.read_images("x.nii.gz").images, abs(run.images))
+
+    bench.run(method="zero-filled")
+    assert "line and regions" in [layer.name for layer in viewer.layers[-2:]]
+    assert len(bench.widget.m_mode.plot.values) == len(bench.widget.regions.plot.values) == 2
+
+    image.colormap = "red"
+    typing("cine.gif")
+    bench.widget.shown.gif.click()
+    with Image.open("cine.gif") as moving:
+        assert (moving.n_frames, moving.info["duration"]) == (6, 40)
+        red, green, _ = np.asarray(moving.convert("RGB"), int).T
+    assert np.mean(red - green > 60) > 0.03 and np.mean(green > 100) > 0.03
+    assert viewer.window._qt_viewer.dims.slider_widgets[0].fps == 25 and not messages()
+
+
+def test_the_window_lives_during_a_read_and_may_close_in_mid_run(viewer, until, monkeypatch):
+    from qtpy.QtCore import QTimer
+
+    from mri_kfcs.viewer import plugin
+
+    write_scan(mri_kfcs.simulate(mri_kfcs.phantom((48, 56), 100), coils=2), "long.npz")
+    ticked, whole = threading.Event(), plugin.open_file
+
+    def slowly(file):
+        assert ticked.wait(180)
+        return whole(file)
+
+    monkeypatch.setattr(plugin, "open_file", slowly)
+    QTimer.singleShot(0, ticked.set)
+    bench = drop(viewer, "long.npz")
+    bench.set(iterations="300")
+    bench.widget.run_button.click()
+    until(lambda: bench.widget.progress.value() > 0)
+    background = bench.widget.background
+    viewer.close()
+    until(lambda: not background.thread.is_alive())
+    assert type(background._outcome).__name__ == "CancelledError"
+
+
+def test_a_file_that_needs_options_gets_them_and_its_run_outlives_the_widget(
+    viewer, scan, application
+):
+    from qtpy.QtCore import QEvent
+
+    from mri_kfcs.viewer.controls.desk import dock
+
+    np.save("k.npy", kspace_of(scan))
+    bench = drop(viewer, "k.npy")
+    assert "--axes" in bench.widget.status.text() and not viewer.layers
+    run = bench.run(axes="t,coil,y,x", method="zero-filled")
+    viewer.window.remove_dock_widget(bench.widget)
+    bench.widget.deleteLater()
+    application.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    bench.board.arrange()
+    viewer.dims.set_current_step(0, 2)
+    assert dock(viewer).shown.subject is run
+
+
+def test_the_samples_open_and_the_writer_keeps_complex_values():
+    from mri_kfcs.viewer import plugin
+
+    assert plugin.sample_scan()[0][0].subject.is_scan
+    data, options, _ = plugin.sample_images()[0]
+    plugin.write_layer("a.npy", data, options)
+    assert np.array_equal(np.load("a.npy"), mri_kfcs.phantom().images)
+    plugin.write_layer("b.npy", np.ones((3, 4, 5)), {})
+    assert np.load("b.npy").shape == (1, 3, 4, 5)
+
+
+def test_a_screenshot_shows_the_images(raw, truth):
+    mri_kfcs.write(truth, "a.nii")
+    done = subprocess.run(
+        [*COMMAND, "view", "a.nii", raw, "--screenshot", "a.png"], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    with Image.open("a.png") as picture:
+        canvas = np.asarray(picture.convert("L"))[100:700, 400:950]
+    assert np.mean(canvas > 150) > 0.03 and np.mean(canvas < 20) > 0.1
+
+
+def test_an_unknown_kind_is_refused(run):
+    run("view", "a.cfl", "--as", "maps").refused("--as", "k-space or images")
+
+
+@pytest.mark.parametrize("command", ["recon", "send"])
+def test_view_shows_the_result_of_a_command(run, raw, until, monkeypatch, command):
+    import napari
+
+    shown = []
+
+    def look():
+        viewer = napari.current_viewer()
+        until(lambda: viewer.layers and "partial" not in viewer.layers[0].name)
+        shown.append(np.asarray(viewer.layers[0].data).swapaxes(0, 1))
+        viewer.close()
+
+    monkeypatch.setattr(napari, "run", look)
+    with serving() as port:
+        run(
+            command, raw, "-o", "a.npy", "--view", *(["--port", port] * (command == "send"))
+        ).succeeded()
+    assert np.array_equal(shown[0], abs(np.load("a.npy")))
