@@ -9,14 +9,14 @@ The way back is the transpose between two conjugations, and so uses the same tra
 
 from __future__ import annotations
 
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numba import prange
 
-from mri_kfcs.kernels import fft, planes
-from mri_kfcs.kernels.compiler import kernel, routine, serial_kernel
+from mri_kfcs.kernels import fft
+from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.fine_grid import TAPS
 from mri_kfcs.kernels.simd import (
     LANES,
     address,
@@ -32,119 +32,8 @@ from mri_kfcs.kernels.simd import (
     swap,
 )
 
-COILS = LANES // 2
-# A sample is made of _TAPS x _TAPS frequencies of a grid that is finer by at least _OVERSAMPLING.
-# More of either is more exact and slower. With few samples a frame, the grid is most of the cost.
-_TAPS, _OVERSAMPLING = 6, 1.25
-# The weights are tabulated at this many places between two frequencies, and linear in between.
-_PLACES = 256
 _ROWS, _COLUMNS, _COLUMNS_BACK, _ROWS_BACK = range(4)
 FORWARD, ADJOINT, NORMAL = (_ROWS, _COLUMNS), (_COLUMNS_BACK, _ROWS_BACK), (_ROWS, _ROWS_BACK)
-
-
-class Axis(NamedTuple):
-    """One axis of the fine grid. taps: (place, tap). taper: (pixel,), what interpolating does."""
-
-    radices: np.ndarray
-    twiddles: np.ndarray
-    taps: np.ndarray
-    taper: np.ndarray
-
-
-class Samples(NamedTuple):
-    """A trajectory, sorted by the first column of the fine grid that each sample needs.
-
-    ranks: where each given sample went. starts: (column + 1,), each column's first sample.
-    rows: each sample's first row. weights: (sample, 2, tap), along y and along x.
-    """
-
-    ranks: np.ndarray
-    starts: np.ndarray
-    rows: np.ndarray
-    weights: np.ndarray
-
-
-@lru_cache(maxsize=32)
-def plan_axis(size: int) -> Axis:
-    """With a Kaiser-Bessel window, shaped as by Beatty, Nishimura and Pauly (2005)."""
-    radices = fft.choose_radices(_OVERSAMPLING * size)
-    length = int(radices.prod())
-    shape = np.pi * np.sqrt((_TAPS * (1 - size / length / 2)) ** 2 - 0.8)
-    distance = np.arange(_PLACES + 1)[:, None] / _PLACES + _TAPS / 2 - 1 - np.arange(_TAPS)
-    taps = np.i0(shape * np.sqrt(1 - (2 * distance / _TAPS) ** 2)) / np.i0(shape)
-    root = np.sqrt(shape**2 - (np.pi * _TAPS * (np.arange(size) - size // 2) / length) ** 2)
-    taper = _TAPS * np.sinh(root) / root / np.i0(shape)
-    return Axis(radices, fft.twiddle_table(length), taps.astype(np.float32), taper)
-
-
-def cell_maps(maps: np.ndarray) -> np.ndarray:
-    """(coil, y, x) complex -> (group, y, x, 16) float32, over the taper and √pixels.
-
-    Coils are padded with zeros to whole groups of 8, and x to a multiple of 16.
-    """
-    coils, ny, nx = maps.shape
-    scale = 1 / (np.outer(plan_axis(ny).taper, plan_axis(nx).taper) * np.sqrt(ny * nx))
-    out = planes.zeros(-(-coils // COILS), ny, -(-nx // LANES) * LANES, LANES)
-    for group, cells in enumerate(out.view(np.complex64)):
-        some = maps[group * COILS : (group + 1) * COILS] * scale.astype(np.float32)
-        cells[:, :nx, : len(some)] = some.transpose(1, 2, 0)
-    return out
-
-
-def buffers(grid: tuple[int, int], threads: int) -> tuple[np.ndarray, np.ndarray]:
-    """The image with its rows transformed, and each thread's scratch."""
-    height, width = (len(plan_axis(size).twiddles) for size in grid)
-    # With an odd number of cells in a row, a column's cells do not compete for places in the cache.
-    middle = planes.empty(grid[0], width + 1, LANES)
-    return middle, planes.zeros(threads, 3, max(height, width) + LANES, LANES)
-
-
-def plan_samples(points: np.ndarray, grid: tuple[int, int]) -> Samples:
-    """For finite ``points`` (sample, 2): (kx, ky) in cycles per pixel."""
-    down, across, count = plan_axis(grid[0]), plan_axis(grid[1]), len(points)
-    ranks, rows = np.empty((2, count), np.int64)
-    starts = np.zeros(len(across.twiddles) + 1, np.int64)
-    samples = Samples(ranks, starts, rows, np.empty((count, 2, _TAPS), np.float32))
-    _sort(points, len(down.twiddles), down.taps, across.taps, *samples)
-    return samples
-
-
-@routine
-def _locate(frequency: float, length: int) -> tuple[int, float]:
-    """The first of the frequencies that a sample needs, and its place between two of them."""
-    place = (np.float64(frequency) - np.floor(frequency)) * length
-    first = int(place) - (_TAPS // 2 - 1)
-    return first + length * (first < 0), (place - int(place)) * _PLACES
-
-
-@routine
-def _weigh(first: int, place: float, taps: Any, weights: Any) -> None:
-    """The image lies in the middle of the fine grid, which negates every other frequency."""
-    at, share = int(place) * _TAPS, np.float32(place - int(place))
-    for tap in range(_TAPS):
-        weight = taps[at + tap] + share * (taps[at + _TAPS + tap] - taps[at + tap])
-        weights[tap] = weight * np.float32(1 - 2 * ((first + tap) & 1))
-
-
-@serial_kernel
-def _sort(
-    points: np.ndarray, height: int, taps_down: np.ndarray, taps_across: np.ndarray,
-    ranks: np.ndarray, starts: np.ndarray, rows: np.ndarray, weights: np.ndarray,
-) -> None:  # fmt: skip
-    width = len(starts) - 1
-    for given in range(len(points)):
-        starts[_locate(points[given, 0], width)[0]] += 1
-    for column in range(width):
-        starts[column + 1] += starts[column]
-    for given in range(len(points) - 1, -1, -1):
-        column, across = _locate(points[given, 0], width)
-        row, down = _locate(points[given, 1], height)
-        starts[column] -= 1
-        rank = starts[column]
-        ranks[given], rows[rank] = rank, row
-        own = advance(address(weights), rank * 2 * _TAPS)
-        _weigh(row, down, address(taps_down), own)
-        _weigh(column, across, address(taps_across), advance(own, _TAPS))
 
 
 @routine
@@ -199,12 +88,12 @@ def _interpolate(
 ) -> None:
     """Add a column to the samples for which it is number ``tap``."""
     for sample in range(start, stop):
-        near, own = advance(cells, rows[sample] * LANES), advance(weights, sample * 2 * _TAPS)
+        near, own = advance(cells, rows[sample] * LANES), advance(weights, sample * 2 * TAPS)
         total = load(near, 0) * splat(own[0])
-        for row in range(1, _TAPS):
+        for row in range(1, TAPS):
             total += load(near, row * LANES) * splat(own[row])
         before = load(values, sample * LANES) if tap else splat(0)
-        store(values, sample * LANES, before + total * splat(own[_TAPS + tap]))
+        store(values, sample * LANES, before + total * splat(own[TAPS + tap]))
 
 
 @routine
@@ -213,9 +102,9 @@ def _spread(
 ) -> None:
     """The transpose of :func:`_interpolate`, on the samples' conjugates."""
     for sample in range(start, stop):
-        near, own = advance(cells, rows[sample] * LANES), advance(weights, sample * 2 * _TAPS)
-        value = load(values, sample * LANES) * pairs(1, -1) * splat(own[_TAPS + tap])
-        for row in range(_TAPS):
+        near, own = advance(cells, rows[sample] * LANES), advance(weights, sample * 2 * TAPS)
+        value = load(values, sample * LANES) * pairs(1, -1) * splat(own[TAPS + tap])
+        for row in range(TAPS):
             store(near, row * LANES, load(near, row * LANES) + value * splat(own[row]))
 
 
@@ -250,16 +139,16 @@ def _columns(
     """Make the samples whose first column is ``start`` to ``stop``, each whole and in one order."""
     ny, height, width = len(middle), len(twiddles), len(starts) - 1
     top, pitch = height // 2 - ny // 2, middle.shape[1] * LANES
-    for x in range(start, stop + _TAPS - 1):
+    for x in range(start, stop + TAPS - 1):
         column = advance(address(middle), x % width * LANES)
         _clear(cells, 0, top)
         for y in range(ny):
             store(cells, (top + y) * LANES, load(column, y * pitch))
         _clear(cells, top + ny, height)
         fft.transform(cells, cells, spare, radices, twiddles, advance(column, LANES), pitch)
-        for y in range(_TAPS - 1):
+        for y in range(TAPS - 1):
             store(cells, (height + y) * LANES, load(cells, y * LANES))
-        for first in range(max(x - _TAPS + 1, start), min(x + 1, stop)):
+        for first in range(max(x - TAPS + 1, start), min(x + 1, stop)):
             _interpolate(cells, x - first, starts[first], starts[first + 1], rows, weights, values)
 
 
@@ -273,11 +162,11 @@ def _columns_back(
     top, pitch = height // 2 - ny // 2, middle.shape[1] * LANES
     for x in range(start, stop):
         column = advance(address(middle), x * LANES)
-        _clear(cells, 0, height + _TAPS - 1)
-        for tap in range(_TAPS):
+        _clear(cells, 0, height + TAPS - 1)
+        for tap in range(TAPS):
             first = (x - tap) % width
             _spread(cells, tap, starts[first], starts[first + 1], rows, weights, values)
-        for y in range(_TAPS - 1):
+        for y in range(TAPS - 1):
             store(cells, y * LANES, load(cells, y * LANES) + load(cells, (height + y) * LANES))
         fft.transform(cells, cells, spare, radices, twiddles, column, pitch)
         for y in range(ny):

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mri_kfcs.errors import InputError
-from mri_kfcs.kernels import gridding, planes
+from mri_kfcs.kernels import fine_grid, gridding, planes
 from mri_kfcs.kernels.compiler import thread_count
 from mri_kfcs.kernels.simd import LANES
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
@@ -19,8 +19,8 @@ class _Workspace:
     """What the operators of all frames share: the maps as cells, and each caller's buffers."""
 
     def __init__(self, maps: np.ndarray) -> None:
-        self.maps, self._grid = gridding.cell_maps(maps), (maps.shape[1], maps.shape[2])
-        down, across = map(gridding.plan_axis, self._grid)
+        self.maps, self._grid = fine_grid.cell_maps(maps), (maps.shape[1], maps.shape[2])
+        down, across = map(fine_grid.plan_axis, self._grid)
         self.transforms = down.radices, down.twiddles, across.radices, across.twiddles
         self._own = threading.local()
 
@@ -29,7 +29,7 @@ class _Workspace:
         own, threads = self._own, thread_count()
         if getattr(own, "threads", 0) != threads:
             own.threads, own.values = threads, planes.empty(0, LANES)
-            own.middle, own.scratch = gridding.buffers(self._grid, threads)
+            own.middle, own.scratch = fine_grid.buffers(self._grid, threads)
         if len(own.values) < samples:
             own.values = planes.empty(samples, LANES)
         return own.values[:samples], own.middle, own.scratch
@@ -92,8 +92,8 @@ class NonCartesianEncoding(Encoding):
         return out
 
     @cached_property
-    def _samples(self) -> gridding.Samples:
-        return gridding.plan_samples(self.points, self.grid)
+    def _samples(self) -> fine_grid.Samples:
+        return fine_grid.plan_samples(self.points, self.grid)
 
     def _apply(
         self,
@@ -113,7 +113,7 @@ class NonCartesianEncoding(Encoding):
         cells = space.buffers(len(self.points))[0].view(np.complex64)
         for group in range(len(space.maps)):
             self._apply(gridding.FORWARD, space, group, image, image)
-            some = out[group * gridding.COILS :][: gridding.COILS]
+            some = out[group * fine_grid.COILS :][: fine_grid.COILS]
             some[:] = cells.take(self._samples.ranks, axis=0).T[: len(some)]
         return out
 
@@ -122,7 +122,7 @@ class NonCartesianEncoding(Encoding):
         space, out = _workspace(maps), planes.empty(2, *self.grid)
         cells = space.buffers(len(self.points))[0].view(np.complex64)
         for group in range(len(space.maps)):
-            some = values[group * gridding.COILS :][: gridding.COILS]
+            some = values[group * fine_grid.COILS :][: fine_grid.COILS]
             cells.fill(0)
             cells[self._samples.ranks, : len(some)] = some.T
             self._apply(gridding.ADJOINT, space, group, out, out)
