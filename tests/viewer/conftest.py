@@ -54,6 +54,7 @@ def until(application):
 def bench(application, here):
     """The widget on napari's model of a viewer, which has no canvas to draw."""
     from napari.components import ViewerModel
+    from qtpy.QtCore import QEvent
 
     from mri_kfcs.viewer.controls.widget import ReconstructWidget
     from tests.viewer.bench import Bench
@@ -63,6 +64,10 @@ def bench(application, here):
     yield made
     made.widget.cancel()
     made.settle()
+    # Or else the garbage collector might free them in a later test's worker thread.
+    for each in (made.widget, made.board):
+        each.deleteLater()
+    application.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 @pytest.fixture

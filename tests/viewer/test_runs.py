@@ -169,11 +169,14 @@ def test_every_warning_of_the_reader_and_of_the_report_is_shown(bench, small, mo
 
     def doubting(*arguments, **options):
         result = whole(*arguments, **options)
-        return replace(result, report=result.report | {"warnings": ["one doubt", "and another"]})
+        doubts = {"warnings": ["one doubt", "and another"], "misfit": [1, None, 1, 7.5]}
+        return replace(result, report=result.report | doubts)
 
     monkeypatch.setattr(api, "reconstruct", doubting)
     bench.run(method="zero-filled")
     assert all(each in box.text() for each in ("one doubt", "and another", "ends early"))
+    bench.go_to(5)
+    assert bench.widget.traces.captions()[-1] == "Misfit: 7.50 times the noise"
 
 
 def test_a_failed_run_leaves_a_message_and_no_layer(bench, small, messages):

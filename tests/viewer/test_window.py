@@ -79,6 +79,8 @@ def test_from_a_dropped_scan_to_saved_results_in_plain_napari(viewer, raw, typin
     from napari._app_model import get_app_model
     from napari.layers import Shapes
 
+    from mri_kfcs.viewer.canvas import cine
+
     bench = drop(viewer, raw)
     (preview,) = bench.board.panels
     assert bench.is_in_view(preview) and likeness(bench, preview) > 0.9
@@ -115,7 +117,13 @@ def test_from_a_dropped_scan_to_saved_results_in_plain_napari(viewer, raw, typin
         assert (moving.n_frames, moving.info["duration"]) == (6, 40)
         red, green, _ = np.asarray(moving.convert("RGB"), int).T
     assert np.mean(red - green > 60) > 0.03 and np.mean(green > 100) > 0.03
-    assert viewer.window._qt_viewer.dims.slider_widgets[0].fps == 25 and not messages()
+
+    # A coil slider comes in front of time's, which must still be the one that plays.
+    sliders = viewer.window._qt_viewer.dims
+    cine.play(viewer)
+    bench.tick("log k-space")
+    assert viewer.dims.axis_labels[viewer.dims.last_used] == "time"
+    assert sliders.slider_widgets[1].fps == 25 and not messages()
 
 
 def test_the_window_lives_during_a_read_and_may_close_in_mid_run(viewer, until, monkeypatch):

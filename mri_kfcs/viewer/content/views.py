@@ -20,8 +20,8 @@ IMAGE, ZERO_FILLED, COILS = "", "zero-filled", "coil images"
 
 _DIFFERENCE = {"name": "difference", "colors": ["cyan", "#1d4ed8", "black", "#dc2626", "yellow"]}
 _MISFIT = (
-    "in deviations of the noise, so about 1 is good. It is worked out anew from the result and the "
-    "first coil maps. So it is too high where the body is folded or lies outside the view, and "
+    "in deviations of the noise, so 1 or less is good. It is worked out anew from the result and "
+    "the first coil maps. So it is too high where the body is folded or lies outside the view, and "
     "where the run corrected the trajectory or changed its maps."
 )
 
