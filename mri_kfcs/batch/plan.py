@@ -74,18 +74,24 @@ def _named(tasks: list[Task], study: list[Row]) -> list[Task]:
 
 def _earlier_rows(tasks: list[Task], study: list[Row]) -> dict[int, Row]:
     """Each task's row, by the task's index. A scan that comes twice goes by its options."""
-    free: dict[str, list[Row]] = {}
     asked = {task.entry.name for task in tasks}
+    places = [place_of(task.entry.path) for task in tasks]
+    at: dict[str | None, list[Row]] = {}
     for row in study:
         # An inherited row does not say whether a manifest named it.
-        for place in () if row.inherited and asked & {row.stem, row.output_name} else row.places:
-            free.setdefault(place, []).append(row)
+        if not (row.inherited and asked & {row.stem, row.output_name}):
+            origin = _origin_if_moved(row) if row.places.isdisjoint(places) else None
+            for key in (*row.places, origin):
+                at.setdefault(key, []).append(row)
     found: dict[int, Row] = {}
     used: set[Row] = set()
     for exactly in (True, False):
         for index, task in enumerate(tasks):
             choices = state.choices_in(state.options_in(task))
-            for row in free.get(place_of(task.entry.path), ()):
+            moved = at.get(state.mark_of(task.entry.path), [])
+            if len({row.source for row in moved}) > 1:  # Only their names can tell these apart.
+                moved = []
+            for row in at.get(places[index], moved):
                 fits = row.name == task.entry.name and (row.choices == choices or not exactly)
                 if fits and index not in found and row not in used:
                     found[index] = row
@@ -97,8 +103,13 @@ def _gives_way(row: Row, task: Task) -> bool:
     """A row yields to a name from a manifest and to its own scan, even if that was moved."""
     if task.entry.name or (row.inherited and place_of(task.entry.path) in row.places):
         return True
-    moved = row.inherited or not row.source_exists
-    return moved and state.made_from(row.folder, row.output_name, task.entry.path)
+    return _origin_if_moved(row) == state.mark_of(task.entry.path)
+
+
+def _origin_if_moved(row: Row) -> str | None:
+    if row.source_exists and not row.inherited:
+        return None
+    return state.origin_of(row.folder, row.output_name)
 
 
 def _stems(entries: Sequence[Entry], study: list[Row]) -> list[Iterator[str]]:

@@ -82,12 +82,17 @@ def finished(task: Task) -> Outcome | None:
     return None
 
 
-def made_from(folder: Path, output: str, scan: Path) -> bool:
-    """Whether that output came from a file of this one's name, size and time of change."""
-    content = read_record(folder, output) or {}
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        return bool(content["recipe"]["inputs"][0] == [scan.name, _stamps(scan)])
-    return False
+def mark_of(scan: Path) -> str:
+    """A scan's name, size and time of change, by which it is known after a move."""
+    with suppress(OSError, ValueError):
+        return repr([scan.name, _stamps(scan)])
+    return scan.name
+
+
+def origin_of(folder: Path, output: str) -> str | None:
+    """The mark of the scan that this output was made from."""
+    inputs = (read_record(folder, output) or {}).get("recipe", {}).get("inputs")
+    return repr(inputs[0]) if inputs else None
 
 
 @contextmanager

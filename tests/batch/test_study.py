@@ -1,6 +1,7 @@
 """An output folder over several runs, and what its summary and its page say."""
 
 import json
+import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -92,16 +93,35 @@ def test_new_scans_take_no_finished_ones_name(add, batch):
 
 
 def test_a_study_may_be_moved_or_copied(add, batch, here, monkeypatch):
-    add("in/a.npz", "in/b.npz")
+    add("in/p/a.npz")
+    batch("in").succeeded()
+    add("in/p/a.h5")
     batch("in").succeeded()
     Path("in").rename("renamed")
-    batch("renamed").succeeded()
-    assert column("status") == ["skipped"] * 2
+    for name in ("renamed/p/a.h5", "renamed"):
+        batch(name).succeeded()
+        assert column("status") == ["skipped"] * 2
+    assert column("output") == ["p/a_h5.nii.gz", "p/a.nii.gz"]
     for name in ("renamed", "out"):
         shutil.copytree(name, f"copy/{name}")
     monkeypatch.chdir("copy")
     batch("renamed").succeeded()
     assert column("status") == ["skipped"] * 2
+
+
+def test_scans_of_one_name_size_and_time_are_not_confused(add, batch):
+    add("in/p1/a.h5", "in/p2/a.h5", "new/a.h5")
+    for file in Path().rglob("a.h5"):
+        os.utime(file, (5, 5))
+    batch("in").succeeded()
+    Path("in").rename("renamed")
+    batch("new").succeeded()
+    batch("renamed").succeeded()
+    assert {row["input"]: row["output"] for row in summary()} == {
+        "renamed/p1/a.h5": "p1/a.nii.gz",
+        "renamed/p2/a.h5": "p2/a.nii.gz",
+        "new/a.h5": "a.nii.gz",
+    }
 
 
 def test_a_row_goes_when_its_scan_and_its_output_are_gone(add, batch):
