@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: $(VENV)/.viewer-installed
 	$(BIN)/mri-kfcs demo
 
 test: $(VENV)/.dev-installed
 	$(BIN)/pytest -n auto
+
+test-lowest:
+	PYTHON=$(PYTHON) .ci/lowest -n auto
 
 lint: $(VENV)/.dev-installed
 	$(BIN)/ruff check .
