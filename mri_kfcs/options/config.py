@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import tomllib
@@ -123,12 +124,14 @@ def read_config(path: Path | None) -> dict[str, Any]:
         raise InputError(
             f'{path}: it is not valid TOML ({error}); write lines such as preset = "fast"'
         ) from error
+    if not table:
+        logging.getLogger("mri_kfcs").warning("%s: it sets no option; was it saved?", path)
     values: dict[str, Any] = {}
     try:
         for key, value in table.items():
             name = option_name(key)
             if name == "version":
-                if value != CONFIG_VERSION:
+                if str(value).strip() not in (f"{CONFIG_VERSION}", f"{CONFIG_VERSION}.0"):
                     raise SettingsError(
                         f"version {value!r} is not {CONFIG_VERSION}; upgrade mri-kfcs"
                     )

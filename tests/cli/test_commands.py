@@ -86,7 +86,9 @@ def test_a_full_disk_keeps_the_earlier_output(run, here, raw, output):
 def test_a_config_as_people_save_it_and_flags_win(run, here, raw, scan, encoding):
     (here / "own").mkdir()
     np.save("own/m.npy", scan.load_maps(0))
-    text = 'version = 1\r\nPreset = "Fast"\r\nnoise-std = 0,02\r\nlevels = 3\r\nmaps = "m.npy"\r\n'
+    text = (
+        'version = "1"\r\nPreset = "Fast"\r\nnoise-std = 0,02\r\nlevels = 3\r\nmaps = "m.npy"\r\n'
+    )
     (here / "own/c.toml").write_bytes(text.encode(encoding))
     run(
         "recon", raw, "-o", "a.npy", "--report", "r.json", "--config", "own/c.toml", "--levels", 1
@@ -114,6 +116,11 @@ def test_a_config_as_people_save_it_and_flags_win(run, here, raw, scan, encoding
 def test_a_wrong_config_is_refused(run, here, raw, text, cause):
     (here / "c.toml").write_text(text + "\n")
     run("recon", raw, "-o", "a.npy", "--config", "c.toml").refused("c.toml", cause)
+
+
+def test_an_empty_config_is_pointed_out(run, here, raw):
+    (here / "c.toml").touch()
+    assert "c.toml: it sets no option" in run("info", raw, "--config", "c.toml").succeeded().err
 
 
 @pytest.mark.parametrize("output", ["k.h5", "k.npy", "k.cfl"])
