@@ -176,6 +176,7 @@ def test_the_viewer_says_what_it_lacks(run, raw, monkeypatch):
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr("sys.platform", "linux")
+    monkeypatch.setattr("mri_kfcs.viewer.find_spec", lambda _: True)
     run("view", raw).refused("display")
     monkeypatch.setattr("mri_kfcs.viewer.find_spec", lambda _: None)
     run("recon", raw, "-o", "a.npy", "--view").refused("napari", "[viewer]")
