@@ -70,6 +70,8 @@ def test_frames_are_chosen_as_python_would(start, length, step, kind):
         (lambda scan, truth: mri_kfcs.reconstruct(scan, "fast"), "as keywords"),
         (lambda scan, truth: mri_kfcs.reconstruct(scan, frame=3), "did you mean 'frames'"),
         (lambda scan, truth: mri_kfcs.reconstruct(scan, axes="t,y,x"), "open already"),
+        (lambda scan, truth: mri_kfcs.reconstruct(scan, mask_axes="y,x"), "open already"),
+        (lambda scan, truth: mri_kfcs.reconstruct(scan, ReadOptions()), "give them to read"),
         (lambda scan, truth: mri_kfcs.reconstruct(scan, frames=-7), "selects nothing"),
         (lambda scan, truth: mri_kfcs.reconstruct(scan, maps=3), "a file's path"),
         (lambda scan, truth: mri_kfcs.compare(scan, truth), "call reconstruct"),

@@ -39,10 +39,7 @@ Images = ImageSeries | PathName | np.ndarray
 # What unnamed axes are taken to be for images: a single picture, or our own output.
 _IMAGE_AXES = {2: ("y", "x"), 4: ("slice", "t", "y", "x")}
 # The options that can still apply once a scan is open.
-_LATE_OPTIONS = {
-    *("slice", "frames", "voxel_size", "frame_time", "training"),
-    *(role + part for role in ("maps", "mask") for part in ("", "_axes", "_variable")),
-}
+_LATE_OPTIONS = ("slice", "frames", "voxel_size", "frame_time", "training")
 _PICTURES = {
     "dicom": "a folder or DICOM file holds no k-space; use `mri-kfcs simulate` on images, or "
     "`mri-kfcs batch` on a folder of scans",
@@ -120,9 +117,10 @@ def _read_raw(source: Source, options: ReadOptions) -> Scan:
 
 
 def _reopened(scan: Scan, options: ReadOptions, arrays: Mapping[str, Any]) -> Scan:
-    late = _LATE_OPTIONS - {"maps", "mask"} if scan.geometry.volume else _LATE_OPTIONS
-    for name in (*changed(options), *arrays):
-        if name not in late:
+    names = *changed(options), *arrays
+    roles = {"maps", "mask"} & set(() if scan.geometry.volume else names)
+    for name in names:
+        if name not in _LATE_OPTIONS and name.split("_")[0] not in roles:
             raise SettingsError(f"{scan.source}: it is open already; give {name} with its file")
     details = {**scan.details, "warnings": list(scan.details.get("warnings", ()))}
     return attach_companions(replace(scan, details=details), options, arrays)

@@ -64,7 +64,7 @@ class Option:
             raise SettingsError(f"{self.flag} cannot be {value!r}; {hint}")
         wanted = {bool: "true or false", str: "text", Path: "a file's path"}.get(self.kind)
         if wanted and not isinstance(value, self.kind):
-            raise SettingsError(f"{self.flag} cannot be {reprlib.repr(value)}; give {wanted}")
+            raise SettingsError(f"{self.flag} cannot be {reprlib.repr(value)[:60]}; give {wanted}")
         if self.kind in (int, float):
             family = numbers.Integral if self.kind is int else numbers.Real
             low, high = self.limits or (-math.inf, math.inf)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mri_kfcs import metrics
 from mri_kfcs.data import Scan
+from mri_kfcs.errors import SettingsError
 from mri_kfcs.io.reading import Images, KSpace, read, read_images
 from mri_kfcs.options.fields import changed, flag_of, parted
 from mri_kfcs.options.reading import ReadOptions
@@ -124,5 +125,7 @@ def compare(
 def _opened(
     scan: KSpace, settings: Settings | None, changes: dict[str, Any]
 ) -> tuple[Scan, Settings]:
+    if isinstance(settings, ReadOptions):
+        raise SettingsError("ReadOptions are no Settings; give them to read, or as keywords")
     settings, reading = parted(settings or Settings(), changes, ReadOptions)
     return read(scan, **reading), settings
