@@ -6,10 +6,9 @@ from collections import deque
 
 import numpy as np
 
-from mri_kfcs import fourier
 from mri_kfcs.filters.base import Estimate, Extras, Measurement, relative_misfit
 from mri_kfcs.filters.image_cs import image_cs
-from mri_kfcs.operators import NonCartesianEncoding, WaveletBasis
+from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
 from mri_kfcs.options.settings import Settings
 
 # The most frames that a non-Cartesian sliding window holds: streaks against temporal blur.
@@ -54,9 +53,11 @@ class ViewSharing(ZeroFilled):
             joint = NonCartesianEncoding(operator.maps, np.concatenate([p for p, _ in recent]))
             return joint.grid_image(np.concatenate([v for _, v in recent], axis=1))
         if self._newest is None:
-            self._newest = np.zeros_like(operator.maps.values)
+            self._newest = np.zeros(operator.maps.view, np.complex64)
         self._newest[:, operator.mask] = values
-        return np.asarray((fourier.to_images(self._newest) * operator.maps.conjugate).sum(axis=0))
+        return CartesianEncoding(operator.maps, np.ones_like(operator.mask)).grid_image(
+            self._newest
+        )
 
 
 class FrameCS:

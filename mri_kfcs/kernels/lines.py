@@ -114,19 +114,40 @@ def _double(work: Any, ny: int, part: int, twiddles: Any) -> None:
 
 
 @routine
-def _measure(image: Any, coil: Any, work: Any, ny: int, plan: LinePlan, lines: Any) -> None:
-    """lines = F (coil * image), for one block."""
-    for at in range(0, ny * ROW, ROW):
-        xr, xi, sr, si = (
-            load(image, at),
-            load(image, at + LANES),
-            load(coil, at),
-            load(coil, at + LANES),
-        )
-        store(work, at, xr * sr - xi * si)
-        store(work, at + LANES, xr * si + xi * sr)
+def _weigh(image: Any, coil: Any, first: int, count: int, work: Any, add: bool) -> None:
+    """work = coil * image, or work += it, for ``count`` rows of those two from the ``first``."""
+    image, coil = advance(image, first * ROW), advance(coil, first * ROW)
+    for at in range(0, count * ROW, ROW):
+        xr, xi = load(image, at), load(image, at + LANES)
+        sr, si = load(coil, at), load(coil, at + LANES)
+        real, imag = xr * sr - xi * si, xr * si + xi * sr
+        if add:
+            real, imag = real + load(work, at), imag + load(work, at + LANES)
+        store(work, at, real)
+        store(work, at + LANES, imag)
+
+
+@routine
+def _unweigh(work: Any, coil: Any, first: int, count: int, image: Any) -> None:
+    """The adjoint of :func:`_weigh`, added to the image."""
+    image, coil = advance(image, first * ROW), advance(coil, first * ROW)
+    for at in range(0, count * ROW, ROW):
+        xr, xi = load(work, at), load(work, at + LANES)
+        sr, si = load(coil, at), load(coil, at + LANES)
+        store(image, at, load(image, at) + xr * sr + xi * si)
+        store(image, at + LANES, load(image, at + LANES) + xi * sr - xr * si)
+
+
+@routine
+def _measure(
+    image: Any, coil: Any, work: Any, ny: int, margin: int, plan: LinePlan, lines: Any
+) -> None:
+    """lines = F (coil * image, with its margins wrapped round), for one block."""
+    _weigh(image, coil, margin, ny, work, False)
+    _weigh(image, coil, 0, margin, advance(work, (ny - margin) * ROW), True)
+    _weigh(image, coil, margin + ny, margin, work, True)
     count, part, _ = plan.weights.shape
-    _halve(work, ny, part, address(plan.twiddles), advance(coil, ny * ROW))
+    _halve(work, ny, part, address(plan.twiddles), advance(coil, (ny + 2 * margin) * ROW))
     for line in range(count):
         weights = advance(address(plan.weights), 2 * line * part)
         rows = advance(work, plan.starts[line] * ROW)
@@ -140,7 +161,9 @@ def _measure(image: Any, coil: Any, work: Any, ny: int, plan: LinePlan, lines: A
 
 
 @routine
-def _project(lines: Any, coil: Any, work: Any, ny: int, plan: LinePlan, image: Any) -> None:
+def _project(
+    lines: Any, coil: Any, work: Any, ny: int, margin: int, plan: LinePlan, image: Any
+) -> None:
     """image += conj(coil) * F' lines, for one block."""
     for at in range(0, ny * ROW, LANES):
         store(work, at, splat(0))
@@ -154,15 +177,9 @@ def _project(lines: Any, coil: Any, work: Any, ny: int, plan: LinePlan, image: A
             store(rows, at, load(rows, at) + real * cos + imag * sin)
             store(rows, at + LANES, load(rows, at + LANES) + imag * cos - real * sin)
     _double(work, ny, part, address(plan.twiddles))
-    for at in range(0, ny * ROW, ROW):
-        xr, xi, sr, si = (
-            load(work, at),
-            load(work, at + LANES),
-            load(coil, at),
-            load(coil, at + LANES),
-        )
-        store(image, at, load(image, at) + xr * sr + xi * si)
-        store(image, at + LANES, load(image, at + LANES) + xi * sr - xr * si)
+    _unweigh(work, coil, margin, ny, image)
+    _unweigh(advance(work, (ny - margin) * ROW), coil, 0, margin, image)
+    _unweigh(work, coil, margin + ny, margin, image)
 
 
 @routine
@@ -181,40 +198,42 @@ def _scatter(block: Any, rows: int, nx: int, x: int, real: Any, imag: Any) -> No
 
 @routine
 def _apply_block(
-    mode: int, source: np.ndarray, out: np.ndarray, maps: np.ndarray, x: int, plan: LinePlan,
-    scratch: np.ndarray,
+    mode: int, source: np.ndarray, out: np.ndarray, maps: np.ndarray, x: int, margin: int,
+    plan: LinePlan, scratch: np.ndarray,
 ) -> None:  # fmt: skip
-    coils, ny = maps.shape[:2]
+    coils, rows = maps.shape[:2]
+    ny = rows - 2 * margin
     count, nx = len(plan.starts), source.shape[2]
     image, total = address(scratch[0]), address(scratch[1])
     work, lines = address(scratch[2]), address(scratch[3])
     given_real, given_imag = address(source[0]), address(source[1])
     real, imag = address(out[0]), address(out[1])
     if mode & FORWARD:
-        _gather(given_real, given_imag, ny, nx, x, image)
-    for at in range(0, ny * ROW, LANES):
+        _gather(given_real, given_imag, rows, nx, x, image)
+    for at in range(0, rows * ROW, LANES):
         store(total, at, splat(0))
     for c in range(coils):
-        coil, at = advance(address(maps), c * ny * ROW), c * count * nx
+        coil, at = advance(address(maps), c * rows * ROW), c * count * nx
         if mode & FORWARD:
-            _measure(image, coil, work, ny, plan, lines)
+            _measure(image, coil, work, ny, margin, plan, lines)
         else:
             _gather(advance(given_real, at), advance(given_imag, at), count, nx, x, lines)
         if mode & ADJOINT:
-            _project(lines, coil, work, ny, plan, total)
+            _project(lines, coil, work, ny, margin, plan, total)
         else:
             _scatter(lines, count, nx, x, advance(real, at), advance(imag, at))
     if mode & ADJOINT:
-        _scatter(total, ny, nx, x, real, imag)
+        _scatter(total, rows, nx, x, real, imag)
 
 
 @kernel
 def apply_lines(
-    mode: int, source: np.ndarray, out: np.ndarray, maps: np.ndarray, twiddles: np.ndarray,
-    weights: np.ndarray, starts: np.ndarray, scratch: np.ndarray,
+    mode: int, source: np.ndarray, out: np.ndarray, maps: np.ndarray, margin: int,
+    twiddles: np.ndarray, weights: np.ndarray, starts: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
     """Between an image (2, y, x) and its lines (2, coil x line, x), or there and back.
 
+    The image's first and last ``margin`` rows lie outside the view, and fold into it.
     ``scratch`` is (thread, 4, y, 2, 16).
     """
     threads, blocks = len(scratch), len(maps)
@@ -222,4 +241,5 @@ def apply_lines(
         plan = LinePlan(twiddles, weights, starts)
         first = np.int64(thread) * blocks
         for block in range(first // threads, (first + blocks) // threads):
-            _apply_block(mode, source, out, maps[block], block * LANES, plan, scratch[thread])
+            x = block * LANES
+            _apply_block(mode, source, out, maps[block], x, margin, plan, scratch[thread])

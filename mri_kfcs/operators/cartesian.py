@@ -25,7 +25,7 @@ class CartesianEncoding(Encoding):
     norm_bound = 1.0
 
     def __init__(self, maps: np.ndarray | CoilMaps, mask: np.ndarray) -> None:
-        grid = (maps.values if isinstance(maps, CoilMaps) else maps).shape[1:]
+        grid = (maps.view if isinstance(maps, CoilMaps) else maps.shape)[1:]
         if len(grid) != 2 or mask.shape not in (grid, grid[:1]):
             raise InputError(
                 f"a mask of shape {mask.shape} does not fit coil maps of {grid} pixels; "
@@ -37,10 +37,14 @@ class CartesianEncoding(Encoding):
         self._points = self.mask[self._lines]
         self._whole_lines = bool(self._points.all())
         self._plan = lines.plan_lines(grid[0], self._lines)
+        if self.maps.margin:  # Two pixels share one, and their maps need not be orthogonal.
+            self.norm_bound = 2.0
 
     @property
     def density(self) -> np.ndarray:
-        return self.mask.astype(np.float32)
+        rows, ny = self.grid[0], len(self.mask)
+        nearest = np.rint((np.arange(rows) - rows // 2) * ny / rows).astype(int) + ny // 2
+        return self.mask[nearest % ny].astype(np.float32)
 
     def select(self, kspace: np.ndarray) -> np.ndarray:
         return self._pick(kspace.take(self._lines, axis=1))
@@ -70,7 +74,8 @@ class CartesianEncoding(Encoding):
         return planes.empty(thread_count(), 4, self.grid[0], 2, lines.LANES)
 
     def _apply(self, mode: int, source: np.ndarray, out: np.ndarray) -> np.ndarray:
-        lines.apply_lines(mode, source, out, self.maps.blocks, *self._plan, self._scratch)
+        maps = self.maps
+        lines.apply_lines(mode, source, out, maps.blocks, maps.margin, *self._plan, self._scratch)
         return out
 
     def _measure(self, image: np.ndarray) -> np.ndarray:

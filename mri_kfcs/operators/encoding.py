@@ -6,27 +6,27 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-import pylops
 
 from mri_kfcs.kernels import lines, planes
+from mri_kfcs.operators.shaped import ShapedOperator
 
 
 class CoilMaps:
-    """Coil sensitivities (coil, y, x), with the forms of them that all frames' operators share."""
+    """Coil sensitivities (coil, y, x), with the forms of them that all frames' operators share.
 
-    def __init__(self, values: np.ndarray) -> None:
-        self.values = np.ascontiguousarray(values, np.complex64)
+    The first and the last ``margin`` rows lie outside a Cartesian scan's view, and fold into it.
+    """
+
+    def __init__(self, values: np.ndarray, margin: int = 0) -> None:
+        self.values, self.margin = np.ascontiguousarray(values, np.complex64), margin
+        self.view = tuple(size - 2 * margin * (axis == 1) for axis, size in enumerate(values.shape))
 
     @cached_property
     def blocks(self) -> np.ndarray:
         return lines.block_maps(self.values)
 
-    @cached_property
-    def conjugate(self) -> np.ndarray:
-        return self.values.conj()
 
-
-class Encoding(pylops.LinearOperator):
+class Encoding(ShapedOperator):
     """H, from a flat (y, x) image to the flat (coil, sample) measurements of one frame."""
 
     # ‖H'H‖ for maps whose root sum of squares is at most 1, where that is known without trying.
@@ -36,7 +36,7 @@ class Encoding(pylops.LinearOperator):
         self.maps = maps if isinstance(maps, CoilMaps) else CoilMaps(maps)
         self.coils, ny, nx = self.maps.values.shape
         self.grid = ny, nx
-        super().__init__(dtype=np.dtype(np.complex64), shape=(self.coils * samples, ny * nx))
+        super().__init__(self.grid, (self.coils, samples))
 
     @property
     @abstractmethod
@@ -56,15 +56,13 @@ class Encoding(pylops.LinearOperator):
         weighted = values.reshape(self.coils, -1) / self.crowding()
         return self._rmatvec(weighted.ravel()).reshape(self.grid)
 
+    @abstractmethod
     def back_project(self, values: np.ndarray) -> np.ndarray:
         """H' values, as planes (2, y, x)."""
-        return planes.to_planes(self._rmatvec(values).reshape(self.grid))
 
+    @abstractmethod
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = H'H image, on planes (2, y, x)."""
-        result = self._rmatvec(self._matvec(planes.to_complex(image))).reshape(self.grid)
-        out[0], out[1] = result.real, result.imag
-        return out
 
     def gram(self, image: np.ndarray) -> np.ndarray:
         """H'H image, on a flat complex vector."""
