@@ -2,34 +2,43 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mri_kfcs.calibration import coils
-from mri_kfcs.calibration.maps import central_lines, estimate_maps
+from mri_kfcs.calibration import coils, spokes
+from mri_kfcs.calibration.centre import central_lines, covers_centre, without_spikes
+from mri_kfcs.calibration.maps import estimate_maps
 from mri_kfcs.data import Frame, Scan
+from mri_kfcs.errors import SettingsError
 from mri_kfcs.options.settings import Settings
 
 # A frame with this many unbroken central lines calibrates itself, and nothing looks ahead.
 _ENOUGH_LINES = 24
+# So do this many that are flagged for calibration.
+_ENOUGH_FLAGGED = 10
 
 
 @dataclass(frozen=True, eq=False)
 class Receiver:
-    """What is known before the first frame: see the fields of the same names in Scan."""
+    """What is known before the first frame: see the fields of the same names in Scan.
+
+    ``noise_std`` is σ where it was estimated for a whole volume.
+    """
 
     coils: int
     grid: tuple[int, int]
     maps: np.ndarray | None = None
     noise: np.ndarray | None = None
+    noise_std: float | None = None
 
     @classmethod
-    def of(cls, scan: Scan, slice_index: int) -> Receiver:
+    def of(cls, scan: Scan, slice_index: int, noise_std: float | None = None) -> Receiver:
         maps = scan.load_maps(slice_index) if scan.load_maps else None
-        return cls(scan.coils, scan.grid, maps, scan.noise)
+        return cls(scan.coils, scan.grid, maps, scan.noise, noise_std)
 
     @property
     def needs_maps(self) -> bool:
@@ -38,16 +47,27 @@ class Receiver:
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """``mix`` is (new coil, coil) or None; ``maps`` and ``noise_std`` hold after it is applied."""
+    """``mix`` is (new coil, coil) or None; ``maps`` and ``noise_std`` hold after it is applied.
+
+    maps: (set, coil, y, x). If the scan is ``off_grid`` they may reach beyond its view.
+    blind: the maps were estimated from frames that cannot tell them.
+    """
 
     mix: np.ndarray | None
     maps: np.ndarray
     noise_std: float | None
-    report: dict[str, Any] = field(default_factory=dict)
+    delays: spokes.Delays | None
+    off_grid: bool
+    blind: bool
+    report: dict[str, Any]
 
     def corrected(self, frame: Frame) -> Frame:
         """The frame as the maps see it. No filter gets a frame any other way."""
-        return coils.mix_frame(self.mix, frame)
+        return spokes.delayed(coils.mix_frame(self.mix, frame), self.delays)
+
+    def unmixed(self) -> np.ndarray:
+        """The maps in the receiver's own coils."""
+        return self.maps if self.mix is None else _mixed_sets(np.linalg.pinv(self.mix), self.maps)
 
 
 def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> bool:
@@ -55,7 +75,7 @@ def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) ->
     last = frames[-1]
     if not last.samples:
         return False
-    if not receiver.needs_maps or last.calibration is not None:
+    if not receiver.needs_maps or _is_block(last.calibration):
         return True
     dense = last.mask is not None and central_lines(last.mask) >= min(
         _ENOUGH_LINES, len(last.mask) - 1
@@ -90,31 +110,78 @@ def plan(scan: Scan, settings: Settings) -> dict[str, str]:
 
 def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> Calibration:
     """``frames`` are the first ones, of which at least one has samples."""
-    used = [frame for frame in frames if frame.samples]
-    used += [frame.calibration for frame in frames if frame.calibration is not None]
+    measured = [frame for frame in frames if frame.samples]
+    # A reference scan has a contrast of its own, so it is used alone if it can be.
+    references = [frame.calibration for frame in frames if frame.calibration is not None]
+    used = list(filter(_is_block, references)) or list(map(without_spikes, measured)) + references
     whitening = None if receiver.noise is None else coils.whitener(receiver.noise)
     mix, noise_std = whitening or (None, None)
-    count = _coils_kept(receiver, settings)
+    count, off_grid = _coils_kept(receiver, settings), used[0].mask is None
     report: dict[str, Any] = {
         "maps": _maps_source(receiver, frames),
         "look_ahead_frames": len(frames) - 1,
         "whitened": whitening is not None,
         "coils_used": count,
+        "noise_from": "noise scan" if whitening else "k-space",
     }
     unmix = None if mix is None else np.linalg.pinv(mix)
     if count < receiver.coils:
         white = np.eye(receiver.coils) if mix is None else mix
         components, report["compression_energy_kept"] = coils.compressor(used, white, count)
         mix, unmix = components @ white, np.linalg.pinv(white) @ components.conj().T
-    if receiver.maps is not None:
-        maps = receiver.maps if mix is None else coils.mix_coils(mix, receiver.maps)
-    elif receiver.coils == 1:
-        maps = np.ones((1, *receiver.grid), np.complex64)
+    used = [coils.mix_frame(mix, frame) for frame in used]
+    maps = None if receiver.maps is None else receiver.maps.reshape(-1, *receiver.maps.shape[-3:])
+    maps = maps if mix is None or maps is None else _mixed_sets(mix, maps)
+    delays = _delays(used, maps, settings)
+    if maps is None:
+        maps = _own_maps(receiver, [spokes.delayed(frame, delays) for frame in used], unmix)
+    report["map_sets"], report["grid"] = len(maps), list(maps.shape[:1:-1])
+    if off_grid:
+        report["gradient_delays"] = delays and list(delays)
+    noise_std = noise_std / measured[0].averages ** 0.5 if noise_std else receiver.noise_std
+    blind = receiver.needs_maps and not covers_centre(used)
+    return Calibration(mix, maps, noise_std, delays, off_grid, blind, report)
+
+
+def _own_maps(receiver: Receiver, frames: list[Frame], unmix: np.ndarray | None) -> np.ndarray:
+    grid = spokes.body_grid(frames, receiver.grid)
+    if receiver.coils == 1:
+        maps = np.ones((1, 1, *grid), np.complex64)
     else:
-        maps = estimate_maps([coils.mix_frame(mix, frame) for frame in used], receiver.grid)
+        maps = estimate_maps(frames, grid)
         if unmix is not None:  # Shade the image as the unmixed coils' root sum of squares would.
-            maps /= np.maximum(np.linalg.norm(coils.mix_coils(unmix, maps), axis=0), 1e-6)
-    return Calibration(mix, maps, noise_std and noise_std / used[0].averages ** 0.5, report)
+            strength = np.linalg.norm(_mixed_sets(unmix, maps), axis=1, keepdims=True)
+            maps /= np.maximum(strength, 1e-6)
+    return maps * widening(grid, receiver.grid)
+
+
+def widening(grid: tuple[int, ...], view: tuple[int, int]) -> float:
+    """The factor on maps that keeps an image's scale on a grid larger than the view."""
+    return float((math.prod(grid) / math.prod(view)) ** 0.5)
+
+
+def _delays(
+    frames: list[Frame], maps: np.ndarray | None, settings: Settings
+) -> spokes.Delays | None:
+    if settings.gradient_delays is None:
+        found = spokes.estimate_delays(frames)
+        if found and any(found) and maps is not None:
+            return found if spokes.suits_maps(frames[0], found, maps[0]) else (0.0, 0.0, 0.0)
+        return found
+    delays = settings.given_delays()
+    if any(delays) and spokes.spoke_steps(frames[0]) is None:
+        raise SettingsError("--gradient-delays is for straight radial spokes; leave it out")
+    return delays
+
+
+def _mixed_sets(mix: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    return np.array([coils.mix_coils(mix, each) for each in maps])
+
+
+def _is_block(reference: Frame | None) -> bool:
+    if reference is None or reference.mask is None:
+        return False
+    return central_lines(reference.mask) >= min(_ENOUGH_FLAGGED, len(reference.mask) - 1)
 
 
 def _coils_kept(receiver: Receiver, settings: Settings) -> int:
@@ -127,6 +194,6 @@ def _maps_source(receiver: Receiver, frames: Sequence[Frame]) -> str:
         return "given"
     if receiver.coils == 1:
         return "not needed for one coil"
-    if any(frame.calibration is not None for frame in frames):
+    if any(_is_block(frame.calibration) for frame in frames):
         return "from calibration lines"
     return "from the first frame" if len(frames) == 1 else f"from the first {len(frames)} frames"

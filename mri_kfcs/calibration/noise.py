@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mri_kfcs.data import Frame
+from mri_kfcs.data import Frame, Scan
 
 # Length of the vectors whose covariance is taken: room for noise alone against samples needed.
 _DIMENSION = 24
@@ -48,3 +48,17 @@ def estimate_noise_std(frame: Frame) -> float:
     # Even pure noise spreads its eigenvalues; this is where the quantile then lies, to first order.
     spread = 1 - 0.75 * ((len(values) - 1) / vectors.shape[1]) ** 0.5
     return float(max(float(np.quantile(values, _QUANTILE)), 0) ** 0.5 / spread)
+
+
+def volume_levels(scan: Scan) -> tuple[float | None, float | None]:
+    """One image level and one σ for all planes, from their first frames. None without any."""
+    frames = (scan.load_frame(index, 0) for index in range(scan.slices))
+    levels = [
+        (np.mean(abs(frame.kspace).astype(float) ** 2) * scan.coils, estimate_noise_std(frame))
+        for frame in frames
+        if frame.samples
+    ]
+    if not levels:
+        return None, None
+    powers, noises = np.transpose(levels)
+    return float(powers.mean() ** 0.5) or None, float(np.median(noises)) or None

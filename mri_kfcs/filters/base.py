@@ -33,6 +33,8 @@ class Estimate:
     abrupt: whether that part was so large that the filter distrusted its past.
     support: (y, x) share, from 0 to 1, of the coefficients at each place that are in the support.
     uncertainty: (y, x) standard deviation of each pixel's complex error.
+    residual: ‖y − H image‖ / ‖y‖, and misfit: the same residual over what noise alone would leave.
+    recall: the share of the prediction that came from frames before the last one.
 
     The two maps are None unless the filter was asked for them and has them.
     """
@@ -43,10 +45,13 @@ class Estimate:
     abrupt: bool = False
     support: np.ndarray | None = None
     uncertainty: np.ndarray | None = None
+    residual: float = 0.0
+    misfit: float = 0.0
+    recall: float = 0.0
 
     def repeated(self) -> Estimate:
         """The estimate of a next frame that brings no data."""
-        return replace(self, innovation=0.0, abrupt=False)
+        return replace(self, innovation=0.0, abrupt=False, residual=0.0, misfit=0.0, recall=0.0)
 
 
 @dataclass(frozen=True)
@@ -61,18 +66,24 @@ class Extras:
 class Evidence:
     """How a frame compares with its prediction, as sums of squares over its samples.
 
-    misfit: ‖y − H prediction‖². noise: what noise alone would leave of it. energy: ‖y‖².
+    misfit: ‖y − H prediction‖². noise: what noise alone would leave of it. level: ‖image‖² of the
+    last frame, or ‖y‖² if that is more; 0 at the first frame, which has no prediction.
     """
 
+    measurement: Measurement
     misfit: float
     noise: float
-    energy: float
+    level: float
 
 
 class Judge(Protocol):
     """Whoever decides what a filter's evidence means."""
 
     def is_abrupt(self, evidence: Evidence) -> bool: ...
+
+    def is_suspect(self, residual: float) -> bool:
+        """Whether a frame that leaves this residual, in σ, may be corrupt."""
+        ...
 
 
 class Method(Protocol):

@@ -56,9 +56,30 @@ class Settings:
     virtual_coils: int | None = option(
         int, None, "Coils left after compression; 0 keeps all.", limits=(0, 256), advanced=True
     )
+    gradient_delays: str | None = option(
+        str,
+        None,
+        "Of radial spokes, in samples: x,y,xy such as 0.8,1.2,0, or off. Estimated if not given.",
+        advanced=True,
+    )
+
+    def given_delays(self) -> tuple[float, float, float]:
+        """``gradient_delays`` as numbers. All three are needed, since 0,8 may be one number."""
+        text = (self.gradient_delays or "off").strip().lower()
+        try:
+            values = [0.0] * 3 if text == "off" else [float(word) for word in text.split(",")]
+        except ValueError:
+            values = []
+        if not (len(values) == 3 and all(abs(value) <= 20 for value in values)):
+            raise SettingsError(
+                f"--gradient-delays cannot be {self.gradient_delays!r}; give samples along x, y "
+                "and xy, such as 0.8,1.2,0, or off"
+            )
+        return values[0], values[1], values[2]
 
     def __post_init__(self) -> None:
         check_options(self)
+        self.given_delays()
         if self.smooth and self.method != "kfcs":
             raise SettingsError(
                 f"--smooth needs --method kfcs, not {self.method}; drop one of them"

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from mri_kfcs.calibration.change import InnovationWatch
 from mri_kfcs.calibration.noise import estimate_noise_std
+from mri_kfcs.calibration.shading import Shading
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.filters.base import Estimate, Extras, Measurement, Method
@@ -17,7 +18,7 @@ from mri_kfcs.filters.baselines import FrameCS, ViewSharing, ZeroFilled
 from mri_kfcs.filters.kfcs.filter import KFCS
 from mri_kfcs.filters.paper.images import PaperMethod
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
-from mri_kfcs.operators.encoding import CoilMaps, Encoding
+from mri_kfcs.operators.encoding import Encoding
 from mri_kfcs.operators.wavelet import filter_bank
 from mri_kfcs.options.fields import updated
 from mri_kfcs.options.settings import LEVELS, PAPER_METHODS, Settings
@@ -33,8 +34,6 @@ _METHODS: dict[str, Callable[[tuple[int, int], Settings, Extras], Method]] = {
 _NOISE_FRAMES = 3
 # An estimated σ is at least this share of the image's level: no model of a scan is more exact.
 _LEAST_NOISE = 1e-3
-# Where the coils are weaker than this share of their best, their shading is not undone in full.
-_WEAKEST_SHADING = 0.1
 # Normalised levels are kept inside this range, where their squares fit single precision.
 _LEVEL_RANGE = 1e-6, 1e9
 
@@ -52,13 +51,9 @@ class Normaliser:
     def __init__(
         self, maps: np.ndarray, settings: Settings, measured_noise: float | None = None
     ) -> None:
-        strength = np.linalg.norm(np.asarray(maps, np.complex128), axis=0)
-        if maps.ndim != 3 or not 0 < strength.max() < np.inf:
-            raise InputError("coil maps must be (coil, y, x), finite and not all zero; check them")
-        self._gain = float(strength.max())
-        self._shading = np.maximum(strength / self._gain, _WEAKEST_SHADING).astype(np.float32)
-        self._maps = CoilMaps(maps / (self._shading.astype(np.float64) * self._gain))
-        self.grid = maps.shape[1], maps.shape[2]
+        self._shading = Shading(maps)
+        self._maps, self._gain = self._shading.even, self._shading.gain
+        self.grid = self._maps.values.shape[1], self._maps.values.shape[2]
         self._settings, self._noise_levels = settings, list[float]()
         self.scale = settings.signal_scale and settings.signal_scale * self._gain
         self._known_noise = settings.noise_std or measured_noise
@@ -95,20 +90,26 @@ class Normaliser:
         return updated(self._settings, levels)
 
     def restore(self, estimate: Estimate) -> Estimate:
-        factor = np.float32(self._unit("image")) / self._shading
-        image = (estimate.image * factor).astype(np.complex64, copy=False)
+        unit, shading = np.float32(self._unit("image")), self._shading
+        image = (shading.image(estimate.image) * unit).astype(np.complex64, copy=False)
         if not np.isfinite(abs(image).max()):
             raise InputError("a frame overflows; check for corrupt samples, and any levels given")
-        deviation = None if estimate.uncertainty is None else estimate.uncertainty * factor
-        return replace(estimate, image=image, uncertainty=deviation)
+        deviation, support = estimate.uncertainty, estimate.support
+        return replace(
+            estimate,
+            image=image,
+            uncertainty=None if deviation is None else shading.deviation(deviation) * unit,
+            support=None if support is None else shading.support(support),
+        )
 
     def blank(self, extras: Extras) -> Estimate:
         """The estimate before any data."""
+        grid = self._shading.grid
         support, deviation = (
-            np.zeros(self.grid, np.float32) if on else None
+            np.zeros(grid, np.float32) if on else None
             for on in (extras.support, extras.uncertainty)
         )
-        return Estimate(np.zeros(self.grid, np.complex64), support=support, uncertainty=deviation)
+        return Estimate(np.zeros(grid, np.complex64), support=support, uncertainty=deviation)
 
     def estimated(self, levels: dict[str, float]) -> dict[str, Any]:
         """The scale, the noise and a method's ``levels``, on the data's scale."""
@@ -120,26 +121,28 @@ class Normaliser:
         return (self.scale or 0.0) / (1 if name == "noise_std" else self._gain)
 
     def _operator(self, frame: Frame) -> Encoding:
+        if frame.trajectory is not None and self._maps.margin:
+            raise InputError("a second set of maps is for Cartesian scans; give only the first")
         coils = len(self._maps.values)
         if frame.trajectory is not None and frame.kspace.shape == (
             coils,
             *frame.trajectory.shape[:-1],
         ):
             return NonCartesianEncoding(self._maps, frame.trajectory)
-        if frame.mask is not None and frame.kspace.shape == self._maps.values.shape:
+        if frame.mask is not None and frame.kspace.shape == self._maps.view:
             return CartesianEncoding(self._maps, frame.mask)
         raise InputError(
             f"a frame of shape {frame.kspace.shape} does not fit maps of shape "
-            f"{self._maps.values.shape}; give (coil, y, x) with a mask, or a trajectory to match"
+            f"{self._maps.view}; give (coil, y, x) with a mask, or a trajectory to match"
         )
 
 
 class FrameFilter:
     """The recursive filter: ``step`` takes one frame and returns its estimate at once.
 
-    ``maps`` is (coil, y, x); for one coil, ones. ``support`` and ``uncertainty`` ask for those maps
-    in each estimate. ``measured_noise`` is σ from a noise scan, if there is one. A frame without
-    data gives the prediction, which is the last image.
+    ``maps`` is ([set,] coil, y, x); for one coil, ones. ``support`` and ``uncertainty`` ask for
+    those maps in each estimate. ``measured_noise`` is σ from a noise scan, if there is one. A frame
+    without data gives the prediction, which is the last image.
 
     >>> running = FrameFilter(maps)
     >>> image = running.step(Frame.from_kspace(kspace)).image
@@ -160,17 +163,31 @@ class FrameFilter:
             raise SettingsError("smoothing needs later frames; use reconstruct(scan, smooth=True)")
         self._units = Normaliser(maps, settings, measured_noise)
         self._method: Method | None = None
+        self._rehearses = settings.method == "kfcs"
         self._last = self._units.blank(self._extras)
 
     def step(self, frame: Frame) -> Estimate:
         measurement = self._units.measure(frame)
         if measurement is None:
             return self._last.repeated()
+        self._last = self._units.restore(self._started().step(measurement))
+        return self._last
+
+    def rehearse(self, frames: Sequence[Frame]) -> None:
+        """Before the first ``step``, let ``kfcs`` learn from the frames that will follow that one.
+
+        The first images are then as good as later ones, but they are not causal.
+        """
+        if self._rehearses and (
+            measurements := list(filter(None, map(self._units.measure, frames)))
+        ):
+            cast(KFCS, self._started()).rehearse(measurements)
+
+    def _started(self) -> Method:
         if self._method is None:
             settings = self._units.settings()
             self._method = _METHODS[settings.method](self._units.grid, settings, self._extras)
-        self._last = self._units.restore(self._method.step(measurement))
-        return self._last
+        return self._method
 
     def estimated(self) -> dict[str, Any]:
         """The scale, noise level and thresholds in use, by their settings' names."""

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.calibration.calibrate import Receiver, calibrate, first_frames
-from mri_kfcs.calibration.coils import mix_coils
+from mri_kfcs import fourier
+from mri_kfcs.calibration.calibrate import Receiver, calibrate, first_frames, widening
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.options.fields import updated
 from mri_kfcs.options.settings import Settings
+from mri_kfcs.pipeline.scan import place_of
 
 
 def coil_maps(scan: Scan, settings: Settings | None = None, **changes: Any) -> np.ndarray:
@@ -20,11 +21,17 @@ def coil_maps(scan: Scan, settings: Settings | None = None, **changes: Any) -> n
     There is one set, or two where the body is folded. Keywords are fields of :class:`Settings`.
     """
     settings, found = updated(settings or Settings(), changes), []
+    places: dict[int, np.ndarray] = {}
     for index in range(scan.slices):
+        if (place := place_of(scan, index)) in places:
+            found.append(places[place])
+            continue
         receiver = Receiver.of(scan, index)
         if not (frames := first_frames(receiver, scan.frames_of(index), settings)):
             raise InputError(f"{scan.source}: slice {index} has no samples; leave it out")
-        calibration = calibrate(receiver, frames, settings)
-        mix, maps = calibration.mix, calibration.maps
-        found.append([maps if mix is None else mix_coils(np.linalg.pinv(mix), maps)])
-    return np.array(found, np.complex64)
+        maps = calibrate(receiver, frames, settings).unmixed()
+        found.append(fourier.crop_centre(maps, scan.grid) / widening(maps.shape[2:], scan.grid))
+        places[place] = found[-1]
+    sets = max(map(len, found))
+    padded = [np.pad(maps, [(0, sets - len(maps)), (0, 0), (0, 0), (0, 0)]) for maps in found]
+    return np.array(padded, np.complex64)

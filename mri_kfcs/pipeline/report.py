@@ -20,8 +20,17 @@ class Recorder:
     def __init__(self, scan: Scan, settings: Settings) -> None:
         self._scan, self._settings = scan, settings
         self._slices: list[dict[str, Any]] = []
-        names = "frame_seconds", "support_size", "innovation", "abrupt_frames", "empty_frames"
+        names = (
+            "frame_seconds",
+            "support_size",
+            "innovation",
+            "misfit",
+            "recall",
+            "abrupt_frames",
+            "empty_frames",
+        )
         self._lists: dict[str, list[Any]] = {name: [] for name in names}
+        self._doubts: dict[int, str] = {}
         self.samples = 0
 
     def add_frame(self, slice_index: int, time: int, timed: Timed) -> None:
@@ -29,6 +38,8 @@ class Recorder:
         self._lists["frame_seconds"].append(timed.seconds)
         self._lists["support_size"].append(timed.estimate.support_size)
         self._lists["innovation"].append(timed.estimate.innovation)
+        self._lists["misfit"].append(timed.estimate.misfit or None)
+        self._lists["recall"].append(timed.estimate.recall)
         for name, holds in (
             ("abrupt_frames", timed.estimate.abrupt),
             ("empty_frames", not timed.samples),
@@ -39,10 +50,24 @@ class Recorder:
     def end_slice(self, estimated: dict[str, Any]) -> None:
         self._slices.append(estimated)
 
+    def doubt(self, slice_index: int, cause: str) -> None:
+        self._doubts[slice_index] = cause
+
+    def warning(self) -> str | None:
+        """One line for all slices whose images are in doubt."""
+        if not self._doubts:
+            return None
+        numbers, cause = list(map(str, self._doubts)), next(iter(self._doubts.values()))
+        if self._scan.slices == 1:
+            return cause
+        named = ", ".join(numbers[:8]) + (f" and {len(numbers) - 8} more" if numbers[8:] else "")
+        return f"in slice{'s' * (len(numbers) > 1)} {named}, {cause}"
+
     def report(self) -> dict[str, Any]:
         scan, settings = self._scan, self._settings
         ahead = max(each.get("look_ahead_frames", 0) for each in self._slices)
-        reasons = [f"the coil calibration uses the first {ahead + 1} frames"] if ahead else []
+        reasons = [f"the coil calibration and the first images use the first {ahead + 1} frames"]
+        reasons = reasons if ahead else []
         if settings.smooth:
             reasons.append("smoothing uses later frames, so the result is not causal")
         return {
@@ -57,7 +82,7 @@ class Recorder:
             "estimated": self._slices,
             "causal": not reasons,
             "look_ahead": reasons,
-            "warnings": list(scan.details.get("warnings", ())),
+            "warnings": [*scan.details.get("warnings", ()), *filter(None, [self.warning()])],
             **self._lists,
         }
 

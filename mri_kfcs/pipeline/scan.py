@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mri_kfcs.calibration.calibrate import Receiver
+from mri_kfcs.calibration.noise import volume_levels
 from mri_kfcs.calibration.place import Place
 from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError, SettingsError
@@ -22,7 +25,7 @@ from mri_kfcs.pipeline.report import Recorder
 from mri_kfcs.pipeline.slice import SliceStream, Timed
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction(ImageSeries):
     """Complex images (slice, time, y, x) on the data's own scale, and how they were made.
 
@@ -74,10 +77,20 @@ def reconstruct(
     images = np.zeros(shape, np.complex64)
     deviations = np.zeros(shape, np.float32) if uncertainty else None
     recorder = Recorder(scan, settings)
+    noise_std, places = None, dict[int, Place]()
+    last_of = {place_of(scan, index): index for index in range(scan.slices)}
+    if scan.geometry.volume:
+        scale, noise_std = volume_levels(scan)
+        settings = updated(settings, {"signal_scale": settings.signal_scale or scale})
 
     for index in range(scan.slices):
-        place = Place(Receiver.of(scan, index), settings)
-        stream = SliceStream(place, settings, extras, scan.image_shape, pulse)
+        if (key := place_of(scan, index)) not in places:
+            places[key] = Place(Receiver.of(scan, index, noise_std), settings)
+        place = places.pop(key) if index == last_of[key] else places[key]
+        warn = partial(recorder.doubt, index)
+        stream = SliceStream(
+            place, settings, extras, scan.image_shape, pulse, warn, scan.geometry.gated
+        )
         for time, timed in enumerate(_results(scan, index, stream, pulse)):
             recorder.add_frame(index, time, timed)
             images[index, time] = timed.estimate.image
@@ -88,8 +101,15 @@ def reconstruct(
         recorder.end_slice(stream.estimated())
     if not recorder.samples:
         raise InputError(f"{scan.source}: all of its k-space is zero; check the file, and the mask")
+    if warning := recorder.warning():
+        logging.getLogger("mri_kfcs").warning("%s: %s", scan.source, warning)
     spread = None if deviations is None else ImageSeries(deviations, scan.geometry)
     return Reconstruction(images, scan.geometry, recorder.report(), spread, scan.files)
+
+
+def place_of(scan: Scan, index: int) -> int:
+    """The same number for the slices that share a calibration. Given maps are each one's own."""
+    return index if scan.load_maps else scan.geometry.label(index).slice
 
 
 def _results(

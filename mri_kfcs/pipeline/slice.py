@@ -16,7 +16,7 @@ from mri_kfcs.calibration.place import Place
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.engines import Filtering, Setup, Smoothing
+from mri_kfcs.pipeline.engines import Engine, Filtering, Setup, Smoothing
 from mri_kfcs.pipeline.frame import Normaliser
 
 _thread_pools = functools.cache(ThreadpoolController)
@@ -35,7 +35,7 @@ class SliceStream:
     """Each frame pushed gives one result, in order: at once, or in a later ``push`` or ``finish``.
 
     ``pulse`` is called now and then during long work; an exception from it ends that work.
-    ``warn`` is told if the images are in doubt.
+    ``warn`` is told if the images are in doubt. ``gated`` says that the frames make a loop.
     """
 
     def __init__(
@@ -46,23 +46,23 @@ class SliceStream:
         image_shape: tuple[int, int] | None,
         pulse: Callable[[], None] = lambda: None,
         warn: Callable[[str], None] = lambda _: None,
+        gated: bool = False,
     ) -> None:
-        self._warn = warn
-        self._place, self._settings, self._extras = place, settings, extras
-        self._image_shape, self._pulse = image_shape, pulse
+        self._setup = Setup(place, settings, extras, pulse, warn, gated)
+        self._image_shape = image_shape or place.receiver.grid
         self._held: list[Frame] = []
         self._samples: list[int] = []
-        self._engine: Filtering | Smoothing | None = None
+        self._engine: Engine | None = None
         self._unbilled = 0.0
 
     def push(self, frame: Frame) -> Iterator[Timed]:
         self._samples.append(frame.samples)
         if self._engine is None and not self._held and not frame.samples:
-            units = Normaliser(np.ones((1, *self._place.receiver.grid)), self._settings)
-            yield from self._timed(lambda: [units.blank(self._extras)])
+            units = Normaliser(np.ones((1, *self._setup.place.receiver.grid)), self._setup.settings)
+            yield from self._timed(lambda: [units.blank(self._setup.extras)])
             return
         self._held.append(frame)
-        if self._engine is not None or self._place.is_ready(self._held):
+        if self._engine is not None or self._setup.place.is_ready(self._held):
             yield from self._release()
 
     def finish(self) -> Iterator[Timed]:
@@ -79,9 +79,8 @@ class SliceStream:
 
     def _advance(self) -> list[Estimate]:
         if self._engine is None:
-            kind = Smoothing if self._settings.smooth else Filtering
-            setup = Setup(self._place, self._settings, self._extras, self._pulse)
-            self._engine = kind(setup, self._held)
+            kind = Smoothing if self._setup.settings.smooth else Filtering
+            self._engine = kind(self._setup, self._held)
         return self._engine.push(self._held.pop(0))
 
     def _timed(self, work: Callable[[], list[Estimate]]) -> list[Timed]:

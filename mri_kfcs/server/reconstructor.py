@@ -14,12 +14,13 @@ from mri_kfcs.calibration.place import Place
 from mri_kfcs.data import Frame
 from mri_kfcs.display import white_level
 from mri_kfcs.filters.base import Extras
-from mri_kfcs.filters.kfcs import smoother
+from mri_kfcs.filters.kfcs import recall, smoother
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw import spokes
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout
+from mri_kfcs.io.raw.schedule import cardiac_phases
 from mri_kfcs.io.raw.wire import Image, StreamError
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
@@ -31,7 +32,7 @@ from mri_kfcs.server.pace import Pace
 from mri_kfcs.server.waiting import SOURCE
 
 # A filter takes about so many bytes a pixel, and so many copies of a frame's k-space.
-_PIXEL_BYTES, _FRAME_COPIES = 400, 8
+_PIXEL_BYTES, _FRAME_COPIES = 600 + 8 * recall.CAPACITY, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,8 +161,9 @@ class Reconstructor:
         place = self._places.setdefault(
             (sorting.slice_of(key), whole), Place(receiver, self._settings)
         )
+        gated = bool(cardiac_phases(self._protocol, self.request.options))
         stream = SliceStream(
-            place, self._settings, Extras(), framing.image_shape, self._pulse, self._warn
+            place, self._settings, Extras(), framing.image_shape, self._pulse, self._warn, gated
         )
         self._series_made += 1
         return _Series(stream, self._series_made, whole)

@@ -49,7 +49,9 @@ def test_a_noise_scan_tames_a_noisy_coil(heart):
 def test_estimated_maps_point_the_true_way_inside_the_body(heart, pattern):
     scan = simulate(heart, pattern=pattern)
     agreement = abs(
-        (estimate_maps(list(scan.frames_of(0)), scan.grid).conj() * scan.load_maps(0)).sum(axis=0)
+        (estimate_maps(list(scan.frames_of(0)), scan.grid)[0].conj() * scan.load_maps(0)).sum(
+            axis=0
+        )
     )
     assert np.median(agreement[abs(heart.images[0, 0]) > 0.2]) > 0.995
 

@@ -7,7 +7,7 @@ import pytest
 import mri_kfcs
 from mri_kfcs import Frame, FrameFilter, ImageSeries, Scan, reconstruct, simulate
 from mri_kfcs.filters.base import Measurement
-from mri_kfcs.filters.kfcs import smoother
+from mri_kfcs.filters.kfcs import recall, smoother
 from mri_kfcs.filters.kfcs.fit import Fit, Observation, Prior, Workspace
 from mri_kfcs.kernels import planes
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
@@ -33,7 +33,10 @@ def test_the_update_is_the_dense_kalman_update():
     spread = matrix * variances @ matrix.conj().T + sigma**2 * np.eye(len(y))
     wanted = mean + variances * (matrix.conj().T @ np.linalg.solve(spread, y - matrix @ mean))
 
-    seen, start = Observation(Measurement(encoding, y, sigma), basis), (basis @ mean).reshape(grid)
+    seen, start = (
+        Observation(Measurement(encoding, y, sigma), sigma, basis),
+        (basis @ mean).reshape(grid),
+    )
     fit = Fit(Workspace(basis), seen, planes.to_planes(np.ones(grid)), planes.to_planes(start))
     each = np.tile(variances.reshape(grid), (1, 2, 1, 1)).astype(np.float32)
     fit.update(Prior(sigma**2 / each, each, np.zeros_like(each)), 60)
@@ -91,7 +94,8 @@ def test_cs_on_the_residual_finds_a_sudden_object_sooner(heart):
     assert errors[0] < 0.8 * errors[1]
 
 
-def test_the_state_does_not_grow(heart):
+def test_the_state_does_not_grow(heart, monkeypatch):
+    monkeypatch.setattr(recall, "CAPACITY", 5)
     scan = simulate(heart, coils=2)
     running, sizes = FrameFilter(scan.load_maps(0)), []
     for time in range(60):

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mri_kfcs.filters.base import Estimate, Evidence, Extras, Judge, Measurement
 from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.filters.kfcs.fit import Fit, Observation, Workspace
-from mri_kfcs.filters.kfcs.priors import Priors, smooth_phase
+from mri_kfcs.filters.kfcs.phase import smooth_phase
+from mri_kfcs.filters.kfcs.prediction import PhaseMotion, Prediction, State, predict
+from mri_kfcs.filters.kfcs.priors import Priors
+from mri_kfcs.filters.kfcs.recall import Memory, recall
 from mri_kfcs.filters.kfcs.residual import ResidualCS
 from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import Uncertainty
@@ -17,36 +21,7 @@ from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.variance import relearn
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.options.settings import Settings
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """All that is carried from frame to frame.
-
-    image: planes (2, y, x), the paper's Φ x̂_t. flow: the last motion, at half size.
-    learned: (shift, 2, y, x), each coefficient's change variance; the paper's Q_t. Its support N_t
-    is where this is not zero. residual_std: what the last steady frame left unexplained.
-    """
-
-    image: np.ndarray
-    learned: np.ndarray
-    flow: np.ndarray | None
-    residual_std: float
-
-    def reversed(self) -> State:
-        """The state from which a filter goes back in time."""
-        return replace(self, flow=None if self.flow is None else -self.flow)
-
-
-@dataclass(eq=False)
-class Prediction:
-    """This frame as the past sees it. ``before`` is the last image, less the fit's phase."""
-
-    before: np.ndarray
-    learned: np.ndarray
-    flow: np.ndarray | None
-    coefficients: np.ndarray
-    misfit: float
+from mri_kfcs.solvers.base import inner
 
 
 class KFCS:
@@ -67,15 +42,17 @@ class KFCS:
         self._priors = Priors(self._basis, self._tuning, settings.process_std)
         self._residual_cs = ResidualCS(grid, settings, self._tuning)
         self._uncertainty = Uncertainty(self._basis, self._priors)
-        self._noise_std = 0.0
-        self._before_jump: State | None = None
+        self.noise_std = 0.0
+        self._fallback: State | None = None
+        self._memory, self._phase_motion, self._time = Memory(), PhaseMotion(), 0
 
     def step(self, measurement: Measurement) -> Estimate:
         seen = self._observe(measurement)
         if self.state is None:
+            self._judge.is_abrupt(Evidence(measurement, seen.energy, 0.0, 0.0))
             return self._first_frame(seen)
         fit, prediction = self._predict(seen, self.state)
-        abrupt = self._judge.is_abrupt(_evidence(seen, prediction))
+        abrupt = self._judge.is_abrupt(_evidence(measurement, seen, prediction, self.state))
 
         # 1. The Kalman update; after an abrupt change, CS on this frame alone.
         if abrupt:
@@ -93,10 +70,17 @@ class KFCS:
         deviation = self._deviation(fit, None if abrupt else change)
         learned = self._delete(change, prediction.learned)
         # 5. Output and feedback.
-        return self._output(fit, learned, prediction.flow, prediction.misfit, abrupt, deviation)
+        return self._output(fit, replace(prediction, learned=learned), abrupt, deviation)
+
+    def rehearse(self, measurements: Sequence[Measurement]) -> None:
+        """Filter these later frames from the last to the first, to start from a good image."""
+        for measurement in reversed(measurements):
+            self.step(measurement)
+        self.state = self.state and replace(self.state, flow=None)
+        self._memory = Memory()
 
     def levels(self) -> dict[str, float]:
-        noise_std, settings = self._noise_std, self._settings
+        noise_std, settings = self.noise_std, self._settings
         own = {
             "process_std": self._tuning.floor**0.5 * noise_std,
             "addition_threshold": noise_std,
@@ -112,28 +96,30 @@ class KFCS:
 
         That is errors in the maps, noise that is not white, and aliasing in nearly noiseless data.
         """
+        levels: tuple[float, ...] = (measurement.noise_std,)
         if self._settings.noise_std is None:
             operator, tuning = measurement.operator, self._tuning
             missing = 1 - min(operator.shape[0] / operator.coils / operator.shape[1], 1)
+            level = (_energy(self.state.image) / operator.shape[1]) ** 0.5 if self.state else 1.0
             levels = (
                 measurement.noise_std,
                 tuning.residual_weight * (self.state.residual_std if self.state else 0.0),
-                tuning.aliasing * missing,
+                tuning.aliasing * missing * level,
             )
-            measurement = replace(measurement, noise_std=max(levels))
-        self._noise_std = measurement.noise_std
-        return Observation(measurement, self._basis)
+        self.noise_std = max(levels)
+        return Observation(measurement, self.noise_std, self._basis)
 
     def _first_frame(self, seen: Observation) -> Estimate:
         fit = self._cs_alone(seen)
         learned = self._delete(self._first_variances(fit))
-        return self._output(fit, learned, None, seen.energy, False, self._deviation(fit, None))
+        blank = Prediction(fit.image, learned, None, fit.coefficients, seen.energy)
+        return self._output(fit, blank, False, self._deviation(fit, None))
 
     def _cs_alone(self, seen: Observation) -> Fit:
         """Reweighted CS, starting from the zero-filled image."""
         image = planes.to_planes(seen.operator.grid_image(seen.values))
         for done, iterations in enumerate(self._tuning.start_passes):
-            phase = smooth_phase(image, 1.5 * self._tuning.phase_width)
+            phase = smooth_phase(image, 2 * self._tuning.phase_width)
             flat = self._space.without_phase(image, phase)
             fit = Fit(self._space, seen, phase, flat if done else np.zeros_like(flat))
             guide = fit.coefficients if done else self._basis.analyse(flat)
@@ -145,20 +131,14 @@ class KFCS:
         return np.float32(self._tuning.first_change) * self._priors.energy(fit.coefficients)
 
     def _predict(self, seen: Observation, state: State) -> tuple[Fit, Prediction]:
-        """From the last frame or, just after a jump, from the one before it if that fits better."""
-        states, self._before_jump = filter(None, (state, self._before_jump)), None
-        return min((self._predict_from(seen, each) for each in states), key=lambda p: p[1].misfit)
-
-    def _predict_from(self, seen: Observation, state: State) -> tuple[Fit, Prediction]:
-        phase = smooth_phase(state.image, self._tuning.phase_width)
-        before = self._space.without_phase(state.image, phase)
-        flow = None if state.flow is None else np.float32(self._tuning.momentum) * state.flow
-        fit = Fit(self._space, seen, phase, motion.moved(before, flow))
-        return fit, Prediction(before, state.learned, flow, fit.coefficients, fit.misfit())
+        """From the last frame or, if that was in doubt, from the one before if it fits better."""
+        states = filter(None, (state, self._fallback))
+        options = (predict(self._space, seen, each, self._tuning) for each in states)
+        return min(options, key=lambda option: option[1].misfit)
 
     def _start_afresh(self, predicted: Fit, state: State) -> tuple[Fit, Prediction]:
         """The refinement that follows takes from the past only what agrees with this frame."""
-        fit, self._before_jump = self._cs_alone(predicted.seen), state
+        fit = self._cs_alone(predicted.seen)
         before, learned = fit.without_phase(state.image), self._first_variances(fit)
         coefficients = self._basis.analyse(before)
         return fit, Prediction(before, learned, None, coefficients, predicted.misfit())
@@ -178,15 +158,18 @@ class KFCS:
 
     def _refine(self, fit: Fit, prediction: Prediction) -> None:
         tuning, before = self._tuning, motion.halved(prediction.before)
+        recalled = None
         for done, iterations in enumerate(tuning.passes[1:]):
             if done < tuning.motion_passes:
-                scales = (1.0,) if done else (2.0, 1.0)
-                prediction.flow = motion.estimate_flow(
-                    before, motion.halved(fit.image), prediction.flow, scales
-                )
-                prediction.coefficients = self._basis.analyse(
-                    motion.moved(prediction.before, prediction.flow)
-                )
+                now, scales = motion.halved(fit.image), (1.0,) if done else (2.0, 1.0)
+                prediction.flow = motion.estimate_flow(before, now, prediction.flow, scales)
+                learn = tuning.moving_phase and not done
+                image = self._phase_motion.carry(fit, prediction.before, prediction.flow, learn)
+                if not done and (alike := self._memory.alike(self._time, now, tuning)):
+                    moving = float(self._phase_motion.share)
+                    recalled, prediction.recalled = recall(fit, now, image, alike, moving)
+                image = image if recalled is None else image + recalled
+                prediction.coefficients = self._basis.analyse(image)
             weights = tuning.learned_later, tuning.change_weight
             fit.update(
                 self._priors.around(fit, prediction.coefficients, prediction.learned, *weights),
@@ -206,29 +189,41 @@ class KFCS:
         return self._tuning.doubt * self._uncertainty.deviation(fit, change)
 
     def _output(
-        self,
-        fit: Fit,
-        learned: np.ndarray,
-        flow: np.ndarray | None,
-        misfit: float,
-        abrupt: bool,
-        deviation: np.ndarray | None,
+        self, fit: Fit, prediction: Prediction, abrupt: bool, deviation: np.ndarray | None
     ) -> Estimate:
-        residual_std = (fit.misfit() / len(fit.seen.values)) ** 0.5
-        if abrupt and self.state:  # A jump is not expected to go on.
-            learned, flow = self._delete(self._first_variances(fit)), None
-            residual_std = self.state.residual_std
-        self.state = State(fit.whole(), learned, flow, residual_std)
-        support = learned[0, 0] + learned[0, 1] > 0
+        seen, last = fit.seen, self.state
+        residual_std = (fit.misfit() / len(seen.values)) ** 0.5
+        state = State(fit.whole(), prediction.learned, prediction.flow, residual_std)
+        if abrupt:  # A jump is not expected to go on.
+            state = replace(state, learned=self._delete(self._first_variances(fit)), flow=None)
+        self._fallback = None
+        if last and (abrupt or self._judge.is_suspect(residual_std / self.noise_std)):
+            # σ may grow, but no single frame sets it.
+            state = replace(state, residual_std=min(residual_std, 1.5 * self.noise_std))
+            self._fallback = last
+        elif self._tuning.recalled:
+            self._memory.keep(self._time, state.image, motion.halved(state.image))
+        self.state, self._time = state, self._time + 1
+        support = state.learned[0, 0] + state.learned[0, 1] > 0
         return Estimate(
-            planes.to_complex(self.state.image),
+            planes.to_complex(state.image),
             int(np.count_nonzero(support)),
-            (misfit / (fit.seen.energy or 1)) ** 0.5,
+            (prediction.misfit / (seen.energy or 1)) ** 0.5,
             abrupt,
             self._basis.spread(support.astype(np.float32)) if self._extras.support else None,
             deviation,
+            recall=prediction.recalled,
+            **fit.left(),
         )
 
 
-def _evidence(seen: Observation, prediction: Prediction) -> Evidence:
-    return Evidence(prediction.misfit, seen.noise_variance * len(seen.values), seen.energy)
+def _evidence(
+    measurement: Measurement, seen: Observation, prediction: Prediction, state: State
+) -> Evidence:
+    noise = seen.noise_variance * len(seen.values)
+    level = max(seen.energy, _energy(state.image))
+    return Evidence(measurement, prediction.misfit, noise, level)
+
+
+def _energy(image: np.ndarray) -> float:
+    return inner(image, image)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -57,11 +58,14 @@ class Workspace:
 
 
 class Observation:
-    """What every fit to one frame needs of it: H, σ², ‖y‖², H'y and each coefficient's gain."""
+    """What every fit to one frame needs of it: H, σ², ‖y‖², H'y and each coefficient's gain.
 
-    def __init__(self, measurement: Measurement, basis: WaveletBasis) -> None:
+    ``noise_std`` is the σ to fit with, which may be more than the measured one.
+    """
+
+    def __init__(self, measurement: Measurement, noise_std: float, basis: WaveletBasis) -> None:
         self.operator, self.values = measurement.operator, measurement.values
-        self.noise_variance = measurement.noise_std**2
+        self.measured_std, self.noise_variance = measurement.noise_std, noise_std**2
         self.gains = basis.gains(self.operator.density) + np.float32(_LEAST_GAIN)
         self.back_projection = self.operator.back_project(self.values)
         self.energy = inner(self.values, self.values)
@@ -77,16 +81,16 @@ class Fit:
     def __init__(
         self, space: Workspace, seen: Observation, phase: np.ndarray, image: np.ndarray
     ) -> None:
-        self._space, self.basis, self.seen, self.phase = space, space.basis, seen, phase
+        self.space, self.basis, self.seen, self.phase = space, space.basis, seen, phase
         self._target = self.without_phase(seen.back_projection)
         self.move_to(image)
 
     def without_phase(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return self._space.without_phase(image, self.phase, out)
+        return self.space.without_phase(image, self.phase, out)
 
     def whole(self) -> np.ndarray:
         """The image with its phase."""
-        return self._space.with_phase(self.image, self.phase)
+        return self.space.with_phase(self.image, self.phase)
 
     def move_to(self, image: np.ndarray) -> None:
         self.image = image.copy()
@@ -105,9 +109,22 @@ class Fit:
             0.0,
         )
 
+    def left(self) -> dict[str, Any]:
+        """An Estimate's ``residual`` and ``misfit``."""
+        seen, left = self.seen, self.misfit()
+        return {
+            "residual": (left / (seen.energy or 1)) ** 0.5,
+            "misfit": (left / len(seen.values)) ** 0.5 / seen.measured_std,
+        }
+
     def gram(self, image: np.ndarray) -> np.ndarray:
         """H'H image, on planes with the phase taken out. The result lasts until the next call."""
         return self._normal(image[None])[1]
+
+    def line_search(self, start: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
+        """a and b, for which start + (a / b) · direction fits the samples best."""
+        response = self.gram(direction)
+        return inner(direction, self._target) - inner(start, response), inner(direction, response)
 
     def update(self, prior: Prior, iterations: int) -> None:
         """Add the mean of Φ_k w_k to z, for the w that minimise
@@ -116,34 +133,34 @@ class Fit:
 
         This is the Kalman update in the coefficients' own space, which is safe to cut short.
         """
-        direction, residual, work = self._space.stacks
+        direction, residual, work = self.space.stacks
         flat = (-1, *self.basis.grid)
-        d, r, c = (stack.reshape(flat) for stack in self._space.stacks)
+        d, r, c = (stack.reshape(flat) for stack in self.space.stacks)
         weights = prior.preconditioner.reshape(flat), prior.precision.reshape(flat)
         self.basis.analyse(self.gradient, residual)
         work.fill(0)
-        update.descend(r, c, prior.offset.reshape(flat), *weights, np.float32(1), self._space.sums)
+        update.descend(r, c, prior.offset.reshape(flat), *weights, np.float32(1), self.space.sums)
         direction.fill(0)
-        progress, keep = _total(self._space.sums), 0.0
+        progress, keep = _total(self.space.sums), 0.0
         for left in reversed(range(iterations)):
-            update.next_direction(d, r, *weights, np.float32(keep), self._space.sums)
+            update.next_direction(d, r, *weights, np.float32(keep), self.space.sums)
             change, response = self._normal(self.basis.synthesise(direction, work))
-            curvature = self.basis.count * _total(self._space.row_sums) + _total(self._space.sums)
+            curvature = self.basis.count * _total(self.space.row_sums) + _total(self.space.sums)
             if not 1e-30 < curvature < np.inf:
                 break
             step = np.float32(progress / curvature)
             update.advance(self.image, self.gradient, change, response, step)
             if left:
                 self.basis.analyse(response, work)
-                update.descend(r, c, d, *weights, step, self._space.sums)
-                previous, progress = progress, _total(self._space.sums)
+                update.descend(r, c, d, *weights, step, self.space.sums)
+                previous, progress = progress, _total(self.space.sums)
                 keep = progress / previous
         self._forget_coefficients()
 
     def _normal(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of ``images`` (shift, 2, y, x), and H'H of it. Row sums get their product."""
-        mean, turned, response = self._space.images
-        update.turn(images, self.phase, _ON, True, mean, turned, self._space.row_sums)
+        mean, turned, response = self.space.images
+        update.turn(images, self.phase, _ON, True, mean, turned, self.space.row_sums)
         self.seen.operator.normal(turned, response)
         return mean, self.without_phase(response, turned)
 

@@ -1,4 +1,4 @@
-"""What is believed of a frame beforehand: a phase, and a Gaussian on each coefficient."""
+"""What is believed of a frame beforehand: a Gaussian on each coefficient."""
 
 from __future__ import annotations
 
@@ -7,22 +7,11 @@ import numpy as np
 from mri_kfcs.filters.kfcs.fit import Fit, Prior
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes, variance
-from mri_kfcs.kernels.blur import blur
 from mri_kfcs.operators import WaveletBasis
 
-# Pixels fainter than this, on the normalised scale, have no phase of their own.
-_FAINT = np.float32(1e-9)
 # In a start without a past, the least variance of a coefficient, in σ².
 _START_FLOOR = 0.3
 _UNBOUNDED = 1e12
-
-
-def smooth_phase(image: np.ndarray, width: float) -> np.ndarray:
-    """Planes of modulus 1: the phase of the image blurred over ``width`` pixels; none for 0."""
-    smooth = blur(image, width) if width else planes.zeros(*image.shape)
-    smooth[0] += _FAINT
-    smooth /= np.sqrt(smooth[0] ** 2 + smooth[1] ** 2) + _FAINT**2
-    return smooth
 
 
 class Priors:

@@ -1,15 +1,18 @@
-"""The two-filter Kalman smoother: the filter forwards and backwards, weighted by variance."""
+"""The smoother: the filter both ways, and then each frame again, given its neighbours."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mri_kfcs.filters.base import Estimate, Extras, Judge, Measurement
+from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.filters.kfcs.filter import KFCS
+from mri_kfcs.filters.kfcs.joint import JointFit
+from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.options.settings import Settings
 
@@ -19,55 +22,98 @@ WINDOW, OVERLAP = 32, 8
 _WEIGHT_WIDTH = 3.0
 # The correlation of the two filters' errors, which share the frame's own data.
 _CORRELATION = 0.9
+# A scan is a loop if its ends are no further apart than this many times most of its neighbours are.
+_CLOSED = 1.5
+_SHORTEST_LOOP = 6
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """A frame that waits, with the forward filter's estimate and its σ. No measurement: empty."""
+
+    measurement: Measurement | None
+    estimate: Estimate
+    noise_std: float
 
 
 class Smoother:
-    """Takes frames one by one, and gives them back in windows. None is an empty later frame."""
+    """Takes frames one by one, and gives them back in windows. ``judge`` makes one for each run."""
 
     def __init__(
         self,
         grid: tuple[int, int],
         settings: Settings,
         extras: Extras,
-        judge: Judge,
+        judge: Callable[[], Judge],
         pulse: Callable[[], None],
     ) -> None:
-        self._judge = judge
-        self._forward = KFCS(grid, settings, Extras(extras.support, uncertainty=True), judge)
-        self._grid, self._settings, self._extras, self._pulse = grid, settings, extras, pulse
-        self._held: list[tuple[Measurement | None, Estimate]] = []
+        self._forward = KFCS(grid, settings, Extras(extras.support, uncertainty=True), judge())
+        self._backward = lambda state: KFCS(
+            grid, settings, Extras(uncertainty=True), judge(), state
+        )
+        self._joint, self._extras, self._pulse = JointFit(grid, settings, pulse), extras, pulse
+        self._held: list[_Held] = []
+        self._given, self._looped = 0, False
+
+    def rehearse(self, measurements: Sequence[Measurement]) -> None:
+        self._forward.rehearse(measurements)
 
     def add(self, measurement: Measurement | None) -> Estimate:
         """The forward filter's estimate. Call ``ready`` or ``finish`` next."""
-        filtered = self._forward.step(measurement) if measurement else self._held[-1][1].repeated()
-        self._held.append((measurement, filtered))
-        return filtered
+        forward = self._forward
+        estimate = forward.step(measurement) if measurement else self._held[-1].estimate.repeated()
+        self._held.append(_Held(measurement, estimate, forward.noise_std))
+        return estimate
 
     def ready(self) -> list[Estimate]:
         return self._give(WINDOW) if len(self._held) == WINDOW + OVERLAP else []
 
-    def finish(self) -> list[Estimate]:
-        return self._give(len(self._held)) if self._held else []
+    def finish(self, gated: bool) -> list[Estimate]:
+        """``gated`` says that the frames make a loop; otherwise they must show it."""
+        if len(self._held) >= _SHORTEST_LOOP and not self._given:
+            self._looped = gated or _returns([each.estimate.image for each in self._held])
+        return self._give(len(self._held))
+
+    def finish_before_last(self) -> list[Estimate]:
+        """End before the last frame, which belongs to something else."""
+        self._held.pop()
+        return self._give(len(self._held))
 
     def levels(self) -> dict[str, float]:
         return self._forward.levels()
 
-    def _give(self, count: int) -> list[Estimate]:
-        """Turn round at the last frame held, and filter back to the first."""
-        assert self._forward.state is not None
-        start, extras = self._forward.state.reversed(), Extras(uncertainty=True)
-        backward = KFCS(self._grid, self._settings, extras, copy(self._judge), start)
-        later, smoothed = self._held[-1][1], []
-        for time, (measurement, filtered) in reversed(list(enumerate(self._held))):
-            if measurement and time < len(self._held) - 1:
-                self._pulse()
-                later = backward.step(measurement)
-            if time < count:
-                smoothed.append(self._combine(filtered, later))
-        del self._held[:count]
-        return smoothed[::-1]
+    def report(self) -> dict[str, Any]:
+        return {"loop": self._looped, "smoothing_sweeps": self._joint.sweeps}
 
-    def _combine(self, earlier: Estimate, later: Estimate) -> Estimate:
+    def _give(self, count: int) -> list[Estimate]:
+        if not count:
+            return []
+        held, blended = self._held, self._both_ways()
+        times = [time for time, each in enumerate(held) if each.measurement]
+        fitted = self._joint.fit(
+            {self._given + time: blended[time] for time in times},
+            [(each.measurement, each.noise_std) for each in held if each.measurement],
+            self._given + count,
+            self._looped,
+        )
+        smoothed = [fitted.get(self._given + time, blended[time]) for time in range(count)]
+        self._held, self._given = held[count:], self._given + count
+        return smoothed
+
+    def _both_ways(self) -> list[Estimate]:
+        """Turn round at the last frame held, filter back to the first, and blend the two."""
+        assert self._forward.state is not None
+        held, later = self._held, self._held[-1].estimate
+        start = replace(self._forward.state, image=planes.to_planes(later.image), flow=None)
+        backward, blended = self._backward(start), []
+        for time, each in reversed(list(enumerate(held))):
+            if each.measurement and time < len(held) - 1:
+                self._pulse()
+                later = backward.step(each.measurement)
+            blended.append(self._blend(each.estimate, later))
+        return blended[::-1]
+
+    def _blend(self, earlier: Estimate, later: Estimate) -> Estimate:
         assert earlier.uncertainty is not None and later.uncertainty is not None
         first, second = blur(np.square([earlier.uncertainty, later.uncertainty]), _WEIGHT_WIDTH)
         weight = second / (first + second)
@@ -77,3 +123,10 @@ class Smoother:
         )
         image = weight * earlier.image + (1 - weight) * later.image
         return replace(earlier, image=image, uncertainty=deviation)
+
+
+def _returns(images: Sequence[np.ndarray]) -> bool:
+    """Whether the last image leads on to the first, as each does to the next."""
+    sizes = np.array([blur(motion.halved(planes.to_planes(image)), 1.0) for image in images])
+    steps = np.linalg.norm((sizes - np.roll(sizes, 1, axis=0)).reshape(len(sizes), -1), axis=1)
+    return bool(steps[0] <= _CLOSED * np.quantile(steps[1:], 0.75))

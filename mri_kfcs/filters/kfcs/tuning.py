@@ -18,7 +18,19 @@ class Tuning:
     # Shifted bases that share the update. Each costs time and removes blockiness.
     shifts: tuple[tuple[int, int], ...] = ((0, 0), (63, 63))
     # Pixels over which the phase is taken to be smooth: noise in it against detail. 0: unused.
-    phase_width: float = 2.0
+    phase_width: float = 1.5
+    # How many σ a pixel must point against that phase to be taken for a step of π. 0: no steps.
+    phase_steps: float = 3.0
+    # Under this many σ, the plain smooth phase counts more than the one that allows for steps.
+    lean: float = 1.0
+    # Conjugate-gradient steps for the prediction's gain: time against following fast swings.
+    gain_steps: int = 2
+    # Earlier frames that a prediction draws on, and how much less alike than the last ones they may
+    # be, in squared distance: time against what the past can give.
+    recalled: int = 2
+    recall_reach: float = 2.0
+    # Whether to learn if phase moves with the tissue, or to take it as staying in place.
+    moving_phase: bool = True
     # Share of a coefficient's energy given to each neighbour: steady variances against sharp ones.
     neighbour_share: float = 0.11
     # Share of the learned change variance kept each frame: steadiness against following new motion.
@@ -28,7 +40,7 @@ class Tuning:
     learned_later: float = 0.5
     change_weight: float = 0.55
     # The least change variance, in σ²: averaging away noise against following faint change.
-    floor: float = 1.0
+    floor: float = 3.0
     # σ is at least this many times the last frame's residual: robustness against fine detail.
     residual_weight: float = 1.05
     # σ is at least this share of the image's level, times the share of k-space that is missing.
@@ -54,6 +66,9 @@ PRESETS = {
     "fast": Tuning(
         passes=(3, 4),
         motion_passes=1,
+        gain_steps=1,
+        recalled=0,
+        moving_phase=False,
         start_passes=(10,) * 5,
         change_weight=0.3,
         aliasing=0.028,  # A few steps do not converge under a smaller σ.

@@ -1,0 +1,65 @@
+"""The check of the images against the data, and what to tell the user when it fails."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+
+from mri_kfcs.calibration.calibrate import Calibration, Receiver
+from mri_kfcs.filters.base import Estimate
+
+# A frame misfits if it leaves so many times the noise, and so large a share of its samples. The
+# second spares nearly noiseless data, which no model fits to the noise.
+_NOISES, _SHARE = 2.0, 0.07
+# So many frames in a row must misfit: a spike or a jump passes sooner.
+_LASTING = 4
+
+
+class Agreement:
+    """Follows one series' estimates, and warns at most once."""
+
+    def __init__(
+        self, receiver: Receiver, calibration: Calibration, warn: Callable[[str], None]
+    ) -> None:
+        self._receiver, self._calibration, self._warn = receiver, calibration, warn
+        self._recent = deque[Estimate](maxlen=_LASTING)
+        self._warned = calibration.blind
+        if calibration.blind:
+            warn(
+                "there is nothing to calibrate the coil maps from, so the images may be folded: "
+                "the first frames have no neighbouring lines near the centre of k-space; give "
+                "--maps or a reference scan, or raise --calibration-frames"
+            )
+
+    def follow(self, estimate: Estimate) -> None:
+        if estimate.residual:
+            self._recent.append(estimate)
+        if len(self._recent) == _LASTING:
+            self.finish()
+
+    def finish(self) -> None:
+        """A short scan is judged by the frames that it has."""
+        misfits = [each.misfit > _NOISES and each.residual > _SHARE for each in self._recent]
+        if misfits and all(misfits) and not self._warned:
+            self._warned, last = True, self._recent[-1]
+            self._warn(
+                f"the images do not fit the data, and may be wrong: {last.residual:.0%} of the "
+                f"signal is unexplained, {last.misfit:.1f} times the noise; {self._remedy()}"
+            )
+
+    def _remedy(self) -> str:
+        radial = self._calibration.off_grid
+        if self._receiver.maps is not None:
+            also = ", or the trajectory is" if radial else ""
+            return (
+                f"probably the coil maps are wrong{also}: check their order of coils, "
+                "orientation and conjugation, or leave out --maps"
+            )
+        if radial:
+            return (
+                "probably the trajectory is wrong: check its order, its units and --gradient-delays"
+            )
+        return (
+            "probably the estimated coil maps are wrong: check the order of the lines and the "
+            "axes, raise --calibration-frames, or give --maps"
+        )

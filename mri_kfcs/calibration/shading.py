@@ -1,0 +1,66 @@
+"""Between the image that a filter sees, through coils that are equally strong everywhere, and the
+image that goes with the maps as they were given."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from mri_kfcs.errors import InputError
+from mri_kfcs.operators.encoding import CoilMaps
+from mri_kfcs.operators.folding import sets_of, unfolded
+
+# Maps weaker than this share of their best have been faded out, as ESPIRiT's are in the lungs.
+_FADED = 0.05
+# Within this share of the image's side from there, the fading is not undone beyond this factor.
+_FADE_WIDTH, _MOST_UNDONE = 1 / 12, 2.0
+
+
+class Shading:
+    """``maps`` is ([set,] coil, y, x). ``even`` are the filter's; ``gain`` is the best strength."""
+
+    def __init__(self, maps: np.ndarray) -> None:
+        sets = np.asarray(maps, np.complex128)
+        sets = sets[None] if sets.ndim == 3 else sets
+        usable = sets.ndim == 4 and len(sets) <= 2 and np.isfinite(sets).all() and sets[0].any()
+        if not usable:
+            raise InputError(
+                "coil maps must be ([set,] coil, y, x), finite and not all zero; check them"
+            )
+        self.grid: tuple[int, int] = sets.shape[2], sets.shape[3]
+        tall, margin = unfolded(sets)
+        strength = np.linalg.norm(tall, axis=0)
+        self.gain = float(strength.max())
+        self.even = CoilMaps(tall / np.where(strength > 0, strength, 1), margin)
+        self._undo = _undoing(sets_of(strength / self.gain, margin).max(axis=0))
+        first, *second = sets_of(self.even.values, margin)
+        if second:
+            self._present = first.any(axis=0), second[0].any(axis=0)
+            self._overlap = (first.conj() * second[0]).sum(axis=0)
+
+    def image(self, seen: np.ndarray) -> np.ndarray:
+        """Two sets make one image with the size of the coils' images together. Its phase is that of
+        their part along the first set."""
+        if not self.even.margin:
+            return np.asarray(seen * self._undo)
+        first, second = sets_of(seen, self.even.margin) * self._present
+        along = first + self._overlap * second
+        across = abs(second) * np.sqrt(np.maximum(1 - abs(self._overlap) ** 2, 0))
+        return np.asarray(np.hypot(abs(along), across) * np.exp(1j * np.angle(along)) * self._undo)
+
+    def deviation(self, seen: np.ndarray) -> np.ndarray:
+        """The sets' errors add up as if they were independent."""
+        return np.asarray(np.linalg.norm(sets_of(seen, self.even.margin), axis=0) * self._undo)
+
+    def support(self, seen: np.ndarray) -> np.ndarray:
+        return np.asarray(sets_of(seen, self.even.margin).max(axis=0))
+
+
+def _undoing(strength: np.ndarray) -> np.ndarray:
+    """1 / strength, except where the maps fade: what is seen there would come out bright."""
+    shading = strength
+    if (faded := strength < _FADED).any():
+        size = 2 * max(round(_FADE_WIDTH * max(strength.shape)), 1) + 1
+        about = ndimage.maximum_filter(strength, size) / _MOST_UNDONE
+        shading = np.maximum(strength, np.where(ndimage.maximum_filter(faded, size), about, 0))
+    return np.asarray((strength > 0) / np.maximum(shading, _FADED), np.float32)

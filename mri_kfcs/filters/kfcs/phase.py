@@ -1,0 +1,37 @@
+"""The phase that is taken out of an image, so that what is left is nearly its magnitude."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_kfcs.filters.kfcs.tuning import Tuning
+from mri_kfcs.kernels import planes
+from mri_kfcs.kernels.blur import blur
+from mri_kfcs.kernels.phase import double_angle, halve_angle
+
+# Pixels fainter than this, on the normalised scale, have no phase of their own.
+_FAINT = np.float32(1e-9)
+
+
+def smooth_phase(image: np.ndarray, width: float) -> np.ndarray:
+    """Planes of modulus 1: the phase of the image blurred over ``width`` pixels; none for 0."""
+    smooth = blur(image, width) if width else planes.zeros(*image.shape)
+    smooth[0] += _FAINT
+    smooth /= np.sqrt(smooth[0] ** 2 + smooth[1] ** 2) + _FAINT**2
+    return smooth
+
+
+def stepped_phase(image: np.ndarray, noise_std: float, tuning: Tuning) -> np.ndarray:
+    """A smooth phase that may step by π, as it does between fat and water.
+
+    Doubling the angle hides such steps, so the blur does not cross them. A pixel takes a step only
+    where it stands out from the noise; elsewhere this tends to the plain smooth phase.
+    """
+    if not (tuning.phase_width and tuning.phase_steps):
+        return smooth_phase(image, tuning.phase_width)
+    doubled, phase = planes.empty(4, *image.shape[1:]), planes.empty(*image.shape)
+    double_angle(image.reshape(2, -1), doubled.reshape(4, -1))
+    smooth = blur(doubled, tuning.phase_width).reshape(4, -1)
+    lean, least = (np.float32(each * noise_std) for each in (tuning.lean, tuning.phase_steps))
+    halve_angle(image.reshape(2, -1), smooth, lean, least, phase.reshape(2, -1))
+    return phase
