@@ -41,13 +41,11 @@ class Case:
     series: ImageSeries
     scan: Scan
     truth: np.ndarray
-    folded: bool
 
     @classmethod
     def of(cls, name: str, series: ImageSeries, **sampling) -> "Case":
         scan = mri_kfcs.simulate(series, **{**FAULTS, **sampling})
-        folded = scan.grid != series.images.shape[2:] and sampling.get("pattern") != "radial"
-        return cls(name, series, in_memory(scan), scan.load_truth().images, folded)
+        return cls(name, series, in_memory(scan), scan.load_truth().images)
 
     def shading(self, images: np.ndarray) -> np.ndarray:
         """(y, x): the quadratic gain, one for all frames, that brings images nearest the truth.

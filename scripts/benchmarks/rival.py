@@ -20,6 +20,7 @@ from mri_kfcs.io.writing import write_scan
 from mri_kfcs.simulation.faults import delayed
 
 _WIDER = 1.375  # A radial image is made so much wider, as a place for the body outside the view.
+_EMPTY = 0.2  # The share of the bright level under which the view's edge counts as empty.
 _RING_SPOKES, _TIMED_FRAMES = 48, 3
 _PICS = "pics -d0 -w 1 -i 100"
 
@@ -32,6 +33,10 @@ class Bart:
         self._folder = Path(mkdtemp(dir=bench.folder))
         self._radial = case.scan.load_frame(0, 0).trajectory is not None
         self._side = 2 * round(_WIDER * case.scan.grid[0] / 2)
+        # ESPIRiT's maps are periodic, so one set fails also where the body only reaches an edge.
+        mean = abs(case.truth).mean(axis=(0, 1))
+        edge = max(mean[[0, -1]].max(), mean[:, [0, -1]].max())
+        self._two_sets = not self._radial and edge > _EMPTY * np.percentile(mean, 99)
 
     def tuned(self) -> tuple[np.ndarray, float]:
         """The images of the weight that is best against the truth, and that weight."""
@@ -40,7 +45,7 @@ class Bart:
     def images(self, weight: float) -> np.ndarray:
         """(slice, t, y, x). Two sets of maps give the root sum of squares of their images."""
         commands = [self._pics(ALL_FRAMES, weight, "k")]
-        commands.append("rss 16 sets out" if self._case.folded else "copy sets out")
+        commands.append("rss 16 sets out" if self._two_sets else "copy sets out")
         key = self._fingerprint.copy()
         key.update(repr(commands).encode())
         file = self._cache / f"{key.hexdigest()[:24]}.npy"
@@ -53,10 +58,11 @@ class Bart:
         return np.load(file)
 
     def frame_milliseconds(self) -> float:
-        """For wavelet CS of each frame alone, without the calibration."""
+        """For wavelet CS of each frame alone, with one set of maps and without the calibration."""
         write_scan(last_frames(self._calibrated(), _TIMED_FRAMES), self._folder / "few.cfl")
+        run_bart(self._folder, "slice 4 0 maps one")
         start = time.perf_counter()
-        run_bart(self._folder, self._pics(EACH_FRAME, 0.002, "few"))
+        run_bart(self._folder, self._pics(EACH_FRAME, 0.002, "few", "one"))
         return 1000 * (time.perf_counter() - start) / _TIMED_FRAMES
 
     def delays(self) -> dict[str, float]:
@@ -67,9 +73,9 @@ class Bart:
             zip(("delay_y", "delay_x", "delay_xy"), map(float, said.split(":")), strict=True)
         )
 
-    def _pics(self, prior: str, weight: float, name: str) -> str:
+    def _pics(self, prior: str, weight: float, name: str, maps: str = "maps") -> str:
         trajectory = f"-e -t {name}_trajectory" * self._radial
-        return f"{_PICS} {prior.format(weight, weight / 10)} {trajectory} {name} maps sets"
+        return f"{_PICS} {prior.format(weight, weight / 10)} {trajectory} {name} {maps} sets"
 
     @cached_property
     def _fingerprint(self):
@@ -86,7 +92,7 @@ class Bart:
         if self._radial:
             grid = f"nufft -i -t -d {self._side}:{self._side}:1 all_trajectory all coils"
             return [grid, "fft -u 3 coils mean", "ecalib -m 1 -c 0 -r 32 mean maps"]
-        sets = "-m 2 -c 0.7" if self._case.folded else "-m 1 -c 0"
+        sets = "-m 2 -c 0.7" if self._two_sets else "-m 1 -c 0"
         return ["avg -w 9216 k mean", f"ecalib {sets} -r 24 mean maps"]
 
     def _calibrated(self) -> Scan:
