@@ -106,12 +106,13 @@ def test_results_print_short(scan, truth):
     for each in (
         scan,
         truth,
+        cine,
         cine.geometry,
         scan.load_frame(0, 0),
         mri_kfcs.compare(cine, truth),
     ):
         assert len(repr(each)) < 200
-    assert "(1, 6, 48, 56)" in repr(truth) and "4 coils" in repr(scan)
+    assert "(1, 6, 48, 56)" in repr(cine) and "4 coils" in repr(scan)
     assert set(mri_kfcs.__all__) <= set(dir(mri_kfcs))
 
 

@@ -150,6 +150,8 @@ def test_the_two_sets_of_barts_ecalib(truth):
     maps = read("k", maps="sets").load_maps(0)
     assert maps.shape == (2, 3, 48, 56)
     assert np.array_equal(maps[1].ravel(), np.fromfile("second.cfl", np.complex64))
+    found = mri_kfcs.reconstruct("k", maps="sets", method="zero-filled")
+    assert mri_kfcs.compare(found, truth.images[0, 0]).overall["nmse"] < 0.02
 
 
 @pytest.mark.parametrize("name", ["k.npz", "k.cfl", "k.npy"])
