@@ -57,3 +57,10 @@ def test_the_product_works_in_pylops_solvers(product):
 def test_a_mask_of_the_wrong_shape_is_refused():
     with pytest.raises(InputError, match=r"\(5,\).*\(4, 6\)"):
         CartesianEncoding(np.ones((1, 4, 6)), np.ones(5))
+
+
+def test_an_image_gives_each_coils_samples(product):
+    image = noise(2, 22, 19)
+    samples = product @ image
+    np.testing.assert_array_equal(samples, (product @ image.ravel()).reshape(4, -1), strict=True)
+    assert (product.H @ samples).shape == image.shape
