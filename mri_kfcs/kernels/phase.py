@@ -26,7 +26,7 @@ def double_angle(image: np.ndarray, out: np.ndarray) -> None:
 
 @serial_kernel
 def halve_angle(
-    image: np.ndarray, smooth: np.ndarray, lean: np.float32, least: np.float32, out: np.ndarray
+    image: np.ndarray, smooth: np.ndarray, lean: np.float32, least: np.ndarray, out: np.ndarray
 ) -> None:
     """From the blurred result of :func:`double_angle`: the root of its second half, of modulus 1.
 
@@ -48,5 +48,5 @@ def halve_angle(
         scale = one / np.sqrt(u * u + v * v + _TINY * _TINY)
         cos[i], sin[i] = (a * u - b * v) * scale, (a * v + b * u) * scale
     for i in range(len(real)):
-        sign = -one if real[i] * cos[i] + imag[i] * sin[i] < -least else one
+        sign = -one if real[i] * cos[i] + imag[i] * sin[i] < -least[i] else one
         cos[i], sin[i] = sign * cos[i], sign * sin[i]

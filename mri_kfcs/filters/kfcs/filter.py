@@ -10,7 +10,7 @@ import numpy as np
 from mri_kfcs.filters.base import Estimate, Evidence, Extras, Judge, Measurement
 from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.filters.kfcs.fit import Fit, Observation, Workspace
-from mri_kfcs.filters.kfcs.phase import smooth_phase
+from mri_kfcs.filters.kfcs.phase import smooth_phase, unrest_of
 from mri_kfcs.filters.kfcs.prediction import PhaseMotion, Prediction, State, predict
 from mri_kfcs.filters.kfcs.priors import Priors
 from mri_kfcs.filters.kfcs.recall import Memory, recall
@@ -22,6 +22,9 @@ from mri_kfcs.kernels.variance import relearn
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.solvers.base import inner
+
+# Share of the unrest that is kept each frame.
+_UNREST_MEMORY = np.float32(0.8)
 
 
 class KFCS:
@@ -193,7 +196,10 @@ class KFCS:
     ) -> Estimate:
         seen, last = fit.seen, self.state
         residual_std = (fit.misfit() / len(seen.values)) ** 0.5
-        state = State(fit.whole(), prediction.learned, prediction.flow, residual_std)
+        unrest = unrest_of(fit.image, prediction.before)
+        if last:
+            unrest += _UNREST_MEMORY * (last.unrest - unrest)
+        state = State(fit.whole(), prediction.learned, prediction.flow, residual_std, unrest)
         if abrupt:  # A jump is not expected to go on.
             state = replace(state, learned=self._delete(self._first_variances(fit)), flow=None)
         self._fallback = None

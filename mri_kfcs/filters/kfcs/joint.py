@@ -10,7 +10,7 @@ import numpy as np
 from mri_kfcs.filters.base import Estimate, Measurement
 from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.filters.kfcs.fit import Fit, Observation, Workspace
-from mri_kfcs.filters.kfcs.phase import stepped_phase
+from mri_kfcs.filters.kfcs.phase import stepped_phase, unrest_of
 from mri_kfcs.filters.kfcs.priors import Priors
 from mri_kfcs.filters.kfcs.recall import Memory, aligned, local_error, recall
 from mri_kfcs.filters.kfcs.tuning import tuning_for
@@ -99,7 +99,8 @@ class JointFit:
     ) -> tuple[Fit, float, float]:
         """The fit, what the other frames left of its samples, and the recalled frames' share."""
         space, tuning = self._space, self._tuning
-        phase = stepped_phase(image, seen.noise_variance**0.5, tuning)
+        unrest = np.mean([unrest_of(image, each) for each in neighbours], axis=0)
+        phase = stepped_phase(image, unrest, seen.noise_variance**0.5, tuning)
         fit, halved = (
             Fit(space, seen, phase, space.without_phase(image, phase)),
             motion.halved(image),

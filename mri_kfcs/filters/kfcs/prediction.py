@@ -28,12 +28,14 @@ class State:
     image: planes (2, y, x), the paper's Φ x̂_t. flow: the last motion, at half size.
     learned: (shift, 2, y, x), each coefficient's change variance; the paper's Q_t. Its support N_t
     is where this is not zero. residual_std: what the last steady frame left unexplained.
+    unrest: (y, x), the power of what has lately turned round from frame to frame.
     """
 
     image: np.ndarray
     learned: np.ndarray
     flow: np.ndarray | None
     residual_std: float
+    unrest: np.ndarray
 
 
 @dataclass(eq=False)
@@ -52,7 +54,7 @@ def predict(
     space: Workspace, seen: Observation, state: State, tuning: Tuning
 ) -> tuple[Fit, Prediction]:
     """A fit that starts from the state's image, with the motion that goes on and a fitted gain."""
-    phase = stepped_phase(state.image, seen.noise_variance**0.5, tuning)
+    phase = stepped_phase(state.image, state.unrest, seen.noise_variance**0.5, tuning)
     before = space.without_phase(state.image, phase)
     flow = None if state.flow is None else np.float32(tuning.momentum) * state.flow
     fit, learned = Fit(space, seen, phase, motion.moved(before, flow)), state.learned

@@ -21,8 +21,10 @@ class Tuning:
     phase_width: float = 1.5
     # How many σ a pixel must point against that phase to be taken for a step of π. 0: no steps.
     phase_steps: float = 3.0
+    # And how many times the size of what has lately turned round there: moving steps against still ones.
+    restless: float = 10.0
     # Under this many σ, the plain smooth phase counts more than the one that allows for steps.
-    lean: float = 1.0
+    lean: float = 10.0
     # Conjugate-gradient steps for the prediction's gain: time against following fast swings.
     gain_steps: int = 2
     # Earlier frames that a prediction draws on, and how much less alike than the last ones they may
