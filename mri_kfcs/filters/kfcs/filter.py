@@ -40,8 +40,10 @@ class KFCS:
     ) -> None:
         self._settings, self._extras, self._judge, self.state = settings, extras, judge, state
         self._tuning = tuning_for(settings)
-        self._basis = WaveletBasis(grid, settings.wavelet, settings.levels, self._tuning.shifts)
-        self._space = Workspace(self._basis)
+        self._space = Workspace(
+            *(WaveletBasis(grid, settings.wavelet, settings.levels, s) for s in self._tuning.shifts)
+        )
+        self._basis = self._space.basis
         self._priors = Priors(self._basis, self._tuning, settings.process_std)
         self._residual_cs = ResidualCS(grid, settings, self._tuning)
         self._uncertainty = Uncertainty(self._basis, self._priors)
@@ -115,7 +117,7 @@ class KFCS:
     def _first_frame(self, seen: Observation) -> Estimate:
         fit = self._cs_alone(seen)
         learned = self._delete(self._first_variances(fit))
-        blank = Prediction(fit.image, learned, None, fit.coefficients, seen.energy)
+        blank = Prediction(fit.image, fit.image, learned, None, fit.coefficients, seen.energy)
         return self._output(fit, blank, False, self._deviation(fit, None))
 
     def _cs_alone(self, seen: Observation) -> Fit:
@@ -144,7 +146,7 @@ class KFCS:
         fit = self._cs_alone(predicted.seen)
         before, learned = fit.without_phase(state.image), self._first_variances(fit)
         coefficients = self._basis.analyse(before)
-        return fit, Prediction(before, learned, None, coefficients, predicted.misfit())
+        return fit, Prediction(before, before, learned, None, coefficients, predicted.misfit())
 
     def _kalman_update(self, fit: Fit, prediction: Prediction) -> None:
         prior = self._priors.around(
@@ -171,8 +173,9 @@ class KFCS:
                 if not done and (alike := self._memory.alike(self._time, now, tuning)):
                     moving = float(self._phase_motion.share)
                     recalled, prediction.recalled = recall(fit, now, image, alike, moving)
-                image = image if recalled is None else image + recalled
-                prediction.coefficients = self._basis.analyse(image)
+                prediction.image = image if recalled is None else image + recalled
+            fit.shift_basis()
+            prediction.coefficients = fit.basis.analyse(prediction.image)
             weights = tuning.learned_later, tuning.change_weight
             fit.update(
                 self._priors.around(fit, prediction.coefficients, prediction.learned, *weights),

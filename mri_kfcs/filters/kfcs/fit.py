@@ -34,8 +34,10 @@ class Prior:
 class Workspace:
     """The buffers that one filter's fits use in turn."""
 
-    def __init__(self, basis: WaveletBasis) -> None:
-        self.basis = basis
+    def __init__(self, *bases: WaveletBasis) -> None:
+        """The ``bases`` differ only in their shifts. A fit starts in the first."""
+        self.basis = basis = bases[0]
+        self.bases = bases
         self.images = [planes.zeros(2, *basis.grid) for _ in range(3)]
         self.stacks = [planes.zeros(basis.count, 2, *basis.grid) for _ in range(3)]
         self.sums = planes.zeros(2 * basis.count, LANES)
@@ -108,6 +110,12 @@ class Fit:
             self.seen.energy - inner(self.image, self._target) - inner(self.image, self.gradient),
             0.0,
         )
+
+    def shift_basis(self) -> None:
+        """Go on in the workspace's next basis, whose blocks lie elsewhere."""
+        bases = self.space.bases
+        self.basis = bases[(bases.index(self.basis) + 1) % len(bases)]
+        self._forget_coefficients()
 
     def left(self) -> dict[str, Any]:
         """An Estimate's ``residual`` and ``misfit``."""

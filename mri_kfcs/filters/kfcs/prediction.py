@@ -40,9 +40,13 @@ class State:
 
 @dataclass(eq=False)
 class Prediction:
-    """``before`` is the last image, less the fit's phase. ``recalled`` is earlier frames' share."""
+    """``before`` is the last image and ``image`` this one, both less the fit's phase.
+
+    ``recalled`` is the share of earlier frames in it.
+    """
 
     before: np.ndarray
+    image: np.ndarray
     learned: np.ndarray
     flow: np.ndarray | None
     coefficients: np.ndarray
@@ -64,7 +68,7 @@ def predict(
         gain /= size
         before *= size
         fit = Fit(space, seen, space.with_phase(phase, gain), fit.image * size)
-    return fit, Prediction(before, learned, flow, fit.coefficients, fit.misfit())
+    return fit, Prediction(before, fit.image.copy(), learned, flow, fit.coefficients, fit.misfit())
 
 
 class PhaseMotion:

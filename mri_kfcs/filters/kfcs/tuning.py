@@ -15,8 +15,9 @@ class Tuning:
     motion_passes: int = 2
     # The passes of a start without a past: a longer first frame against a better one.
     start_passes: tuple[int, ...] = (12,) * 6
-    # Shifted bases that share the update. Each costs time and removes blockiness.
-    shifts: tuple[tuple[int, int], ...] = ((0, 0), (63, 63))
+    # Shifted bases that share the update. Each costs time and removes blockiness. The passes take
+    # these groups in turn, which costs nothing.
+    shifts: tuple[tuple[tuple[int, int], ...], ...] = (((0, 0), (63, 63)), ((21, 42), (42, 21)))
     # Pixels over which the phase is taken to be smooth: noise in it against detail. 0: unused.
     phase_width: float = 1.5
     # How many σ a pixel must point against that phase to be taken for a step of π. 0: no steps.
@@ -36,9 +37,9 @@ class Tuning:
     # Share of a coefficient's energy given to each neighbour: steady variances against sharp ones.
     neighbour_share: float = 0.11
     # Share of the learned change variance kept each frame: steadiness against following new motion.
-    memory: float = 0.5
+    memory: float = 0.35
     # Weight of the learned variance in the first and in later passes, and of this frame's change.
-    learned_first: float = 4.0
+    learned_first: float = 2.0
     learned_later: float = 0.5
     change_weight: float = 0.55
     # The least change variance, in σ²: averaging away noise against following faint change.
@@ -50,7 +51,7 @@ class Tuning:
     # The first change variance, as a share of a coefficient's energy.
     first_change: float = 0.02
     # A coefficient's variance about zero, in its own energy. Less is sparser and smoother.
-    spatial_slack: float = 3.0
+    spatial_slack: float = 3.5
     # Share of the last frame's motion that is expected to go on.
     momentum: float = 0.6
     # λ in deviations of the residual's correlations: false detections against missed ones.
