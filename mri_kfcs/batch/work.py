@@ -127,7 +127,7 @@ def _figures(report: dict[str, Any]) -> dict[str, Any]:
         "ms_per_frame": 1000 * float(np.median(report["frame_seconds"])),
         "notes": "; ".join(notes),
         "warnings": report["warnings"],
-        **_misfits(report.get("misfit", ()), scan["frames"]),
+        **_misfits(report["misfit"], scan["frames"]),
     }
 
 
