@@ -20,9 +20,9 @@ _COSINES = 14
 # They span this much more than the image, so that a map can be steep at its edges.
 _SPAN = 1.2
 # Cycles across the view from which a map's detail is damped: near coils against sparse sampling.
-_DETAIL = 3.7
+_DETAIL = 3.4
 # How freely the groups' images differ, and how freely where they have not differed so far.
-_MOTION, _STILL = 0.13, 0.1
+_MOTION, _STILL = 0.1, 0.1
 # Tissue this far outside the view, in views, is half as likely; and the image there at the start.
 _REACH, _OUTSIDE = 0.25, 0.3
 # Gauss-Newton steps, each with this share of the last one's regularisation, and their iterations.

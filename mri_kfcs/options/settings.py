@@ -33,7 +33,7 @@ class Settings:
         str, "bpdn", "Solver of the CS step.", choices=("bpdn", "dantzig"), advanced=True
     )
     wavelet: str = option(str, "db2", "An orthogonal PyWavelets wavelet.", advanced=True)
-    levels: int = option(int, 2, "Levels of the wavelet transform.", limits=(1, 6), advanced=True)
+    levels: int = option(int, 3, "Levels of the wavelet transform.", limits=(1, 6), advanced=True)
     iterations: int | None = option(
         int, None, "Solver iterations in each pass over a frame.", limits=(1, 10_000), advanced=True
     )

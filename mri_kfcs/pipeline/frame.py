@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -16,8 +17,10 @@ from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.filters.base import Estimate, Extras, Measurement, Method
 from mri_kfcs.filters.baselines import FrameCS, ViewSharing, ZeroFilled
 from mri_kfcs.filters.kfcs.filter import KFCS
+from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.filters.paper.images import PaperMethod
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
+from mri_kfcs.operators.compact import CompactCoils
 from mri_kfcs.operators.encoding import Encoding
 from mri_kfcs.operators.wavelet import filter_bank
 from mri_kfcs.options.fields import updated
@@ -63,8 +66,7 @@ class Normaliser:
         """None for a frame without data."""
         if not frame.samples:
             return None
-        operator = self._operator(frame)
-        values = operator.select(frame.kspace)
+        operator, values = self._encoded(frame)
         peak = float(abs(values.view(values.real.dtype)).max())
         if not np.isfinite(peak):
             raise InputError("a frame holds NaN or infinity; replace them (by zero, if unmeasured)")
@@ -116,11 +118,17 @@ class Normaliser:
         own = {"signal_scale": self._unit("image"), "noise_std": self.noise_std}
         return own | {name: value * self._unit(name) for name, value in levels.items()}
 
+    @cached_property
+    def _compact(self) -> CompactCoils:
+        keep_all = self._settings.virtual_coils == 0
+        return CompactCoils(self._maps, 0 if keep_all else tuning_for(self._settings).coil_loss)
+
     def _unit(self, name: str) -> float:
         """Noise is on the scale of k-space; all else is on the image's."""
         return (self.scale or 0.0) / (1 if name == "noise_std" else self._gain)
 
-    def _operator(self, frame: Frame) -> Encoding:
+    def _encoded(self, frame: Frame) -> tuple[Encoding, np.ndarray]:
+        """The frame's H and y."""
         if frame.trajectory is not None and self._maps.margin:
             raise InputError("a second set of maps is for Cartesian scans; give only the first")
         coils = len(self._maps.values)
@@ -128,9 +136,14 @@ class Normaliser:
             coils,
             *frame.trajectory.shape[:-1],
         ):
-            return NonCartesianEncoding(self._maps, frame.trajectory)
+            return NonCartesianEncoding(self._maps, frame.trajectory), frame.kspace.ravel()
         if frame.mask is not None and frame.kspace.shape == self._maps.view:
-            return CartesianEncoding(self._maps, frame.mask)
+            lines = frame.mask.any(axis=1)
+            if self._settings.method == "kfcs" and frame.mask[lines].all():
+                operator = CartesianEncoding(self._compact.maps, frame.mask)
+                return operator, self._compact.values(frame.kspace[:, lines])
+            operator = CartesianEncoding(self._maps, frame.mask)
+            return operator, operator.select(frame.kspace)
         raise InputError(
             f"a frame of shape {frame.kspace.shape} does not fit maps of shape "
             f"{self._maps.view}; give (coil, y, x) with a mask, or a trajectory to match"

@@ -78,8 +78,9 @@ class KFCS:
         return self._output(fit, replace(prediction, learned=learned), abrupt, deviation)
 
     def rehearse(self, measurements: Sequence[Measurement]) -> None:
-        """Filter these later frames from the last to the first, to start from a good image."""
-        for measurement in reversed(measurements):
+        """Filter these later frames so as to end at the first, and start from a good image."""
+        there = measurements[:-1] if self._tuning.rehearse_twice else []
+        for measurement in (*there, *reversed(measurements)):
             self.step(measurement)
         self.state = self.state and replace(self.state, flow=None)
         self._memory = Memory()

@@ -28,7 +28,8 @@ def stepped_phase(
     """A smooth phase that may step by π, as it does between fat and water.
 
     Doubling the angle hides such steps, so the blur does not cross them. A pixel takes a step only
-    where it stands out from the noise and from the ``unrest`` (y, x) about it: a step that is about to move would be worse than none.
+    where it stands out from the noise and from the ``unrest`` (y, x) about it: a step that is
+    about to move would be worse than none.
     """
     if not (tuning.phase_width and tuning.phase_steps):
         return smooth_phase(image, tuning.phase_width)

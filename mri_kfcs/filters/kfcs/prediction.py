@@ -61,14 +61,16 @@ def predict(
     phase = stepped_phase(state.image, state.unrest, seen.noise_variance**0.5, tuning)
     before = space.without_phase(state.image, phase)
     flow = None if state.flow is None else np.float32(tuning.momentum) * state.flow
-    fit, learned = Fit(space, seen, phase, motion.moved(before, flow)), state.learned
+    fit = Fit(space, seen, phase, motion.moved(before, flow))
     if tuning.gain_steps:
         gain = fit_gain(fit, tuning.gain_steps)
         size = np.sqrt(gain[0] ** 2 + gain[1] ** 2) + _TINY
         gain /= size
         before *= size
         fit = Fit(space, seen, space.with_phase(phase, gain), fit.image * size)
-    return fit, Prediction(before, fit.image.copy(), learned, flow, fit.coefficients, fit.misfit())
+    return fit, Prediction(
+        before, fit.image.copy(), state.learned, flow, fit.coefficients, fit.misfit()
+    )
 
 
 class PhaseMotion:

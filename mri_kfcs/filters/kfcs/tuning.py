@@ -10,11 +10,14 @@ from mri_kfcs.options.settings import Settings
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
     # Conjugate-gradient steps in each pass. Each pass re-estimates the variances and the motion.
-    passes: tuple[int, ...] = (10, 10, 10)
+    passes: tuple[int, ...] = (9, 9, 9)
     # How many of the later passes begin by estimating the motion.
     motion_passes: int = 2
     # The passes of a start without a past: a longer first frame against a better one.
     start_passes: tuple[int, ...] = (12,) * 6
+    # Whether frames that wait for calibration are filtered forwards too, before backwards: a later
+    # first image against a better one.
+    rehearse_twice: bool = True
     # Shifted bases that share the update. Each costs time and removes blockiness. The passes take
     # these groups in turn, which costs nothing.
     shifts: tuple[tuple[tuple[int, int], ...], ...] = (((0, 0), (63, 63)), ((21, 42), (42, 21)))
@@ -22,16 +25,16 @@ class Tuning:
     phase_width: float = 1.5
     # How many σ a pixel must point against that phase to be taken for a step of π. 0: no steps.
     phase_steps: float = 3.0
-    # And how many times the size of what has lately turned round there: moving steps against still ones.
+    # And how many times the size of what lately turned round there: moving against still steps.
     restless: float = 10.0
     # Under this many σ, the plain smooth phase counts more than the one that allows for steps.
-    lean: float = 10.0
+    lean: float = 5.0
     # Conjugate-gradient steps for the prediction's gain: time against following fast swings.
     gain_steps: int = 2
     # Earlier frames that a prediction draws on, and how much less alike than the last ones they may
     # be, in squared distance: time against what the past can give.
     recalled: int = 2
-    recall_reach: float = 2.0
+    recall_reach: float = 1.3
     # Whether to learn if phase moves with the tissue, or to take it as staying in place.
     moving_phase: bool = True
     # Share of a coefficient's energy given to each neighbour: steady variances against sharp ones.
@@ -49,17 +52,19 @@ class Tuning:
     # σ is at least this share of the image's level, times the share of k-space that is missing.
     aliasing: float = 0.014
     # The first change variance, as a share of a coefficient's energy.
-    first_change: float = 0.02
+    first_change: float = 0.005
     # A coefficient's variance about zero, in its own energy. Less is sparser and smoother.
     spatial_slack: float = 3.5
     # Share of the last frame's motion that is expected to go on.
-    momentum: float = 0.6
+    momentum: float = 0.5
     # λ in deviations of the residual's correlations: false detections against missed ones.
     detection: float = 8.0
     # α_del in σ: a small support against following faint change.
     deletion: float = 1.0
     # Solver steps of CS on the residual: time in frames with a surprise against its full recovery.
     cs_iterations: int = 12
+    # Share of the coils' energy given up for fewer of them in each column: time against unfolding.
+    coil_loss: float = 3e-4
     # Factor on the error bars. With few iterations, less of the error shows in the update.
     doubt: float = 1.0
 
@@ -67,17 +72,22 @@ class Tuning:
 PRESETS = {
     "best": Tuning(),
     "fast": Tuning(
-        passes=(3, 4),
+        passes=(8, 4, 4),
         motion_passes=1,
-        gain_steps=1,
-        recalled=0,
+        start_passes=(10,) * 4,
+        rehearse_twice=False,
+        shifts=(((0, 0),), ((63, 63),), ((21, 42),)),
+        recalled=1,
+        recall_reach=0.8,
         moving_phase=False,
-        start_passes=(10,) * 5,
-        change_weight=0.3,
-        aliasing=0.028,  # A few steps do not converge under a smaller σ.
-        spatial_slack=2.0,
+        floor=2.0,
+        learned_first=3.0,
+        change_weight=0.4,
+        aliasing=0.022,  # A few steps do not converge under a smaller σ.
+        spatial_slack=3.0,
         detection=16.0,
         cs_iterations=4,
+        coil_loss=3e-3,
         doubt=1.15,
     ),
 }

@@ -1,0 +1,34 @@
+"""Fewer coils for frames of whole lines, chosen for each column of the image.
+
+Whole lines leave the columns independent, and along one column the maps span fewer dimensions than
+there are coils. Samples and maps are both turned onto those, so the model stays exact and the noise
+white; only what little the other dimensions saw is given up.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mri_kfcs import fourier
+from mri_kfcs.operators.encoding import CoilMaps
+
+
+class CompactCoils:
+    """``maps`` has as few coils as lose at most the share ``loss`` of the given ones' energy."""
+
+    def __init__(self, maps: CoilMaps, loss: float) -> None:
+        columns = maps.values.transpose(2, 0, 1).astype(np.complex128)
+        powers, vectors = np.linalg.eigh(columns @ columns.conj().swapaxes(1, 2))
+        lost = np.cumsum(powers.sum(axis=0))
+        dropped = int(np.count_nonzero(lost[:-1] <= loss * lost[-1]))
+        turn = vectors[..., dropped:].conj().swapaxes(1, 2)
+        self._turn = turn.astype(np.complex64) if dropped else None
+        compact = (turn @ columns).transpose(1, 2, 0)
+        self.maps = CoilMaps(compact, maps.margin) if dropped else maps
+
+    def values(self, lines: np.ndarray) -> np.ndarray:
+        """(coil, line, kx) -> the flat measurements that go with ``maps``."""
+        if self._turn is None:
+            return lines.ravel()
+        columns = np.ascontiguousarray(fourier.to_images(lines, (-1,)).transpose(2, 0, 1))
+        return fourier.to_kspace((self._turn @ columns).transpose(1, 2, 0), (-1,)).ravel()
