@@ -1,0 +1,53 @@
+"""Small simulated scans, and ways to spoil them."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+import mri_kfcs
+from mri_kfcs import Frame
+from tests.support import ser
+
+GRID = 48, 56
+KY = np.arange(GRID[0]) - GRID[0] // 2
+
+
+@functools.cache
+def heart(frames=10, **course):
+    """Shared between tests, which must not change it."""
+    return mri_kfcs.phantom(GRID, frames, **{"beat_frames": 12} | course)
+
+
+def acquired(series=None, **sampling):
+    """As a scanner gives it: without coil maps, unless ``true_maps`` asks for them."""
+    usual = {"coils": 4, "acceleration": 3, "true_maps": False}
+    return mri_kfcs.simulate(series or heart(), **usual | sampling)
+
+
+def edited(scan, change, times=None):
+    """With ``change(frame)`` in place of the frames at these times, or of all."""
+
+    def load_frame(index, time):
+        frame = scan.load_frame(index, time)
+        return change(frame) if times is None or time in times else frame
+
+    return replace(scan, load_frame=load_frame)
+
+
+def only_lines(frame, kept):
+    mask = frame.mask & kept[:, None]
+    return Frame(frame.kspace * mask, mask)
+
+
+def scores(result, scan):
+    """Each frame's SER."""
+    return np.array(list(map(ser, result.images[0], scan.load_truth().images[0])))
+
+
+def estimated(result, name):
+    return result.report["estimated"][0][name]
+
+
+def abrupt(result):
+    return [each["frame"] for each in result.report["abrupt_frames"]]
