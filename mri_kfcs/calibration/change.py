@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration.centre import covers_centre
+from mri_kfcs.calibration.centre import covers_centre, without_spikes
 from mri_kfcs.calibration.place import Place
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Evidence, Measurement
@@ -85,7 +85,7 @@ class Changes:
         since, last = self._since, self._last
         self._last = fourier.crop_centre(estimate.image, self._place.receiver.grid)
         if since is None or not frame.samples:
-            if self.outdates_maps(estimate):
+            if self.outdates_maps(estimate) and not _has_spike(frame):
                 self._since, self._before = [], last
             return []
         if not since and _difference(self._last, self._before) < _LASTING:
@@ -107,12 +107,19 @@ class Changes:
         later = [frame for frame in frames[1:] if frame.samples]
         if not (ended or self._place.has_enough(later)):
             return None
+        if _has_spike(frames[0]):
+            return []
         return (later or frames) if covers_centre(later or frames) else []
 
     @staticmethod
     def is_better(new: Estimate, old: Estimate) -> bool:
         """Whether a frame's estimate with a new calibration earns that its place."""
         return new.residual < old.residual
+
+
+def _has_spike(frame: Frame) -> bool:
+    """A spike explains why a frame is abrupt, and says nothing against the maps."""
+    return without_spikes(frame) is not frame
 
 
 def _difference(image: np.ndarray, other: np.ndarray) -> float:
