@@ -34,6 +34,8 @@ _MOST_LEFT = 0.7
 _STEPS = 30
 # The body ends where a coarse image falls under this share of its bright parts.
 _BODY = 0.12
+# Noise and streaks raise that to so many times what they reach in the corners, up to this share.
+_CLEAR, _MOST_BODY = 1.4, 0.4
 
 
 def spoke_steps(frame: Frame) -> np.ndarray | None:
@@ -92,12 +94,20 @@ def body_grid(frames: Sequence[Frame], grid: tuple[int, int]) -> tuple[int, int]
     part = 2 * int(np.clip(sum(frame.kspace.shape[1] for frame in frames) / 3, 12, 28))
     kspace, taper = gridded(frames, (side, side), (part, part)).kspace, np.hanning(part + 1)[:-1]
     image = np.linalg.norm(fourier.to_images(kspace * np.outer(taper, taper) ** 0.5), axis=0)
-    body, sizes = image > _BODY * np.percentile(image, 98), []
+    body, sizes = image > _body_level(image), []
     for axis, size in enumerate(grid):
         reach = abs(np.flatnonzero(body.any(axis=1 - axis)) - part // 2).max(initial=0)
         beyond = 2 * (reach - 1) * side / part > size  # The coarse image blurs by about a pixel.
         sizes.append(max(min(2 * round((reach + 1) * side / part), side), size) if beyond else size)
     return sizes[0], sizes[1]
+
+
+def _body_level(image: np.ndarray) -> float:
+    """The corners of the coarse image lie beyond the readouts' reach, so they hold no tissue."""
+    places, bright = np.linspace(-1, 1, len(image)), np.percentile(image, 98)
+    corners = image[np.hypot(places[:, None], places) > 1.05]
+    floor = _CLEAR * np.percentile(corners, 98)
+    return float(np.clip(floor, _BODY * bright, _MOST_BODY * bright))
 
 
 def _matrix(delays: Sequence[float]) -> np.ndarray:
