@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from mri_kfcs.filters.kfcs import motion
-from mri_kfcs.kernels import flow, planes, update, variance
+from mri_kfcs.kernels import bilinear, flow, phase, planes, update, variance
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.kernels.warp import SHARPNESS, STILL, warp
 from tests.support import distance, noise
@@ -70,10 +70,10 @@ def test_optical_flow_finds_a_shift():
 
 @given(sides, sides, st.sampled_from([1, -1]))
 def test_turn(ny, nx, sign):
-    images, phase = real(7, 3, 2, ny, nx), real(8, 2, ny, nx)
+    images, turn = real(7, 3, 2, ny, nx), real(8, 2, ny, nx)
     mean, out, sums = planes.empty(2, ny, nx), planes.empty(2, ny, nx), planes.zeros(ny, 16)
-    update.turn(images, phase, sign, True, mean, out, sums)
-    wanted = planes.to_complex(images.mean(axis=0)) * (phase[0] + sign * 1j * phase[1])
+    update.turn(images, turn, sign, True, mean, out, sums)
+    wanted = planes.to_complex(images.mean(axis=0)) * (turn[0] + sign * 1j * turn[1])
     assert distance(mean, images.mean(axis=0)) < 1e-5
     assert distance(planes.to_complex(out), wanted) < 1e-5
     np.testing.assert_allclose(sums.sum(), (mean * out).sum(), atol=1e-3)
@@ -119,3 +119,41 @@ def test_priors_multiply_as_gaussians():
     both = 1 / (1 / temporal + 1 / spatial)
     wanted = 0.2 / both, both / (both * gains + 0.2) ** 0.75, current - both * predicted / temporal
     assert distance(out, wanted) < 1e-5
+
+
+@given(st.integers(1, 100))
+def test_double_angle(size):
+    z, out = noise(15, size) * (np.arange(size) != 3), planes.empty(4, size)
+    phase.double_angle(np.array([z.real, z.imag]), out)
+    doubled = abs(z) * np.exp(2j * np.angle(z))
+    np.testing.assert_allclose(out, [z.real, z.imag, doubled.real, doubled.imag], atol=1e-5)
+
+
+@given(st.integers(1, 100), st.sampled_from([0, 0.3, 30]))
+def test_halve_angle(size, lean):
+    (z, mean, twice), least, out = noise(16, 3, size), abs(real(17, size)), planes.empty(2, size)
+    smooth = np.array([mean.real, mean.imag, twice.real, twice.imag])
+    phase.halve_angle(np.array([z.real, z.imag]), smooth, f32(lean), least, out)
+    drawn = twice + lean * np.exp(2j * np.angle(mean))
+    root = np.exp(0.5j * np.angle(drawn))
+    root *= np.sign((root * mean.conj()).real)
+    root *= np.where((z * root.conj()).real < -least, -1, 1)
+    np.testing.assert_allclose(out, [root.real, root.imag], atol=1e-3)
+
+
+def test_a_blank_image_has_a_phase_of_modulus_one():
+    blank, out = planes.zeros(4, 5), planes.empty(2, 5)
+    phase.halve_angle(blank[:2], blank, f32(0.1), blank[0], out)
+    np.testing.assert_allclose(out, [np.ones(5), np.zeros(5)], atol=1e-5)
+
+
+@given(st.integers(1, 3), st.integers(1, 9), st.integers(1, 3), sides)
+def test_the_linearised_product_and_its_adjoint(groups, ny, coils, nx):
+    (images, of_images), (maps, of_maps) = noise(18, 2, groups, ny, nx), noise(19, 2, ny, coils, nx)
+    out, seen = noise(20, 2, groups, ny, coils, nx)
+    bilinear.product_change(images, maps, of_images, of_maps, out)
+    assert distance(out, maps * of_images[:, :, None] + images[:, :, None] * of_maps) < 1e-5
+    sums = of_images.copy(), of_maps.copy()
+    bilinear.product_adjoint(images, maps, seen, *sums)
+    assert distance(sums[0], of_images + (maps.conj() * seen).sum(axis=2)) < 1e-5
+    assert distance(sums[1], of_maps + (images[:, :, None].conj() * seen).sum(axis=0)) < 1e-5
