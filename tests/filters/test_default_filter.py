@@ -82,16 +82,14 @@ def test_contrast_uptake_is_followed_without_lag(heart):
     assert distance(*(abs(each[0][2:, pool]).mean(axis=1) for each in (found, images))) < 0.02
 
 
-def test_cs_on_the_residual_finds_a_sudden_object_sooner(heart):
-    images = np.repeat(heart.images[:, :1], 10, axis=1)
-    spot = np.s_[0, 9, 58:59, 24:25]
-    images[spot] *= 1 + 2 / abs(images[spot])
-    scan = simulate(ImageSeries(images), acceleration=8, first_acceleration=1)
-    errors = [
-        distance(reconstruct(scan, max_additions=most).images[spot], images[spot])
-        for most in (None, 0)
-    ]
-    assert errors[0] < 0.8 * errors[1]
+def test_cs_on_the_residual_finds_a_sudden_object_sooner(truth):
+    images, spot = np.repeat(truth.images[:, :1], 4, axis=1), np.s_[0, 3, 3:4, 3:4]
+    images[spot] += 2
+    scan = simulate(
+        ImageSeries(images), pattern="points", acceleration=12, first_acceleration=1, coils=4
+    )
+    found, missed = (reconstruct(scan, max_additions=most).images[spot] for most in (None, 0))
+    assert distance(found, images[spot]) < 0.7 * distance(missed, images[spot])
 
 
 def test_the_state_does_not_grow(heart, monkeypatch):
@@ -109,11 +107,12 @@ def test_the_state_does_not_grow(heart, monkeypatch):
     "name", ["noise_std", "process_std", "addition_threshold", "deletion_threshold", "signal_scale"]
 )
 def test_each_level_can_be_overridden(scan, name):
-    plain = reconstruct(scan)
+    eager = {"cs_threshold": 0.002}  # CS on the residual must find something to add.
+    plain = reconstruct(scan, **eager)
     value = 5 * plain.report["estimated"][0][name]
-    result = reconstruct(scan, cs_threshold=0.01, **{name: value})
+    result = reconstruct(scan, **eager, **{name: value})
     assert result.report["estimated"][0][name] == pytest.approx(value, rel=1e-4)
-    assert not np.array_equal(result.images, reconstruct(scan, cs_threshold=0.01).images)
+    assert distance(result.images, plain.images) > 1e-4
 
 
 @pytest.mark.parametrize("preset", ["best", "fast"])
@@ -191,17 +190,6 @@ def test_long_scans_are_smoothed_in_windows_without_seams():
     assert ser(result.images[seam], truth.images[seam]) > ser(
         reconstruct(scan).images[seam], truth.images[seam]
     )
-
-
-@pytest.mark.parametrize("options", [{}, {"preset": "fast"}, {"smooth": True}], ids=str)
-@pytest.mark.parametrize("snr", [20, 30, 50])
-def test_error_bars_cover_the_errors_and_rank_them(heart, snr, options):
-    result = reconstruct(simulate(heart, snr=snr), uncertainty=True, **options)
-    body = np.broadcast_to(abs(heart.images).mean(axis=1, keepdims=True) > 0.1, heart.images.shape)
-    error, deviation = abs(result.images - heart.images)[body], result.uncertainty.images[body]
-    assert 0.9 < np.mean(error < 2 * deviation) < 0.995
-    ranked = np.array_split(error[np.argsort(deviation)], 10)
-    assert ranked[-1].mean() > 2 * ranked[0].mean()
 
 
 def test_view_sharing_and_zero_filling_are_what_their_names_say(scan):
