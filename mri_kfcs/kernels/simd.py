@@ -174,6 +174,30 @@ def swap(_: Any, vector: Any) -> Any:
     return _vector(_vector), build
 
 
+@intrinsic
+def larger(_: Any, left: Any, right: Any) -> Any:
+    """Lane by lane."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values), *values)
+
+    return _vector(_vector, _vector), build
+
+
+@intrinsic
+def largest(_: Any, vector: Any) -> Any:
+    """Of all lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        best = values[0]
+        for apart in (8, 4, 2, 1):
+            other = builder.shuffle_vector(best, best, _INDICES([i ^ apart for i in range(LANES)]))
+            best = builder.select(builder.fcmp_ordered(">", best, other), best, other)
+        return builder.extract_element(best, _INT(0))
+
+    return types.float32(_vector), build
+
+
 def _shuffle(order: list[int]) -> Any:
     @intrinsic
     def shuffle(_: Any, first: Any, second: Any) -> Any:

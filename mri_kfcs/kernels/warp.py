@@ -2,14 +2,29 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numba import prange
 
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.compiler import kernel, routine, thread_count
-from mri_kfcs.kernels.simd import address, advance
+from mri_kfcs.kernels.simd import (
+    LANES,
+    address,
+    advance,
+    larger,
+    largest,
+    load,
+    load_some,
+    splat,
+    store,
+    store_some,
+    weave_first,
+    weave_second,
+)
 
-# Motion is shortened by this many pixels, which spares most of an image the work. All here is
+# Motion is shortened by this many pixels, which spares still tissue most work. All here is
 # continuous in the flow: a step would let rounding errors grow from frame to frame.
 STILL = np.float32(0.02)
 # Keys' parameter of the cubic: sharpness against ringing.
@@ -17,70 +32,97 @@ SHARPNESS = np.float32(-0.6)
 
 
 @routine
-def _taps(t: np.float32) -> tuple[np.float32, np.float32, np.float32, np.float32]:
-    """The weights of the four pixels about a position ``t`` past the second."""
-    rest = np.float32(1) - t
-    first, last = SHARPNESS * t * rest * rest, SHARPNESS * t * t * rest
-    rise = t * t * (np.float32(3) - t - t)
-    return first, np.float32(1) - rise - last, rise - first, last
-
-
-@routine
-def _enlarge_row(flow: np.ndarray, y: int, out: np.ndarray) -> None:
+def _enlarge_row(flow: np.ndarray, y: int, work: np.ndarray, out: np.ndarray) -> None:
     """Row ``y`` of a half-size flow at full size, by linear interpolation."""
     rows, columns = flow.shape
     near, far = flow[y // 2], flow[min(max(y // 2 + 2 * (y % 2) - 1, 0), rows - 1)]
-    before = here = np.float32(1.5) * near[0] + np.float32(0.5) * far[0]
     for x in range(columns):
-        ahead = min(x + 1, columns - 1)
-        after = np.float32(1.5) * near[ahead] + np.float32(0.5) * far[ahead]
-        out[2 * x] = np.float32(0.75) * here + np.float32(0.25) * before
-        out[2 * x + 1] = np.float32(0.75) * here + np.float32(0.25) * after
-        before, here = here, after
+        work[x + 1] = np.float32(1.5) * near[x] + np.float32(0.5) * far[x]
+    work[0], work[columns + 1] = work[1], work[columns]
+    given, made, quarter = address(work), address(out), splat(0.25)
+    for x in range(0, columns, LANES):
+        here = splat(0.75) * load(given, x + 1)
+        even, odd = here + quarter * load(given, x), here + quarter * load(given, x + 2)
+        store(made, 2 * x, weave_first(even, odd))
+        store(made, 2 * x + LANES, weave_second(even, odd))
+
+
+@routine
+def _weight(shift: Any, tap: int) -> Any:
+    """Keys' cubic at the distance of each lane's ``shift`` from a whole number of pixels."""
+    zero, one, away = splat(0), splat(1), shift - splat(tap)
+    near = one - larger(away, zero - away)
+    u, v = larger(near, zero), larger(near + one, zero)
+    return splat(SHARPNESS) * (one - v) * v * v + (splat(4 * SHARPNESS + 3) - u - u) * u * u
+
+
+@routine
+def _shifts(flow: np.ndarray, y: int, ny: int, nx: int, rows: np.ndarray) -> None:
+    """How far each pixel of a row reaches along y and x, without leaving the image."""
+    along_y, along_x, zero = rows[0], rows[1], np.float32(0)
+    if flow.shape[1] < ny or flow.shape[2] < nx:
+        _enlarge_row(flow[0], y, rows[2], along_y)
+        _enlarge_row(flow[1], y, rows[2], along_x)
+    else:
+        for x in range(nx):
+            along_y[x], along_x[x] = flow[0, y, x], flow[1, y, x]
+    for x in range(nx):
+        distance = abs(along_y[x]) + abs(along_x[x])
+        moving = distance > STILL
+        share = np.float32(1) - STILL / distance
+        down = share * along_y[x] if moving else zero
+        across = share * along_x[x] if moving else zero
+        along_y[x] = min(max(down, np.float32(-y)), np.float32(ny - 1 - y))
+        along_x[x] = min(max(across, np.float32(-x)), np.float32(nx - 1 - x))
+
+
+@routine
+def _reach(shifts: Any) -> tuple[int, int]:
+    """The first and the last tap that any of these shifts needs."""
+    low, high = -largest(splat(0) - shifts), largest(shifts)
+    if not -1e6 < low <= high < 1e6 or low == high == 0:
+        return 0, 0
+    return int(np.floor(low)) - 1, int(np.floor(high)) + 2
 
 
 @routine
 def _warp_row(
-    source: np.ndarray,
-    flow: np.ndarray,
-    y: int,
-    rows: np.ndarray,
-    out: np.ndarray,
+    source: np.ndarray, flow: np.ndarray, y: int, rows: np.ndarray, out: np.ndarray
 ) -> None:
+    """Neighbours move much alike, so 16 of them share a few taps, each with a weight of its own."""
     count, ny, nx = out.shape
-    along_y, along_x = (
-        address(flow[0, min(y, flow.shape[1] - 1)]),
-        address(flow[1, min(y, flow.shape[1] - 1)]),
-    )
-    if flow.shape[1] < ny or flow.shape[2] < nx:
-        _enlarge_row(flow[0], y, rows[0])
-        _enlarge_row(flow[1], y, rows[1])
-        along_y, along_x = address(rows[0]), address(rows[1])
-    given, made, zero = address(source), address(out), np.float32(0)
-    for x in range(nx):
-        distance = abs(along_y[x]) + abs(along_x[x])
-        if not distance > STILL:
-            for plane in range(count):
-                made[(plane * ny + y) * nx + x] = given[(plane * ny + y) * nx + x]
-            continue
-        share = np.float32(1) - STILL / distance
-        row = min(max(np.float32(y) + share * along_y[x], zero), np.float32(ny - 1))
-        column = min(max(np.float32(x) + share * along_x[x], zero), np.float32(nx - 1))
-        top, left = min(max(int(row), 0), ny - 1), min(max(int(column), 0), nx - 1)
-        down, (w0, w1, w2, w3) = _taps(row - np.float32(top)), _taps(column - np.float32(left))
-        x0, x2, x3 = max(left - 1, 0), min(left + 1, nx - 1), min(left + 2, nx - 1)
+    _shifts(flow, y, ny, nx, rows)
+    along_y, along_x = address(rows[0]), address(rows[1])
+    weights, edge = address(rows[2:]), address(rows[-1])
+    given, made = address(source), address(out)
+    for x in range(0, nx, LANES):
+        lanes = min(nx - x, LANES)
+        down, across = load_some(along_y, x, lanes), load_some(along_x, x, lanes)
+        (top, bottom), (left, right) = _reach(down), _reach(across)
+        for tap in range(left, right + 1):
+            store(weights, (tap - left) * LANES, _weight(across, tap))
+        inside = x + left >= 0 and x + right + LANES <= nx
         for plane in range(count):
-            total = zero
-            for j in range(4):
-                line = advance(given, (plane * ny + min(max(top + j - 1, 0), ny - 1)) * nx)
-                total += down[j] * (w0 * line[x0] + w1 * line[left] + w2 * line[x2] + w3 * line[x3])
-            made[(plane * ny + y) * nx + x] = total
+            total = splat(0)
+            for row in range(top, bottom + 1):
+                line = advance(given, (plane * ny + min(max(y + row, 0), ny - 1)) * nx)
+                start = advance(line, x + left)
+                if not inside:
+                    for at in range(right - left + LANES):
+                        edge[at] = line[min(max(x + left + at, 0), nx - 1)]
+                    start = edge
+                part = splat(0)
+                for tap in range(right - left + 1):
+                    part += load(weights, tap * LANES) * load(start, tap)
+                total += _weight(down, row) * part
+            store_some(made, (plane * ny + y) * nx + x, lanes, total)
 
 
 @kernel
 def _warp(source: np.ndarray, flow: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
     for thread in prange(len(rows)):
-        for y in range(np.int64(thread), out.shape[1], len(rows)):
+        first = np.int64(thread) * out.shape[1]
+        for y in range(first // len(rows), (first + out.shape[1]) // len(rows)):
             _warp_row(source, flow, y, rows[thread], out)
 
 
@@ -91,5 +133,7 @@ def warp(source: np.ndarray, flow: np.ndarray) -> np.ndarray:
     the source's size, or half of it rounded up.
     """
     out = planes.empty(*source.shape)
-    _warp(source, flow, planes.empty(thread_count(), 2, source.shape[2] + 32), out)
+    # Each thread's two rows of shifts, a vector of weights for every tap, and a row with edges.
+    rows = planes.empty(thread_count(), 3 + LANES, (source.shape[2] // LANES + 4) * LANES)
+    _warp(source, flow, rows, out)
     return out
