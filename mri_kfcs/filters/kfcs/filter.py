@@ -78,9 +78,8 @@ class KFCS:
         return self._output(fit, replace(prediction, learned=learned), abrupt, deviation)
 
     def rehearse(self, measurements: Sequence[Measurement]) -> None:
-        """Filter these later frames so as to end at the first, and start from a good image."""
-        there = measurements[:-1] if self._tuning.rehearse_twice else []
-        for measurement in (*there, *reversed(measurements)):
+        """Filter these later frames there and back, to start from a good image."""
+        for measurement in (*measurements[:-1], *reversed(measurements)):
             self.step(measurement)
         self.state = self.state and replace(self.state, flow=None)
         self._memory = Memory()

@@ -15,9 +15,6 @@ class Tuning:
     motion_passes: int = 2
     # The passes of a start without a past: a longer first frame against a better one.
     start_passes: tuple[int, ...] = (12,) * 6
-    # Whether frames that wait for calibration are filtered forwards too, before backwards: a later
-    # first image against a better one.
-    rehearse_twice: bool = True
     # Shifted bases that share the update. Each costs time and removes blockiness. The passes take
     # these groups in turn, which costs nothing.
     shifts: tuple[tuple[tuple[int, int], ...], ...] = (((0, 0), (63, 63)), ((21, 42), (42, 21)))
@@ -72,10 +69,9 @@ class Tuning:
 PRESETS = {
     "best": Tuning(),
     "fast": Tuning(
-        passes=(8, 4, 4),
+        passes=(7, 4, 4),
         motion_passes=1,
         start_passes=(10,) * 4,
-        rehearse_twice=False,
         shifts=(((0, 0),), ((63, 63),), ((21, 42),)),
         recalled=1,
         recall_reach=0.8,
