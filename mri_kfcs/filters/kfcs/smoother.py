@@ -12,6 +12,7 @@ from mri_kfcs.filters.base import Estimate, Extras, Judge, Measurement
 from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.filters.kfcs.filter import KFCS
 from mri_kfcs.filters.kfcs.joint import JointFit
+from mri_kfcs.filters.kfcs.uncertainty import refitted
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.options.settings import Settings
@@ -96,6 +97,7 @@ class Smoother:
             self._given + count,
             self._looped,
         )
+        fitted = {time: refitted(blended[time - self._given], f) for time, f in fitted.items()}
         smoothed = [fitted.get(self._given + time, blended[time]) for time in range(count)]
         self._held, self._given = held[count:], self._given + count
         return smoothed
@@ -116,7 +118,8 @@ class Smoother:
     def _blend(self, earlier: Estimate, later: Estimate) -> Estimate:
         assert earlier.uncertainty is not None and later.uncertainty is not None
         first, second = blur(np.square([earlier.uncertainty, later.uncertainty]), _WEIGHT_WIDTH)
-        weight = second / (first + second)
+        # Squared, since much of the variance is common to both and would even the weights out.
+        weight = 1 / (1 + (first / second) ** 2)
         a, b = weight * earlier.uncertainty, (1 - weight) * later.uncertainty
         deviation = (
             np.sqrt(a * a + b * b + 2 * _CORRELATION * a * b) if self._extras.uncertainty else None

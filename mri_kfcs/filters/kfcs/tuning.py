@@ -84,7 +84,7 @@ PRESETS = {
         detection=16.0,
         cs_iterations=4,
         coil_loss=3e-3,
-        doubt=1.15,
+        doubt=1.05,
     ),
 }
 
