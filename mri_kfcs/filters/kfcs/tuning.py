@@ -14,7 +14,7 @@ class Tuning:
     # How many of the later passes begin by estimating the motion.
     motion_passes: int = 2
     # The passes of a start without a past: a longer first frame against a better one.
-    start_passes: tuple[int, ...] = (12,) * 6
+    start_passes: tuple[int, ...] = (7,) * 9
     # Shifted bases that share the update. Each costs time and removes blockiness. The passes take
     # these groups in turn, which costs nothing.
     shifts: tuple[tuple[tuple[int, int], ...], ...] = (((0, 0), (63, 63)), ((21, 42), (42, 21)))
@@ -71,7 +71,7 @@ PRESETS = {
     "fast": Tuning(
         passes=(7, 4, 4),
         motion_passes=1,
-        start_passes=(10,) * 4,
+        start_passes=(7,) * 5,
         shifts=(((0, 0),), ((63, 63),), ((21, 42),)),
         recalled=1,
         recall_reach=0.8,
