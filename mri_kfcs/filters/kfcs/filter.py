@@ -47,7 +47,8 @@ class KFCS:
         self._priors = Priors(self._basis, self._tuning, settings.process_std)
         self._residual_cs = ResidualCS(grid, settings, self._tuning)
         self._uncertainty = Uncertainty(self._basis, self._priors)
-        self.noise_std = 0.0
+        self.noise_std, self._novelty = 0.0, 1.0
+        self._density: np.ndarray | None = None
         self._fallback: State | None = None
         self._memory, self._phase_motion, self._time = Memory(), PhaseMotion(), 0
 
@@ -87,7 +88,7 @@ class KFCS:
     def levels(self) -> dict[str, float]:
         noise_std, settings = self.noise_std, self._settings
         own = {
-            "process_std": self._tuning.floor**0.5 * noise_std,
+            "process_std": self._tuning.floor_at(self._novelty) ** 0.5 * noise_std,
             "addition_threshold": noise_std,
             "deletion_threshold": self._tuning.deletion * noise_std,
         }
@@ -112,7 +113,9 @@ class KFCS:
                 tuning.aliasing * missing * level,
             )
         self.noise_std = max(levels)
-        return Observation(measurement, self.noise_std, self._basis)
+        seen = Observation(measurement, self.noise_std, self._basis, self._density)
+        self._density, self._novelty = seen.density, seen.novelty
+        return seen
 
     def _first_frame(self, seen: Observation) -> Estimate:
         fit = self._cs_alone(seen)

@@ -62,13 +62,24 @@ class Workspace:
 class Observation:
     """What every fit to one frame needs of it: H, σ², ‖y‖², H'y and each coefficient's gain.
 
-    ``noise_std`` is the σ to fit with, which may be more than the measured one.
+    ``noise_std`` is the σ to fit with, which may be more than the measured one. ``novelty``
+    is the share of the samples that the neighbouring frame, with the density ``beside``, lacks.
     """
 
-    def __init__(self, measurement: Measurement, noise_std: float, basis: WaveletBasis) -> None:
+    def __init__(
+        self,
+        measurement: Measurement,
+        noise_std: float,
+        basis: WaveletBasis,
+        beside: np.ndarray | None = None,
+    ) -> None:
         self.operator, self.values = measurement.operator, measurement.values
         self.measured_std, self.noise_variance = measurement.noise_std, noise_std**2
-        self.gains = basis.gains(self.operator.density) + np.float32(_LEAST_GAIN)
+        self.density = self.operator.density
+        self.gains = basis.gains(self.density) + np.float32(_LEAST_GAIN)
+        own = self.density > 0
+        shared = 0 if beside is None else np.count_nonzero(own & (beside > 0))
+        self.novelty = 1 - shared / max(np.count_nonzero(own), 1)
         self.back_projection = self.operator.back_project(self.values)
         self.energy = inner(self.values, self.values)
 

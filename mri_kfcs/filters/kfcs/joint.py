@@ -20,12 +20,13 @@ from mri_kfcs.options.settings import Settings
 
 # Four shifted bases, since there is time for them.
 _SHIFTS = (0, 0), (63, 63), (21, 42), (42, 21)
-# Sweeps go on, up to so many, while the neighbours foresee the samples better by this share.
-_MOST_SWEEPS, _PAYS = 3, 0.05
+# Sweeps go on, up to so many, while they move the mean pixel by more than this many σ². Smaller
+# moves only trade noise between neighbours.
+_MOST_SWEEPS, _PAYS = 3, 1.0
 # Weight of a coefficient's change in its variance, and the frames alike that are drawn on.
 _CHANGE_WEIGHT, _RECALLED = 1.0, 3
-# The least change variance, in the filter's: neighbours already hold some of this frame's samples.
-_FLOOR = 3.0
+# The least change variance in σ², and more for samples that the frame before lacks.
+_FLOOR, _NOVEL_FLOOR = 0.5, 12.0
 _ITERATIONS = 10
 
 
@@ -36,7 +37,7 @@ class JointFit:
         self, grid: tuple[int, int], settings: Settings, pulse: Callable[[], None]
     ) -> None:
         tuning = tuning_for(settings)
-        self._tuning = replace(tuning, recalled=_RECALLED, floor=_FLOOR * tuning.floor)
+        self._tuning = replace(tuning, recalled=_RECALLED, floor=_FLOOR, novel_floor=_NOVEL_FLOOR)
         self._iterations = settings.iterations or _ITERATIONS
         basis = WaveletBasis(grid, settings.wavelet, settings.levels, _SHIFTS)
         self._space, self._pulse = Workspace(basis), pulse
@@ -54,25 +55,26 @@ class JointFit:
         """``estimates`` are by time, each with its measurement and σ. Those before ``until`` are
         then final."""
         times, current = list(estimates), list(estimates.values())
-        images, last = [planes.to_planes(each.image) for each in current], np.inf
+        images = [planes.to_planes(each.image) for each in current]
         for sweep in range(_MOST_SWEEPS):
-            memory, unforeseen = self._past.copy(), 0.0
+            memory, moved = self._past.copy(), 0.0
             for time, image in zip(times, images, strict=True):
                 memory.keep(time, image, motion.halved(image))
             for at, (measurement, noise_std) in enumerate(data):
                 self._pulse()
                 if not (neighbours := self._neighbours(images, current, at, loop)):
                     continue
-                seen = Observation(measurement, noise_std, self._space.basis)
-                fit, misfit, share = self._refit(seen, images[at], neighbours, memory, times[at])
-                images[at], unforeseen = fit.whole(), unforeseen + misfit
+                beside = data[at - 1][0].operator.density
+                seen = Observation(measurement, noise_std, self._space.basis, beside)
+                fit, share = self._refit(seen, images[at], neighbours, memory, times[at])
+                before, images[at] = images[at], fit.whole()
+                moved += 2 * float(np.mean((images[at] - before) ** 2)) / seen.noise_variance
                 current[at] = replace(
                     current[at], image=planes.to_complex(images[at]), recall=share, **fit.left()
                 )
             self.sweeps = max(self.sweeps, sweep + 1)
-            if unforeseen > (1 - _PAYS) * last:
+            if moved < _PAYS * len(images):
                 break
-            last = unforeseen
         for time, image in zip(times, images, strict=True):
             if time < until:
                 self._past.keep(time, image, motion.halved(image))
@@ -96,8 +98,8 @@ class JointFit:
         neighbours: list[np.ndarray],
         memory: Memory,
         time: int,
-    ) -> tuple[Fit, float, float]:
-        """The fit, what the other frames left of its samples, and the recalled frames' share."""
+    ) -> tuple[Fit, float]:
+        """The fit, and the recalled frames' share."""
         space, tuning = self._space, self._tuning
         unrest = np.mean([unrest_of(image, each) for each in neighbours], axis=0)
         phase = stepped_phase(image, unrest, seen.noise_variance**0.5, tuning)
@@ -117,11 +119,10 @@ class JointFit:
         if alike := memory.alike(time, halved, tuning):
             change, recalled = recall(fit, halved, predicted, alike, share)
             predicted += change
-        misfit = Fit(space, seen, phase, predicted).misfit()
         coefficients = space.basis.analyse(predicted)
         prior = self._priors.around(fit, coefficients, coefficients, 0, _CHANGE_WEIGHT)
         fit.update(prior, self._iterations)
-        return fit, misfit, recalled
+        return fit, recalled
 
     def _between(self, fit: Fit, images: list[np.ndarray]) -> np.ndarray:
         """Their mean, each weighted by how well it agrees with this frame about each place."""

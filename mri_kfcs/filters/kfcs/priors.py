@@ -58,7 +58,7 @@ class Priors:
         current = fit.coefficients
         size = self.energy(current, out=self._size)
         change = self.energy(current, predicted, self._change) if change_weight else size
-        floor = self._tuning.floor * fit.seen.noise_variance
+        floor = self._tuning.floor_at(fit.seen.novelty) * fit.seen.noise_variance
         if self._process_std is not None:
             floor = self._process_std**2 + 1e-6 * floor
         weights = learned_weight, change_weight, floor, self._tuning.spatial_slack

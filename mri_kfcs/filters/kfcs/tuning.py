@@ -43,7 +43,9 @@ class Tuning:
     learned_later: float = 0.5
     change_weight: float = 0.55
     # The least change variance, in σ²: averaging away noise against following faint change.
-    floor: float = 3.0
+    floor: float = 1.8
+    # And more for samples that the last frame lacked, where the prediction is least sure.
+    novel_floor: float = 1.7
     # σ is at least this many times the last frame's residual: robustness against fine detail.
     residual_weight: float = 1.05
     # σ is at least this share of the image's level, times the share of k-space that is missing.
@@ -65,6 +67,9 @@ class Tuning:
     # Factor on the error bars. With few iterations, less of the error shows in the update.
     doubt: float = 1.0
 
+    def floor_at(self, novelty: float) -> float:
+        return self.floor + self.novel_floor * novelty
+
 
 PRESETS = {
     "best": Tuning(),
@@ -76,7 +81,7 @@ PRESETS = {
         recalled=1,
         recall_reach=0.8,
         moving_phase=False,
-        floor=2.0,
+        novel_floor=0.3,
         learned_first=3.0,
         change_weight=0.4,
         aliasing=0.022,  # A few steps do not converge under a smaller σ.
