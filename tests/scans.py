@@ -41,7 +41,7 @@ def only_lines(frame, kept):
 
 
 def scores(result, scan):
-    """Each frame's SER."""
+    """The SER of each frame that the result has."""
     return np.array(list(map(ser, result.images[0], scan.load_truth().images[0])))
 
 

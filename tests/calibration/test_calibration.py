@@ -79,15 +79,15 @@ def test_fully_sampled_input_just_works(heart):
     assert result.report["causal"] and ser(result.images, heart.images) > 36
 
 
-def test_many_coils_are_compressed_at_little_cost(heart):
-    scan = replace(simulate(heart, coils=32), load_maps=None)
+def test_many_coils_are_compressed_at_little_cost(truth):
+    scan = simulate(truth, coils=32, acceleration=4, true_maps=False)
     few, all_ = reconstruct(scan), reconstruct(scan, virtual_coils=0)
     assert [each.report["estimated"][0]["coils_used"] for each in (few, all_)] == [12, 32]
     assert few.report["estimated"][0]["compression_energy_kept"] > 0.99
-    assert ser(few.images, heart.images) > ser(all_.images, heart.images) - 0.5
+    assert ser(few.images, truth.images) > ser(all_.images, truth.images) - 0.5
 
 
-def test_whitening_and_compression_together_leave_the_shading_alone(heart):
-    scan = replace(simulate(heart, coils=18, acceleration=2, snr=40), load_maps=None)
+def test_whitening_and_compression_together_leave_the_shading_alone(truth):
+    scan = simulate(truth, coils=18, acceleration=2, snr=40, true_maps=False)
     scan = replace(scan, noise=(np.eye(18) + 0.15 * noise(1, 18, 18)) @ scan.noise)
     assert ser(reconstruct(scan).images, reconstruct(scan, virtual_coils=0).images) > 30

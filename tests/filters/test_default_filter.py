@@ -12,6 +12,7 @@ from mri_kfcs.filters.kfcs.fit import Fit, Observation, Prior, Workspace
 from mri_kfcs.kernels import planes
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
 from mri_kfcs.simulation.acquire import coil_maps
+from tests.scans import abrupt, scores
 from tests.support import centred_fft, distance, kspace_of, noise, ser
 
 
@@ -64,9 +65,10 @@ def test_nearly_noiseless_data_are_no_harder(heart, preset):
 
 
 @pytest.mark.parametrize("pattern", ["fixed", "points", "golden", "interleaved", "radial"])
-def test_it_is_no_worse_than_per_frame_cs_on_any_pattern(heart, pattern):
+def test_it_is_no_worse_than_per_frame_cs_on_any_pattern(pattern):
+    heart = mri_kfcs.phantom((64, 72), 10)
     if pattern == "fixed":
-        full, lines = simulate(heart, acceleration=1), np.arange(80) - 40
+        full, lines = simulate(heart, acceleration=1), np.arange(64) - 32
         mask = (lines % 4 == 0) | (abs(lines) < 5)
         scan = Scan.from_arrays(kspace_of(full) * mask[:, None], full.load_maps(0))
     else:
@@ -115,9 +117,8 @@ def test_each_level_can_be_overridden(scan, name):
     assert distance(result.images, plain.images) > 1e-4
 
 
-@pytest.mark.parametrize("preset", ["best", "fast"])
 @pytest.mark.parametrize("event", ["jump", "new plane", "corrupted frame"])
-def test_it_flags_an_abrupt_change_and_recovers(heart, event, preset):
+def test_it_flags_an_abrupt_change_and_recovers(heart, event):
     images = heart.images.copy()
     if event == "jump":
         images[:, 9:] = np.roll(images[:, 9:], (7, -5), (2, 3))
@@ -128,39 +129,37 @@ def test_it_flags_an_abrupt_change_and_recovers(heart, event, preset):
     if event == "corrupted frame":
         kspace[9] += (kspace[9] != 0) * 3 * noise(0, *kspace[9].shape)
     scan = Scan.from_arrays(kspace, clean.load_maps(0))
-    result, alone = reconstruct(scan, preset=preset), reconstruct(scan, method="cs")
-    assert result.report["abrupt_frames"][0] == {"slice": 0, "frame": 9}
-    assert result.report["innovation"][9] > 2 * max(result.report["innovation"][3:9])
-    for time in range(11, 16):
-        assert ser(result.images[0, time], images[0, time]) >= ser(
-            alone.images[0, time], images[0, time]
-        )
+    alone = scores(reconstruct(scan, method="cs"), clean)
+    for preset in ("best", "fast"):
+        result = reconstruct(scan, preset=preset)
+        assert result.report["abrupt_frames"][0] == {"slice": 0, "frame": 9}
+        assert result.report["innovation"][9] > 2 * max(result.report["innovation"][3:9])
+        assert (scores(result, clean) >= alone)[11:].all()
+
+
+@pytest.fixture(scope="module")
+def jump():
+    """A body that jumps at frame 9, and the scores of per-frame CS with the true maps."""
+    images = mri_kfcs.phantom((64, 72), 20).images
+    images[:, 9:] = np.roll(images[:, 9:], (11, -7), (2, 3))
+    scan = simulate(ImageSeries(images), acceleration=4, coils=6)
+    return scan, scores(reconstruct(scan, method="cs"), scan)
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "fast"}, {"smooth": True}], ids=str)
-@pytest.mark.parametrize("frames", [10, 11, 22])
-def test_estimated_maps_follow_a_jump(options, frames):
-    images = mri_kfcs.phantom((80, 96), frames).images
-    images[:, 9:] = np.roll(images[:, 9:], (14, -9), (2, 3))
-    scan = simulate(ImageSeries(images), acceleration=5)
-    result, alone = (
-        reconstruct(replace(scan, load_maps=None), **options),
-        reconstruct(scan, method="cs"),
-    )
-    assert (
-        result.report["abrupt_frames"][0]["frame"] == 9
-        and len(result.report["innovation"]) == frames
-    )
-    for time in (8, *range(12, frames)):
-        assert ser(result.images[0, time], images[0, time]) > ser(
-            alone.images[0, time], images[0, time]
-        )
+@pytest.mark.parametrize("frames", [10, 11, 20])
+def test_estimated_maps_follow_a_jump(jump, options, frames):
+    scan, alone = jump
+    result = reconstruct(replace(scan, load_maps=None, frames=frames), **options)
+    assert abrupt(result)[0] == 9 and len(result.report["innovation"]) == frames
+    times = [8, *range(12, frames)]
+    assert (scores(result, scan)[times] > alone[times]).all()
 
 
 def test_recalibrating_is_causal_and_a_corrupted_frame_needs_none(heart):
     images = heart.images.copy()
     images[:, 9:] = np.roll(images[:, 9:], 12, 2)
-    kspace = kspace_of(simulate(ImageSeries(images), acceleration=5))
+    kspace = kspace_of(simulate(ImageSeries(images), acceleration=5, coils=4))
     whole, part = (reconstruct(Scan.from_arrays(k)) for k in (kspace, kspace[:12]))
     assert np.array_equal(whole.images[:, :12], part.images)
     assert whole.report["estimated"][0]["recalibrations"] == 1
