@@ -90,7 +90,9 @@ def test_a_servers_client_is_warned_once(here):
     "sampling", [{}, {"true_maps": True}, {"pattern": "radial"}, {"view": 0.75}], ids=str
 )
 def test_right_scans_get_no_warning_at_any_noise_level(caplog, snr, sampling):
-    assert not reconstruct(short(snr=snr, **sampling)).report["warnings"]
+    scan = short(snr=snr, **sampling)
+    assert not reconstruct(scan).report["warnings"]
+    assert not reconstruct(replace(scan, noise=None), preset="fast").report["warnings"]
     assert not caplog.messages
 
 

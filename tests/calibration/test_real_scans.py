@@ -113,7 +113,7 @@ def test_estimated_maps_can_be_given_back(folded):
     assert scores(reconstruct(given), folded)[5:].min() > 20
 
 
-def test_the_phase_between_sets_is_true():
+def test_the_phase_of_flow_between_sets_is_true():
     flow = heart(8, flow=100)
     result = reconstruct(acquired(flow))
 

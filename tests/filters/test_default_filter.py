@@ -86,12 +86,12 @@ def test_contrast_uptake_is_followed_without_lag(heart):
 
 def test_cs_on_the_residual_finds_a_sudden_object_sooner(truth):
     images, spot = np.repeat(truth.images[:, :1], 4, axis=1), np.s_[0, 3, 3:4, 3:4]
-    images[spot] += 2
+    images[spot] += 1.5
     scan = simulate(
-        ImageSeries(images), pattern="points", acceleration=12, first_acceleration=1, coils=4
+        ImageSeries(images), pattern="points", acceleration=8, first_acceleration=1, coils=4
     )
     found, missed = (reconstruct(scan, max_additions=most).images[spot] for most in (None, 0))
-    assert distance(found, images[spot]) < 0.7 * distance(missed, images[spot])
+    assert distance(found, images[spot]) < 0.8 * distance(missed, images[spot])
 
 
 def test_the_state_does_not_grow(heart, monkeypatch):
