@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from mri_kfcs.calibration.agreement import Agreement
@@ -17,11 +18,15 @@ from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.filters.kfcs.smoother import Smoother
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.pipeline.frame import FrameFilter, Normaliser
+from mri_kfcs.pipeline.trial import Trial, Tried
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """``gated`` says that the series' last frame comes before its first."""
+    """``gated`` says that the series' last frame comes before its first.
+
+    ``live`` says that someone waits for each image, so the receiver is learned again on the side.
+    """
 
     place: Place
     settings: Settings
@@ -29,6 +34,7 @@ class Setup:
     pulse: Callable[[], None]
     warn: Callable[[str], None]
     gated: bool
+    live: bool
 
 
 class Engine(ABC):
@@ -98,16 +104,24 @@ class Filtering(Engine):
     def __init__(self, setup: Setup, frames: Sequence[Frame]) -> None:
         super().__init__(setup, frames)
         self._filter = self._filter_with(self._first, frames)
+        self._trial: Trial | None = None
 
     def _push(self, frame: Frame) -> list[Estimate]:
         estimate = self._filter.step(self._calibration.corrected(frame))
-        if since := self._changes.to_learn_from_past(frame, estimate):
-            calibration = self._setup.place.learn_again(since)
-            running, other = self._tried(calibration, since)
-            if self._changes.is_better(other, estimate):
-                self._adopt(calibration)
-                self._filter, estimate = running, other
+        tried = self._trial.follow(frame) if self._trial and frame.samples else None
+        if since := tuple(self._changes.to_learn_from_past(frame, estimate)):
+            start = partial(self._relearned, since)
+            self._trial, tried = (Trial(start), tried) if self._setup.live else (None, start())
+        elif tried:
+            self._trial = None
+        if tried and self._changes.is_better(tried[2], estimate):
+            calibration, self._filter, estimate = tried
+            self._adopt(calibration)
         return [estimate]
+
+    def _relearned(self, frames: Sequence[Frame]) -> Tried:
+        calibration = self._setup.place.learn_again(frames)
+        return calibration, *self._tried(calibration, frames)
 
     def _finish(self) -> list[Estimate]:
         return []

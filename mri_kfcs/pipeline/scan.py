@@ -89,7 +89,7 @@ def reconstruct(
         place = places.pop(key) if index == last_of[key] else places[key]
         warn = partial(recorder.doubt, index)
         stream = SliceStream(
-            place, settings, extras, scan.image_shape, pulse, warn, scan.geometry.gated
+            place, settings, extras, scan.image_shape, pulse, warn, gated=scan.geometry.gated
         )
         for time, timed in enumerate(_results(scan, index, stream, pulse)):
             recorder.add_frame(index, time, timed)

@@ -35,7 +35,7 @@ class SliceStream:
     """Each frame pushed gives one result, in order: at once, or in a later ``push`` or ``finish``.
 
     ``pulse`` is called now and then during long work; an exception from it ends that work.
-    ``warn`` is told if the images are in doubt. ``gated`` says that the frames make a loop.
+    ``warn`` is told if the images are in doubt. For the flags, see :class:`Setup`.
     """
 
     def __init__(
@@ -46,9 +46,11 @@ class SliceStream:
         image_shape: tuple[int, int] | None,
         pulse: Callable[[], None] = lambda: None,
         warn: Callable[[str], None] = lambda _: None,
+        *,
         gated: bool = False,
+        live: bool = False,
     ) -> None:
-        self._setup = Setup(place, settings, extras, pulse, warn, gated)
+        self._setup = Setup(place, settings, extras, pulse, warn, gated, live)
         self._image_shape = image_shape or place.receiver.grid
         self._held: list[Frame] = []
         self._samples: list[int] = []

@@ -163,7 +163,14 @@ class Reconstructor:
         )
         gated = bool(cardiac_phases(self._protocol, self.request.options))
         stream = SliceStream(
-            place, self._settings, Extras(), framing.image_shape, self._pulse, self._warn, gated
+            place,
+            self._settings,
+            Extras(),
+            framing.image_shape,
+            self._pulse,
+            self._warn,
+            gated=gated,
+            live=not whole,
         )
         self._series_made += 1
         return _Series(stream, self._series_made, whole)

@@ -79,7 +79,7 @@ class Observation:
         self.gains = basis.gains(self.density) + np.float32(_LEAST_GAIN)
         own = self.density > 0
         shared = 0 if beside is None else np.count_nonzero(own & (beside > 0))
-        self.novelty = 1 - shared / max(np.count_nonzero(own), 1)
+        self.novelty = 1 - int(shared) / max(int(np.count_nonzero(own)), 1)
         self.back_projection = self.operator.back_project(self.values)
         self.energy = inner(self.values, self.values)
 

@@ -1,0 +1,38 @@
+"""In a live stream, the maps are learned again while images go on coming."""
+
+import threading
+
+import numpy as np
+
+import mri_kfcs
+from mri_kfcs.calibration.calibrate import Receiver
+from mri_kfcs.calibration.place import Place
+from mri_kfcs.filters.base import Extras
+from mri_kfcs.pipeline.slice import SliceStream
+from tests.support import ser, wait_until
+
+
+def test_images_come_during_a_recalibration_and_are_better_after_it():
+    still = mri_kfcs.phantom((32, 40), 1).images
+    body = np.zeros((1, 20, 72, 40), np.complex64)
+    body[:, :4, 2:34], body[:, 4:, 38:70] = still, still
+    scan = mri_kfcs.simulate(mri_kfcs.ImageSeries(body), acceleration=3, coils=6)
+    settings, go = mri_kfcs.Settings(preset="fast", calibration_frames=3), threading.Event()
+
+    class Slow(Place):
+        def learn_again(self, frames):
+            assert go.wait(180)
+            return super().learn_again(frames)
+
+    place = Slow(Receiver(scan.coils, scan.grid), settings)
+    stream, threads = (
+        SliceStream(place, settings, Extras(), None, live=True),
+        set(threading.enumerate()),
+    )
+    stale = [each for time in range(16) for each in stream.push(scan.load_frame(0, time))]
+    assert len(stale) == 16 and stale[4].estimate.abrupt
+    go.set()
+    wait_until(lambda: set(threading.enumerate()) <= threads)
+    [fresh] = stream.push(scan.load_frame(0, 16))
+    assert stream.estimated()["recalibrations"] == 1
+    assert ser(fresh.estimate.image, body[0, 16]) > ser(stale[-1].estimate.image, body[0, 15]) + 3
