@@ -77,15 +77,18 @@ class Changes:
         # The frames after an abrupt one, which may itself be corrupt; None while all is steady.
         self._since: list[Frame] | None = None
 
-    def outdates_maps(self, estimate: Estimate) -> bool:
-        return estimate.abrupt and self._place.receiver.needs_maps
+    def outdates_maps(self, frame: Frame, estimate: Estimate) -> bool:
+        """A spike explains why a frame is abrupt, and says nothing against the maps."""
+        return (
+            estimate.abrupt and self._place.receiver.needs_maps and without_spikes(frame) is frame
+        )
 
     def to_learn_from_past(self, frame: Frame, estimate: Estimate) -> list[Frame]:
         """For a filter: the frames up to this one, if it is time; usually none."""
         since, last = self._since, self._last
         self._last = fourier.crop_centre(estimate.image, self._place.receiver.grid)
         if since is None or not frame.samples:
-            if self.outdates_maps(estimate) and not _has_spike(frame):
+            if self.outdates_maps(frame, estimate):
                 self._since, self._before = [], last
             return []
         if not since and _difference(self._last, self._before) < _LASTING:
@@ -107,19 +110,12 @@ class Changes:
         later = [frame for frame in frames[1:] if frame.samples]
         if not (ended or self._place.has_enough(later)):
             return None
-        if _has_spike(frames[0]):
-            return []
         return (later or frames) if covers_centre(later or frames) else []
 
     @staticmethod
     def is_better(new: Estimate, old: Estimate) -> bool:
         """Whether a frame's estimate with a new calibration earns that its place."""
         return new.residual < old.residual
-
-
-def _has_spike(frame: Frame) -> bool:
-    """A spike explains why a frame is abrupt, and says nothing against the maps."""
-    return without_spikes(frame) is not frame
 
 
 def _difference(image: np.ndarray, other: np.ndarray) -> float:

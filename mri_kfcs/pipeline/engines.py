@@ -167,7 +167,7 @@ class Smoothing(Engine):
             self._smoother.rehearse(ahead)
             self._ahead = []
         filtered = self._smoother.add(measurement)
-        if not (may_part and self._changes.outdates_maps(filtered)):
+        if not (may_part and self._changes.outdates_maps(frame, filtered)):
             return self._restored(self._smoother.ready())
         ended = self._restored(self._smoother.finish_before_last())
         self._waiting, self._flagged, self._whole = [frame], filtered, False

@@ -63,7 +63,7 @@ def test_changing_samples_raise_no_alarm(scan, usual):
     assert scores(result, scan()).min() > usual.min() - 3
 
 
-@pytest.mark.parametrize(("time", "smooth"), [(0, False), (3, False), (8, False)])
+@pytest.mark.parametrize(("time", "smooth"), [(0, False), (3, False), (8, False), (3, True)])
 def test_a_spike_spoils_neither_the_maps_nor_other_frames(time, smooth):
     scan = acquired(spike_frame=time)
     result = reconstruct(scan, smooth=smooth)
