@@ -15,14 +15,10 @@ from mri_kfcs.options.settings import METHODS
 from tests.support import COMMAND, distance, kspace_of, ser
 
 
-def small(seed):
-    scan = mri_kfcs.simulate(mri_kfcs.phantom((24, 32), 5), acceleration=2, coils=2, seed=seed)
-    return kspace_of(scan), scan.load_maps(0)
-
-
 @pytest.fixture(scope="module")
 def arrays():
-    return small(0)
+    scan = mri_kfcs.simulate(mri_kfcs.phantom((24, 32), 5), acceleration=2, coils=2)
+    return kspace_of(scan), scan.load_maps(0)
 
 
 @pytest.mark.parametrize(
@@ -44,19 +40,14 @@ def test_the_output_scales_with_the_input(arrays, factor, given_maps):
         reconstruct(Scan.from_arrays(kspace * np.float32(f), maps), uncertainty=True)
         for f in (1, factor)
     )
-    assert distance(scaled.images / factor, plain.images) < 3e-3
+    assert distance(scaled.images / factor, plain.images) < (1e-4 if given_maps else 3e-3)
     assert distance(scaled.uncertainty.images / factor, plain.uncertainty.images) < 0.02
 
 
-@pytest.mark.parametrize(("of_data", "of_maps"), [(1e-7, 1), (1e20, 1), (1e-20, 1), (1, 1e5)])
-def test_with_given_maps_only_rounding_tells_scales_apart(of_data, of_maps):
-    """Now and then a first frame amplifies rounding a thousandfold, so most scans must agree."""
-    errors = []
-    for kspace, maps in map(small, range(3)):
-        plain = reconstruct(Scan.from_arrays(kspace, maps))
-        scaled = reconstruct(Scan.from_arrays(kspace * np.float32(of_data), maps * of_maps))
-        errors.append(distance(scaled.images * (of_maps / of_data), plain.images))
-    assert np.median(errors) < 1e-4 and max(errors) < 3e-3
+def test_the_maps_scale_divides_the_image(arrays):
+    kspace, maps = arrays
+    plain, scaled = (reconstruct(Scan.from_arrays(kspace, maps * f)).images for f in (1, 1e5))
+    assert distance(scaled * 1e5, plain) < 5e-4
 
 
 @pytest.mark.parametrize("pattern", ["variable-density", "points", "radial"])
