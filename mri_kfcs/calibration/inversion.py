@@ -15,12 +15,14 @@ from scipy import ndimage
 from mri_kfcs.kernels.bilinear import product_adjoint, product_change
 from mri_kfcs.solvers import conjugate_gradients
 
-# A map is a sum of so many cosines for each width of the view.
-_COSINES = 14
+# A map is a sum of so many cosines for each cycle of its detail.
+_COSINES = 4.1
 # They span this much more than the image, so that a map can be steep at its edges.
 _SPAN = 1.2
 # Cycles across the view from which a map's detail is damped: near coils against sparse sampling.
 _DETAIL = 3.4
+# The same for one group, where no motion between lines can pass for detail.
+_STILL_DETAIL = 6.0
 # How freely the groups' images differ, and how freely where they have not differed so far.
 _MOTION, _STILL = 0.1, 0.1
 # Tissue this far outside the view, in views, is half as likely; and the image there at the start.
@@ -58,6 +60,7 @@ class Inverse:
 
     weights: np.ndarray
     views: float
+    detail: float
     residual: float
     profile: np.ndarray
 
@@ -65,7 +68,8 @@ class Inverse:
         """(coil, y, x) with a root sum of squares of 1, and ``margin`` more rows at each end."""
         y = (np.arange(-margin, grid[0] + margin) - grid[0] // 2) / grid[0]
         x = (np.arange(grid[1]) - grid[1] // 2) / grid[1]
-        maps = _cosines(y, self.views) @ self.weights.transpose(1, 0, 2) @ _cosines(x, 1).T
+        down = _cosines(y, self.views, self.detail)
+        maps = down @ self.weights.transpose(1, 0, 2) @ _cosines(x, 1, self.detail).T
         size = np.linalg.norm(maps, axis=0)
         even = np.full_like(maps, len(maps) ** -0.5)
         return np.asarray(np.divide(maps, size, out=even, where=size > 0))
@@ -81,10 +85,10 @@ def invert(centre: Centre, views: float = 1.0) -> Inverse:
     return problem.result()
 
 
-def _cosines(places: np.ndarray, views: float) -> np.ndarray:
+def _cosines(places: np.ndarray, views: float, detail: float) -> np.ndarray:
     """(place, cosine): the same functions on a grid of any size."""
     span = _SPAN * views
-    angles = np.pi * np.outer(places / span + 0.5, np.arange(round(_COSINES * span)))
+    angles = np.pi * np.outer(places / span + 0.5, np.arange(round(_COSINES * detail * span)))
     return np.asarray(np.cos(angles), np.complex64)
 
 
@@ -103,11 +107,12 @@ class _Problem:
         waves = np.exp(-2j * np.pi * centre.lines[..., None] * y) / ny**0.5
         self._to_lines = waves.astype(np.complex64)
         self._from_lines = np.ascontiguousarray(self._to_lines.conj().swapaxes(1, 2) / groups)
-        self._down = _cosines(y, views) * (2 / ny) ** 0.5
-        self._across = _cosines(centre.places, 1) * (2 / nx) ** 0.5
+        self._detail = detail = _DETAIL if groups > 1 else _STILL_DETAIL
+        self._down = _cosines(y, views, detail) * (2 / ny) ** 0.5
+        self._across = _cosines(centre.places, 1, detail) * (2 / nx) ** 0.5
         cycles_y = np.arange(self._down.shape[1])[:, None, None] / (2 * _SPAN * views)
         cycles_x = np.arange(self._across.shape[1]) / (2 * _SPAN)
-        self._damping = ((1 + (cycles_y**2 + cycles_x**2) / _DETAIL**2) ** -3).astype(np.float32)
+        self._damping = ((1 + (cycles_y**2 + cycles_x**2) / detail**2) ** -3).astype(np.float32)
         self._beyond = np.maximum(abs(y) - 0.5, 0).astype(np.float32)[:, None]
         self._window = 1 / (1 + (self._beyond / _REACH) ** 2)
         self._freedom = np.ones((groups + 1, rows, nx), np.float32) * self._window
@@ -154,7 +159,9 @@ class _Problem:
         images, maps = self._parts(self._unknowns)
         left = np.linalg.norm(self._misfit(images, maps)) / (np.linalg.norm(self._data) or 1)
         profile = (abs(maps * images.mean(axis=0)[:, None]) ** 2).sum(axis=(1, 2))
-        return Inverse(self._weights(self._unknowns), self._views, float(left), profile)
+        return Inverse(
+            self._weights(self._unknowns), self._views, self._detail, float(left), profile
+        )
 
     def _images(self, vector: np.ndarray) -> np.ndarray:
         return vector[: self._pixels].reshape(self._freedom.shape)
