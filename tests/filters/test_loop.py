@@ -21,6 +21,7 @@ def beating(frames=12, **course):
         ({"beat_frames": 30}, False),
         ({"beat_frames": 1, "first_pass": True}, False),
         ({"beat_frames": 8, "first_pass": True, "frames": 24}, False),
+        ({"beat_frames": 8, "first_pass": True}, False),
         ({"beat_frames": 12, "decay": 100}, False),
         ({"beat_frames": 12, "decay": 3}, False),
     ],

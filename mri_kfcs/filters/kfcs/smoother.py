@@ -25,6 +25,8 @@ _WEIGHT_WIDTH = 3.0
 _CORRELATION = 0.9
 # A scan is a loop if its ends are no further apart than this many times most of its neighbours are.
 _CLOSED = 1.5
+# And no further than this share of the way that it has gone: contrast that stays is no return.
+_RETURNED = 0.5
 _SHORTEST_LOOP = 6
 
 
@@ -132,4 +134,5 @@ def _returns(images: Sequence[np.ndarray]) -> bool:
     """Whether the last image leads on to the first, as each does to the next."""
     sizes = np.array([blur(motion.halved(planes.to_planes(image)), 1.0) for image in images])
     steps = np.linalg.norm((sizes - np.roll(sizes, 1, axis=0)).reshape(len(sizes), -1), axis=1)
-    return bool(steps[0] <= _CLOSED * np.quantile(steps[1:], 0.75))
+    furthest = np.linalg.norm((sizes - sizes[0]).reshape(len(sizes), -1), axis=1).max()
+    return bool(steps[0] <= min(_CLOSED * np.quantile(steps[1:], 0.75), _RETURNED * furthest))
