@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -11,19 +12,24 @@ from mri_kfcs.filters.base import Estimate
 # A frame misfits if it leaves so many times the noise, and so large a share of its samples. The
 # second spares nearly noiseless data, which no model fits to the noise.
 _NOISES, _SHARE = 2.0, 0.07
+# The share off the grid, where eddy currents alone set the many samples at k = 0 at odds.
+_SHARE_OFF_GRID = 0.28
+# A single frame misfits if it also leaves so many times more than the one before it.
+_SUDDEN = 2.5
 # So many frames in a row must misfit: a spike or a jump passes sooner.
 _LASTING = 4
 
 
 class Agreement:
-    """Follows one series' estimates, and warns at most once."""
+    """Follows one series' estimates, and warns at most once of a frame and once of the series."""
 
     def __init__(
         self, receiver: Receiver, calibration: Calibration, warn: Callable[[str], None]
     ) -> None:
         self._receiver, self._calibration, self._warn = receiver, calibration, warn
         self._recent = deque[Estimate](maxlen=_LASTING)
-        self._warned = calibration.blind
+        self._warned = self._warned_of_one = calibration.blind
+        self._frames = 0
         if calibration.blind:
             warn(
                 "there is nothing to calibrate the coil maps from, so the images may be folded: "
@@ -33,18 +39,31 @@ class Agreement:
 
     def follow(self, estimate: Estimate) -> None:
         if estimate.residual:
+            self._check_alone(estimate)
             self._recent.append(estimate)
+        self._frames += 1
         if len(self._recent) == _LASTING:
             self.finish()
 
     def finish(self) -> None:
         """A short scan is judged by the frames that it has."""
-        misfits = [each.misfit > _NOISES and each.residual > _SHARE for each in self._recent]
+        share = _SHARE_OFF_GRID if self._calibration.off_grid else _SHARE
+        misfits = [each.misfit > _NOISES and each.residual > share for each in self._recent]
         if misfits and all(misfits) and not self._warned:
             self._warned, last = True, self._recent[-1]
             self._warn(
                 f"the images do not fit the data, and may be wrong: {last.residual:.0%} of the "
                 f"signal is unexplained, {last.misfit:.1f} times the noise; {self._remedy()}"
+            )
+
+    def _check_alone(self, estimate: Estimate) -> None:
+        usual = self._recent[-1].misfit if self._recent else math.inf
+        sudden = estimate.misfit > max(_NOISES, _SUDDEN * usual) and estimate.residual > _SHARE
+        if sudden and not (self._warned or self._warned_of_one):
+            self._warned_of_one = True
+            self._warn(
+                f"frame {self._frames} does not fit its data, and may be wrong: probably it has a "
+                "spike, or the body jumped; leave it out, and see the report's misfit for others"
             )
 
     def _remedy(self) -> str:
