@@ -19,7 +19,7 @@ from mri_kfcs.options.settings import Settings
 # A frame with this many unbroken central lines calibrates itself, and nothing looks ahead.
 _ENOUGH_LINES = 24
 # So do this many that are flagged for calibration.
-_ENOUGH_FLAGGED = 10
+_ENOUGH_FLAGGED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
     """``frames`` are the first ones, of which at least one has samples."""
     measured = [frame for frame in frames if frame.samples]
     # A reference scan has a contrast of its own, so it is used alone if it can be.
-    references = [frame.calibration for frame in frames if frame.calibration is not None]
+    references = [each for frame in frames if (each := _separate_reference(frame))]
     used = list(filter(_is_block, references)) or list(map(without_spikes, measured)) + references
     whitening = None if receiver.noise is None else coils.whitener(receiver.noise)
     mix, noise_std = whitening or (None, None)
@@ -176,6 +176,14 @@ def _delays(
 
 def _mixed_sets(mix: np.ndarray, maps: np.ndarray) -> np.ndarray:
     return np.array([coils.mix_coils(mix, each) for each in maps])
+
+
+def _separate_reference(frame: Frame) -> Frame | None:
+    """The frame's calibration lines, unless they are among its own."""
+    lines = frame.calibration
+    if lines is None or lines.mask is None:
+        return lines
+    return None if np.array_equal(frame.kspace * lines.mask, lines.kspace) else lines
 
 
 def _is_block(reference: Frame | None) -> bool:
