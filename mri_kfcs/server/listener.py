@@ -136,7 +136,7 @@ def compile_kernels() -> None:
     """Run each path once, so that no client waits for the compiler or for an import."""
     series = phantom((32, 32), 3)
     for pattern in ("variable-density", "radial"):
-        scan = simulate(series, pattern=pattern, acceleration=2, coils=2)
+        scan = simulate(series, pattern=pattern, acceleration=2, coils=2, true_maps=False)
         reconstruct(scan, preset="fast", cs_threshold=0.0)
 
 
