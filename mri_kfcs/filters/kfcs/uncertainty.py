@@ -32,7 +32,7 @@ _WITHOUT_PAST = 0.05
 # Pixels over which a coefficient's error spreads, and over which that of a change does.
 _WIDTH, _WIDTH_ABOUT = 1.0, 4.0
 # The share of the filters' variance that the joint fit leaves, and the weight of its own step.
-_LEFT, _STEP = 0.42, 16.0
+_LEFT, _STEP = 0.42, 12.0
 
 
 class Uncertainty:
