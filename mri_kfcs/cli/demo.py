@@ -42,7 +42,7 @@ def demo(
     from mri_kfcs.io.images.gif import write_gif
     from mri_kfcs.io.writing import write, write_scan
     from mri_kfcs.metrics import compare
-    from mri_kfcs.pipeline.scan import reconstruct
+    from mri_kfcs.pipeline.api import reconstruct
     from mri_kfcs.simulation.acquire import simulate
     from mri_kfcs.simulation.heart import phantom
 

@@ -50,7 +50,8 @@ def reconstruct(
 
     >>> cine = reconstruct("scan.h5", preset="fast", frames=range(20))
     """
-    from mri_kfcs.pipeline import scan as planes
+    from mri_kfcs.filters.base import Extras
+    from mri_kfcs.pipeline.scan import reconstruct_slices
 
     scan, settings = _opened(scan, settings, changes)
     unused = [
@@ -60,9 +61,7 @@ def reconstruct(
     ]
     for message in unused:
         logging.getLogger("mri_kfcs").warning("%s: %s", scan.source, message)
-    result = planes.reconstruct(
-        scan, settings, uncertainty=uncertainty, support=support, on_frame=on_frame, pulse=pulse
-    )
+    result = reconstruct_slices(scan, settings, Extras(support, uncertainty), on_frame, pulse)
     result.report["warnings"] += unused
     if scan.restack is None:
         return result

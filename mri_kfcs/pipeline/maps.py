@@ -2,25 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.calibration.calibrate import Receiver, calibrate, first_frames, widening
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError
-from mri_kfcs.options.fields import updated
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.pipeline.scan import place_of
 
 
-def coil_maps(scan: Scan, settings: Settings | None = None, **changes: Any) -> np.ndarray:
-    """(slice, set, coil, y, x) on the scan's grid, in its own coils: given, or else estimated.
-
-    There is one set, or two where the body is folded. Keywords are fields of :class:`Settings`.
-    """
-    settings, found = updated(settings or Settings(), changes), []
+def coil_maps(scan: Scan, settings: Settings) -> np.ndarray:
+    """(slice, set, coil, y, x), as the public function of this name describes them."""
+    found: list[np.ndarray] = []
     places: dict[int, np.ndarray] = {}
     for index in range(scan.slices):
         if (place := place_of(scan, index)) in places:

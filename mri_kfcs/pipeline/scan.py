@@ -48,24 +48,14 @@ class FrameResult:
     seconds: float
 
 
-def reconstruct(
+def reconstruct_slices(
     scan: Scan,
-    settings: Settings | None = None,
-    *,
-    uncertainty: bool = False,
-    support: bool = False,
-    on_frame: Callable[[FrameResult], None] | None = None,
-    pulse: Callable[[], None] = lambda: None,
-    **changes: Any,
+    settings: Settings,
+    extras: Extras,
+    on_frame: Callable[[FrameResult], None] | None,
+    pulse: Callable[[], None],
 ) -> Reconstruction:
-    """Reconstruct every slice. Further keywords are fields of :class:`Settings`.
-
-    ``on_frame`` gets each frame as it is finished, with its support map if ``support`` is set.
-    ``pulse`` is called at least once a frame's work. An exception from either ends the run.
-
-    >>> cine = reconstruct(scan, preset="fast")
-    """
-    settings, extras = updated(settings or Settings(), changes), Extras(support, uncertainty)
+    """One slice after another. The public ``reconstruct`` describes the arguments."""
     check_settings(settings, extras)
     if scan.training is not None:
         if settings.method not in PAPER_METHODS:
@@ -75,7 +65,7 @@ def reconstruct(
         settings = trained(settings, scan.training.images[0])
     shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
     images = np.zeros(shape, np.complex64)
-    deviations = np.zeros(shape, np.float32) if uncertainty else None
+    deviations = np.zeros(shape, np.float32) if extras.uncertainty else None
     recorder = Recorder(scan, settings)
     noise_std, places = None, dict[int, Place]()
     last_of = {place_of(scan, index): index for index in range(scan.slices)}

@@ -21,8 +21,8 @@ from mri_kfcs.filters.base import Extras
 from mri_kfcs.io.atomic import check_destinations, make_folder
 from mri_kfcs.io.raw import wire
 from mri_kfcs.options.config import split_options
+from mri_kfcs.pipeline.api import reconstruct
 from mri_kfcs.pipeline.frame import check_settings
-from mri_kfcs.pipeline.scan import reconstruct
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import LINGER_SECONDS, TICK_SECONDS
 from mri_kfcs.server.session import Service, Session, text_message
