@@ -36,7 +36,8 @@ def finish(widget: ReconstructWidget) -> None:
 
 def main(folder: Path) -> None:
     truth = mri_kfcs.phantom()
-    scan = mri_kfcs.simulate(truth, acceleration=8, first_acceleration=2)
+    faults = {"fat_phase": 2.8, "phase_swing": 0.4, "noise_correlation": 0.3, "true_maps": False}
+    scan = mri_kfcs.simulate(truth, pattern="tgrappa", acceleration=5, **faults)
     methods = ["zero-filled", "view-sharing", "cs", "kfcs"]
     row = [*(mri_kfcs.reconstruct(scan, method=method).images for method in methods), truth.images]
     write_gif(Path("row.gif"), mri_kfcs.ImageSeries(np.concatenate(row)), [*methods, "truth"])
