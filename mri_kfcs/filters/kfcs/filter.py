@@ -19,7 +19,7 @@ from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import Uncertainty
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.variance import relearn
-from mri_kfcs.operators import WaveletBasis
+from mri_kfcs.operators import CartesianEncoding, WaveletBasis
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.solvers.base import inner
 
@@ -151,11 +151,15 @@ class KFCS:
         coefficients = self._basis.analyse(before)
         return fit, Prediction(before, before, learned, None, coefficients, predicted.misfit())
 
+    def _passes(self, fit: Fit) -> tuple[int, ...]:
+        on_grid = isinstance(fit.seen.operator, CartesianEncoding)
+        return self._tuning.passes if on_grid else self._tuning.off_grid_passes
+
     def _kalman_update(self, fit: Fit, prediction: Prediction) -> None:
         prior = self._priors.around(
             fit, prediction.coefficients, prediction.learned, self._tuning.learned_first, 0
         )
-        fit.update(prior, self._tuning.passes[0])
+        fit.update(prior, self._passes(fit)[0])
 
     def _add(self, fit: Fit, unforeseen: np.ndarray, prediction: Prediction) -> None:
         """Raise the variance of what was detected, so that the filter follows it from now on."""
@@ -167,7 +171,7 @@ class KFCS:
     def _refine(self, fit: Fit, prediction: Prediction) -> None:
         tuning, before = self._tuning, motion.halved(prediction.before)
         recalled = None
-        for done, iterations in enumerate(tuning.passes[1:]):
+        for done, iterations in enumerate(self._passes(fit)[1:]):
             if done < tuning.motion_passes:
                 now, scales = motion.halved(fit.image), (1.0,) if done else (2.0, 1.0)
                 prediction.flow = motion.estimate_flow(before, now, prediction.flow, scales)

@@ -11,6 +11,8 @@ from mri_kfcs.options.settings import Settings
 class Tuning:
     # Conjugate-gradient steps in each pass. Each pass re-estimates the variances and the motion.
     passes: tuple[int, ...] = (9, 9, 9)
+    # The same off the grid, where a step costs twice as much.
+    off_grid_passes: tuple[int, ...] = (9, 9, 9)
     # How many of the later passes begin by estimating the motion.
     motion_passes: int = 2
     # The passes of a start without a past: a longer first frame against a better one.
@@ -75,6 +77,7 @@ PRESETS = {
     "best": Tuning(),
     "fast": Tuning(
         passes=(7, 4, 4),
+        off_grid_passes=(5, 3, 3),
         motion_passes=1,
         start_passes=(7,) * 5,
         shifts=(((0, 0),), ((63, 63),), ((21, 42),)),
@@ -101,4 +104,4 @@ def tuning_for(settings: Settings) -> Tuning:
     passes, start = (
         (settings.iterations,) * len(each) for each in (tuning.passes, tuning.start_passes)
     )
-    return replace(tuning, passes=passes, start_passes=start)
+    return replace(tuning, passes=passes, off_grid_passes=passes, start_passes=start)
