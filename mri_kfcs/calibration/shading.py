@@ -33,20 +33,24 @@ class Shading:
         self.gain = float(strength.max())
         self.even = CoilMaps(tall / np.where(strength > 0, strength, 1), margin)
         self._undo = _undoing(sets_of(strength / self.gain, margin).max(axis=0))
-        first, *second = sets_of(self.even.values, margin)
-        if second:
-            self._present = first.any(axis=0), second[0].any(axis=0)
-            self._overlap = (first.conj() * second[0]).sum(axis=0)
+        # The view's rows that a margin folds onto, and the margins' rows in the same order.
+        self._shared = np.r_[self.grid[0] - margin : self.grid[0], :margin]
+        self._outer = np.r_[:margin, self.grid[0] + margin : self.grid[0] + 2 * margin]
+        first, second = self.even.values[:, self._shared + margin], self.even.values[:, self._outer]
+        self._present = first.any(axis=0), second.any(axis=0)
+        self._overlap = (first.conj() * second).sum(axis=0)
+        self._apart = np.sqrt(np.maximum(1 - abs(self._overlap) ** 2, 0))
 
     def image(self, seen: np.ndarray) -> np.ndarray:
         """Two sets make one image with the size of the coils' images together. Its phase is that of
         their part along the first set."""
-        if not self.even.margin:
-            return np.asarray(seen * self._undo)
-        first, second = sets_of(seen, self.even.margin) * self._present
+        image = seen[self.even.margin :][: self.grid[0]].copy()
+        first, second = image[self._shared] * self._present[0], seen[self._outer] * self._present[1]
         along = first + self._overlap * second
-        across = abs(second) * np.sqrt(np.maximum(1 - abs(self._overlap) ** 2, 0))
-        return np.asarray(np.hypot(abs(along), across) * np.exp(1j * np.angle(along)) * self._undo)
+        size = abs(along)
+        phase = np.divide(along, size, out=np.ones_like(along), where=size > 0)
+        image[self._shared] = np.hypot(size, abs(second) * self._apart) * phase
+        return np.asarray(image * self._undo)
 
     def deviation(self, seen: np.ndarray) -> np.ndarray:
         """The sets' errors add up as if they were independent."""
