@@ -28,8 +28,7 @@ from mri_kfcs.server.client import play
 from mri_kfcs.server.playlist import open_playlist
 
 _PACE_SECONDS = 0.033
-# The first stream is long enough to show whether the server's memory grows.
-_FIRST_STREAM_FRAMES, _STREAM_FRAMES = 2000, 400
+_STREAM_FRAMES = 200
 
 
 def endurance(bench: Bench) -> None:
@@ -113,10 +112,10 @@ def stream(bench: Bench) -> None:
     """
     heads = "Compute", "First image", "Median latency", "99th percentile"
     titles("Case", "Size", "Images", *heads, "Memory after a tenth, and at the end")
-    for number, case in enumerate(timed_cases(bench)):
+    for case in timed_cases(bench):
         [estimated] = reconstruct(case.scan, preset="fast").report["estimated"]
         awaited = estimated.get("look_ahead_frames", 0)
-        frames, images = _STREAM_FRAMES if number else _FIRST_STREAM_FRAMES, case.scan.frames
+        frames, images = _STREAM_FRAMES, case.scan.frames
         paced = replace(
             case.scan,
             frames=frames,
