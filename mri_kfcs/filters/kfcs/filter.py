@@ -82,8 +82,9 @@ class KFCS:
         """Filter these later frames there and back, to start from a good image."""
         for measurement in (*measurements[:-1], *reversed(measurements)):
             self.step(measurement)
+            # On the way back, a frame would recall its own poorer image and agree with it.
+            self._memory = Memory()
         self.state = self.state and replace(self.state, flow=None)
-        self._memory = Memory()
 
     def levels(self) -> dict[str, float]:
         noise_std, settings = self.noise_std, self._settings
