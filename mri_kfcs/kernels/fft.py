@@ -6,7 +6,6 @@ The 8 transforms never mix, so every step works on whole vectors. A row takes tw
 
 from __future__ import annotations
 
-import cmath
 import itertools
 import math
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from numba import types
 
 from mri_kfcs.kernels.compiler import routine
+from mri_kfcs.kernels.dft import dft, for_each_size
 from mri_kfcs.kernels.simd import LANES, Cell, address, advance, intrinsic, prefetch
 
 # Each adds lengths to choose from, and time to the first compilation.
@@ -41,62 +41,13 @@ def twiddle_table(length: int) -> np.ndarray:
     return np.stack([roots.real, roots.real, -roots.imag, roots.imag], axis=1).astype(np.float32)
 
 
-def _rotated(cell: Cell, step: int, steps: int) -> Cell:
-    """cell · exp(−2πi step / steps)."""
-    if not step:
-        return cell
-    root = cmath.exp(-2j * math.pi * step / steps)
-    across = cell.swapped().scaled(-root.imag, root.imag)
-    return across if 4 * step == steps else cell.scaled(root.real, root.real) + across
-
-
-def _prime_dft(cells: list[Cell]) -> list[Cell]:
-    """Of an odd length. Frequencies k and −k share their sums of cosines and of sines."""
-    size, half = len(cells), range(1, len(cells) // 2 + 1)
-    sums = [cells[j] + cells[-j] for j in half]
-    differences = [(cells[j] - cells[-j]).swapped() for j in half]
-    out = [sum(sums, cells[0])] * size
-    for k in half:
-        roots = [cmath.exp(-2j * math.pi * j * k / size) for j in half]
-        even = sum((c.scaled(r.real, r.real) for c, r in zip(sums, roots, strict=True)), cells[0])
-        first, *rest = (c.scaled(-r.imag, r.imag) for c, r in zip(differences, roots, strict=True))
-        odd = sum(rest, first)
-        out[k], out[-k] = even + odd, even - odd
-    return out
-
-
-def _dft(cells: list[Cell]) -> list[Cell]:
-    """Write the instructions of a short transform, by splitting it into two shorter ones."""
-    size = len(cells)
-    if size == 2:
-        return [cells[0] + cells[1], cells[0] - cells[1]]
-    factors = [factor for factor in range(2, size) if size % factor == 0]
-    if not factors:
-        return _prime_dft(cells)
-    coprime = [factor for factor in factors if math.gcd(factor, size // factor) == 1]
-    outer = coprime[0] if coprime else factors[len(factors) // 2]
-    inner = size // outer
-    if coprime:  # Good and Thomas's order needs no rotations in between.
-        parts = [
-            _dft([cells[(a * inner + b * outer) % size] for b in range(inner)])
-            for a in range(outer)
-        ]
-        whole = [_dft([part[k] for part in parts]) for k in range(inner)]
-        return [whole[k % inner][k % outer] for k in range(size)]
-    parts = [_dft(cells[a::outer]) for a in range(outer)]
-    whole = [
-        _dft([_rotated(part[k], a * k, size) for a, part in enumerate(parts)]) for k in range(inner)
-    ]
-    return [whole[k % inner][k // inner] for k in range(size)]
-
-
 def _write_butterfly(builder: Any, radix: int, values: Any) -> None:
     source, source_step, target, target_step, twiddles, twiddle_step = values
 
     def walk(pointer: Any, step: Any) -> list[Any]:
         return [builder.gep(pointer, [builder.mul(step, step.type(k))]) for k in range(radix)]
 
-    cells = _dft([Cell.load(builder, place) for place in walk(source, source_step)])
+    cells = dft([Cell.load(builder, place) for place in walk(source, source_step)])
     unturned = builder.icmp_signed("==", twiddle_step, twiddle_step.type(0))
     with builder.if_else(unturned) as (plain, turned):
         with plain:
@@ -118,15 +69,9 @@ def _butterfly(
     """target[k] = twiddles[k] · DFT(source)[k] for k < radix, each with its step in floats."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        done = builder.append_basic_block()
-        switch = builder.switch(values[0], done)
-        for size in _RADICES:
-            case = builder.append_basic_block()
-            switch.add_case(size, case)
-            builder.position_at_end(case)
-            _write_butterfly(builder, size, values[1:])
-            builder.branch(done)
-        builder.position_at_end(done)
+        for_each_size(
+            builder, values[0], _RADICES, lambda size: _write_butterfly(builder, size, values[1:])
+        )
 
     whole = types.intp
     return types.void(whole, source, whole, target, whole, twiddles, whole), build

@@ -7,6 +7,7 @@ Kernels therefore take ``address(array)`` and ``load`` and ``store`` whole vecto
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -106,6 +107,27 @@ def store(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def stream(_: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    """Like ``store``, but past the caches. The place must start a cache line; ``flush`` after."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        stored = builder.store(values[2], _place(builder, *values[:2]), align=64)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
+
+    return types.void(pointer, types.intp, _vector), build
+
+
+@intrinsic
+def flush(_: Any) -> Any:
+    """Wait until other cores can see all that was streamed."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), build
+
+
+@intrinsic
 def load_some(_: Any, pointer: Any, index: Any, count: Any) -> Any:
     """Like ``load``, but reads at most ``count`` elements; the other lanes are zero."""
 
@@ -184,18 +206,23 @@ def larger(_: Any, left: Any, right: Any) -> Any:
     return _vector(_vector, _vector), build
 
 
-@intrinsic
-def largest(_: Any, vector: Any) -> Any:
-    """Of all lanes."""
+def _reduction(join: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def reduce(_: Any, vector: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            lanes = values[0]
+            for apart in (8, 4, 2, 1):
+                order = _INDICES([lane ^ apart for lane in range(LANES)])
+                lanes = join(builder, lanes, builder.shuffle_vector(lanes, lanes, order))
+            return builder.extract_element(lanes, _INT(0))
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        best = values[0]
-        for apart in (8, 4, 2, 1):
-            other = builder.shuffle_vector(best, best, _INDICES([i ^ apart for i in range(LANES)]))
-            best = builder.select(builder.fcmp_ordered(">", best, other), best, other)
-        return builder.extract_element(best, _INT(0))
+        return types.float32(_vector), build
 
-    return types.float32(_vector), build
+    return reduce
+
+
+largest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+lane_sum = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 
 def _shuffle(order: list[int]) -> Any:
@@ -242,8 +269,8 @@ class Cell:
         self._builder, self._value = builder, value
 
     @classmethod
-    def load(cls, builder: Any, pointer: Any) -> Cell:
-        return cls(builder, builder.load(builder.bitcast(pointer, _FLOATS.as_pointer()), align=4))
+    def load(cls, builder: Any, pointer: Any, index: int = 0) -> Cell:
+        return cls(builder, builder.load(_place(builder, pointer, _INT(index)), align=4))
 
     @classmethod
     def repeat(cls, builder: Any, pointer: Any) -> Cell:
@@ -251,9 +278,8 @@ class Cell:
         both = builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer()), align=4)
         return cls(builder, builder.bitcast(_spread(builder, both, LANES // 2), _FLOATS))
 
-    def store(self, pointer: Any) -> None:
-        place = self._builder.bitcast(pointer, _FLOATS.as_pointer())
-        self._builder.store(self._value, place, align=4)
+    def store(self, pointer: Any, index: int = 0) -> None:
+        self._builder.store(self._value, _place(self._builder, pointer, _INT(index)), align=4)
 
     def swapped(self) -> Cell:
         value = self._builder.shuffle_vector(self._value, self._value, _INDICES(_SWAPPED))
