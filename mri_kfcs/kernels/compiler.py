@@ -45,6 +45,12 @@ def routine(function: Callable[..., Any]) -> Any:
     return _compile(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """A routine that is written into each caller, where its constant arguments fold."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return _compile(**options, **_OPTIONS)(function)
+
+
 def serial_kernel(function: Callable[..., Any], **options: Any) -> Any:
     """An entry point, cached on disk."""
     compiled = _compile(no_cfunc_wrapper=True, **_OPTIONS, **options)(function)

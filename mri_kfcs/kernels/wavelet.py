@@ -13,8 +13,11 @@ import numpy as np
 from numba import prange
 
 from mri_kfcs.kernels import simd
-from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.compiler import inlined, kernel, routine
 from mri_kfcs.kernels.simd import LANES, address, advance, load, load_some, splat, store, store_some
+
+# Filters of this length, which is the default wavelet's, get loops of their own.
+_UNROLLED = 4
 
 
 @routine
@@ -30,14 +33,14 @@ def scratch_size(shape: tuple[int, int], length: int) -> int:
     return int(size // LANES + 1) * LANES
 
 
-@routine
+@inlined
 def _wrap(row: Any, size: int, margin: int) -> None:
     for j in range(margin):
         row[-1 - j] = row[size - 1 - j]
         row[size + j] = row[j]
 
 
-@routine
+@inlined
 def _split_row(
     row: Any, width: int, shift: int, taps: Any, length: int, low: Any, high: Any
 ) -> None:
@@ -47,17 +50,18 @@ def _split_row(
     _wrap(row, 2 * half, length // 2)
     start = shift + 1 - length // 2
     for i in range(0, half, LANES):
-        smooth, detail = splat(0), splat(0)
-        for j in range(0, length, 2):
+        smooth, detail = splat(-0.0), splat(-0.0)
+        for pair in range(length // 2):
+            j = 2 * pair
             left, right = load(row, start + 2 * i + j), load(row, start + 2 * i + j + LANES)
             even, odd = simd.evens(left, right), simd.odds(left, right)
-            smooth += splat(taps[j]) * even + splat(taps[j + 1]) * odd
-            detail += splat(taps[length + j]) * even + splat(taps[length + j + 1]) * odd
+            smooth = smooth + splat(taps[j]) * even + splat(taps[j + 1]) * odd
+            detail = detail + splat(taps[length + j]) * even + splat(taps[length + j + 1]) * odd
         store_some(low, i, half - i, smooth)
         store_some(high, i, half - i, detail)
 
 
-@routine
+@inlined
 def _merge_row(
     low: Any, high: Any, width: int, shift: int, taps: Any, length: int, row: Any
 ) -> None:
@@ -69,12 +73,12 @@ def _merge_row(
     lag = length // 2 - 1 - shift
     even_tap, even_at, odd_tap, odd_at = lag & 1, lag >> 1, (lag + 1) & 1, (lag + 1) >> 1
     for i in range(0, half, LANES):
-        even, odd = splat(0), splat(0)
+        even, odd = splat(-0.0), splat(-0.0)
         for m in range(length // 2):
             j, at = 2 * m + even_tap, i + even_at - m
-            even += splat(taps[j]) * load(low, at) + splat(taps[length + j]) * load(high, at)
+            even = even + splat(taps[j]) * load(low, at) + splat(taps[length + j]) * load(high, at)
             j, at = 2 * m + odd_tap, i + odd_at - m
-            odd += splat(taps[j]) * load(low, at) + splat(taps[length + j]) * load(high, at)
+            odd = odd + splat(taps[j]) * load(low, at) + splat(taps[length + j]) * load(high, at)
         store_some(row, 2 * i, 2 * (half - i), simd.weave_first(even, odd))
         store_some(row, 2 * i + LANES, 2 * (half - i) - LANES, simd.weave_second(even, odd))
 
@@ -85,12 +89,11 @@ def _copy(source: Any, target: Any, count: int) -> None:
         store_some(target, x, count - x, load_some(source, x, count - x))
 
 
-@routine
-def analyse_plane(
-    image: Any, out: Any, ny: int, nx: int, levels: int, shift: Any, bank: np.ndarray, scratch: Any
-) -> None:
-    """out = Φ' image. Both are pointers to (ny, nx) planes; ``shift`` points to (y, x)."""
-    taps, length = address(bank), bank.shape[1]
+@inlined
+def _analyse(
+    image: Any, out: Any, ny: int, nx: int, levels: int, shift: Any, taps: Any, length: int,
+    scratch: Any,
+) -> None:  # fmt: skip
     room = _row_room(nx, length)
     upper = advance(scratch, (length // LANES + 1) * LANES)
     lower = advance(upper, room)
@@ -123,7 +126,7 @@ def analyse_plane(
         source, stride, height, width = target, target_stride, top, left
 
 
-@routine
+@inlined
 def _merge_columns(
     smooth: Any, stride: int, detail: Any, nx: int, half: int, lag: int, bank: Any, length: int,
     count: int, out: Any,
@@ -132,19 +135,19 @@ def _merge_columns(
     first = (lag >> 1) % half
     for x in range(0, count, LANES):
         total, y = splat(0), first
-        for j in range(lag & 1, length, 2):
-            coarse = splat(bank[j]) * load_some(smooth, y * stride + x, count - x)
-            total += coarse + splat(bank[length + j]) * load_some(detail, y * nx + x, count - x)
+        for pair in range(length // 2):
+            j = 2 * pair + (lag & 1)
+            total += splat(bank[j]) * load_some(smooth, y * stride + x, count - x)
+            total += splat(bank[length + j]) * load_some(detail, y * nx + x, count - x)
             y = y - 1 if y else half - 1
         store(out, x, total)
 
 
-@routine
-def synthesise_plane(
-    bands: Any, out: Any, ny: int, nx: int, levels: int, shift: Any, bank: np.ndarray, scratch: Any
-) -> None:
-    """out = Φ bands, the inverse and the adjoint of :func:`analyse_plane`."""
-    taps, length = address(bank), bank.shape[1]
+@inlined
+def _synthesise(
+    bands: Any, out: Any, ny: int, nx: int, levels: int, shift: Any, taps: Any, length: int,
+    scratch: Any,
+) -> None:  # fmt: skip
     room = _row_room(nx, length)
     low = advance(scratch, (length // LANES + 1) * LANES)
     high = advance(low, room)
@@ -169,17 +172,40 @@ def synthesise_plane(
         source, stride = target, width
 
 
+@routine
+def analyse_plane(
+    image: Any, out: Any, ny: int, nx: int, levels: int, shift: Any, bank: np.ndarray, scratch: Any
+) -> None:
+    """out = Φ' image. Both are pointers to (ny, nx) planes; ``shift`` points to (y, x)."""
+    if bank.shape[1] == _UNROLLED:
+        _analyse(image, out, ny, nx, levels, shift, address(bank), _UNROLLED, scratch)
+    else:
+        _analyse(image, out, ny, nx, levels, shift, address(bank), bank.shape[1], scratch)
+
+
+@routine
+def synthesise_plane(
+    bands: Any, out: Any, ny: int, nx: int, levels: int, shift: Any, bank: np.ndarray, scratch: Any
+) -> None:
+    """out = Φ bands, the inverse and the adjoint of :func:`analyse_plane`."""
+    if bank.shape[1] == _UNROLLED:
+        _synthesise(bands, out, ny, nx, levels, shift, address(bank), _UNROLLED, scratch)
+    else:
+        _synthesise(bands, out, ny, nx, levels, shift, address(bank), bank.shape[1], scratch)
+
+
 @kernel
 def transform(
     source: np.ndarray, out: np.ndarray, inverse: bool, levels: int, shifts: np.ndarray,
     bank: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
-    """Transform into each plane of ``out`` (2 x shift, y, x). A shorter ``source`` repeats."""
-    count, ny, nx = out.shape
-    for plane in prange(count):
-        given, made = address(source[np.int64(plane) % len(source)]), address(out[plane])
-        shift, room = address(shifts[np.int64(plane) // 2]), address(scratch[plane])
-        if inverse:
-            synthesise_plane(given, made, ny, nx, levels, shift, bank, room)
-        else:
-            analyse_plane(given, made, ny, nx, levels, shift, bank, room)
+    """Transform into ``out`` (shift, 2, y, x). A ``source`` of one shift serves all."""
+    count, _, ny, nx = out.shape
+    for part in prange(2):
+        for k in range(count):
+            given, made = address(source[k % len(source), part]), address(out[k, part])
+            shift, room = address(shifts[k]), address(scratch[part])
+            if inverse:
+                synthesise_plane(given, made, ny, nx, levels, shift, bank, room)
+            else:
+                analyse_plane(given, made, ny, nx, levels, shift, bank, room)

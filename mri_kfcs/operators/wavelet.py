@@ -108,13 +108,15 @@ class WaveletBasis(ShapedOperator):
         return spectra
 
     @cached_property
-    def _scratch(self) -> np.ndarray:
-        return planes.zeros(2 * self.count, wavelet.scratch_size(self.grid, self._bank.shape[1]))
+    def plan(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+        """The basis as kernels take it: levels, shifts, filters and each part's scratch."""
+        scratch = planes.zeros(2, wavelet.scratch_size(self.grid, self._bank.shape[1]))
+        return self.levels, self._shifts, self._bank, scratch
 
     def _transform(self, source: np.ndarray, out: np.ndarray | None, inverse: bool) -> np.ndarray:
         out = planes.empty(self.count, 2, *self.grid) if out is None else out
-        stacks = source.reshape(-1, *self.grid), out.reshape(-1, *self.grid)
-        wavelet.transform(*stacks, inverse, self.levels, self._shifts, self._bank, self._scratch)
+        stacks = source.reshape(-1, 2, *self.grid), out.reshape(-1, 2, *self.grid)
+        wavelet.transform(*stacks, inverse, *self.plan)
         return out
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
