@@ -1,245 +1,234 @@
 """Coil maps and the Fourier transform along y, at the measured lines only.
 
-Readout columns are independent here, so the work goes by blocks of 16 columns that stay in cache,
-one column a lane. A block is (y, 2, 16). Radix-2 stages first halve the transform as often as
-pays; each line is then one short dot product with the part that holds its frequency.
+Readout columns are independent here, so the work goes by strips of 16 columns that stay in cache,
+one column a lane. A block is a strip with both its parts, (y, 2, 16). One pass of short transforms
+splits it into ``radix`` parts; each line is then one short dot product with the part that holds its
+frequency.
 """
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import prange
 
+from mri_kfcs.kernels import butterflies, planes
+from mri_kfcs.kernels.butterflies import ROW
 from mri_kfcs.kernels.compiler import kernel, routine
-from mri_kfcs.kernels.planes import zeros
 from mri_kfcs.kernels.simd import (
     LANES,
     address,
     advance,
+    flush,
+    lane_sum,
     load,
-    load_some,
     prefetch,
     splat,
     store,
-    store_some,
+    stream,
 )
 
-FORWARD, ADJOINT, NORMAL = 1, 2, 3
-ROW = 2 * LANES
+FORWARD, ADJOINT, NORMAL, TURNED = 1, 2, 3, 4
+# So many butterflies' results are in registers at a time; the code below is written out for them.
+_TILE = 4
 
 
 class LinePlan(NamedTuple):
-    """twiddles: (y / 2, 2). weights: (line, part length, 2). starts: each line's part's row."""
+    """The lines, in the order of their parts.
 
-    twiddles: np.ndarray
+    weights: (tile, line, 4, 2). ends: how many lie in each part or an earlier one.
+    ranks: each one's place among the lines as they were given. places: each row's in a block.
+    """
+
     weights: np.ndarray
-    starts: np.ndarray
+    ends: np.ndarray
+    ranks: np.ndarray
+    places: np.ndarray
 
 
-def plan_lines(size: int, lines: np.ndarray) -> LinePlan:
-    """The plan for rows ``lines`` of the centred unitary transform of length ``size``."""
-    frequency = (lines - size // 2) % size
-    part, starts, rest = size, np.zeros(len(lines), np.int64), frequency
-    while part % 2 == 0 and part * len(lines) > 2 * size:
-        part //= 2
-        starts, rest = starts + rest % 2 * part, rest // 2
-    turns = frequency[:, None] * (size // 2) / size - np.outer(rest, np.arange(part)) / part
-    weights = np.exp(2j * np.pi * turns) / np.sqrt(size)
-    twiddles = np.exp(-2j * np.pi * np.arange(size // 2) / size)
-    pairs = (a.astype(np.complex64)[..., None].view(np.float32) for a in (twiddles, weights))
-    return LinePlan(next(pairs), next(pairs), starts)
+def plan_lines(size: int, margin: int, lines: np.ndarray) -> LinePlan:
+    """The plan for rows ``lines`` of the centred unitary transform of length ``size``.
+
+    The image has ``margin`` more rows at each end, which lie outside the view and fold into it.
+    """
+    radix, weights, places = _for_all_lines(size, margin)
+    parts = (lines - size // 2) % radix
+    ranks = np.argsort(parts, kind="stable")
+    ends = np.cumsum(np.bincount(parts, minlength=radix))
+    return LinePlan(weights.take(lines[ranks], axis=1), ends, ranks, places)
 
 
-def block_maps(maps: np.ndarray) -> np.ndarray:
-    """(coil, y, x) complex -> (block, coil, y, 2, 16) float32."""
+@functools.lru_cache(8)
+def _for_all_lines(size: int, margin: int) -> tuple[int, np.ndarray, np.ndarray]:
+    """The radix, every line's weights on the rows of its part and on padding, and the places."""
+    radix = butterflies.radix_for(size)
+    frequency, part = np.arange(size) - size // 2, size // radix
+    waves = np.exp(-2j * np.pi * np.outer(frequency, np.arange(part) - size // 2) / size)
+    tiled = np.pad(waves / np.sqrt(size), ((0, 0), (0, -part % _TILE))).reshape(size, -1, _TILE)
+    weights = tiled.swapaxes(0, 1).astype(np.complex64, "C")[..., None].view(np.float32)
+    return radix, weights, butterflies.places(size, margin)
+
+
+def block_maps(maps: np.ndarray, margin: int) -> np.ndarray:
+    """(coil, y, x) complex -> (strip, coil, y, 2, 16) float32."""
     coils, ny, nx = maps.shape
     blocks = -(-nx // LANES)
-    padded = np.pad(maps, ((0, 0), (0, 0), (0, blocks * LANES - nx)))
+    rows = np.argsort(butterflies.places(ny - 2 * margin, margin))
+    padded = np.pad(maps[:, rows], ((0, 0), (0, 0), (0, blocks * LANES - nx)))
     ordered = padded.reshape(coils, ny, blocks, LANES).transpose(2, 0, 1, 3)
-    out = zeros(blocks, coils, ny, 2, LANES)
+    out = planes.zeros(blocks, coils, ny, 2, LANES)
     out[..., 0, :], out[..., 1, :] = ordered.real, ordered.imag
     return out
 
 
 @routine
-def _halve(work: Any, ny: int, part: int, twiddles: Any, upcoming: Any) -> None:
-    """Decimate in frequency to parts of ``part`` rows, fetching the next coil meanwhile."""
-    span, fetched = ny, 0
-    while span > part:
-        half, step = span // 2, 2 * (ny // span)
-        for start in range(0, ny, span):
-            for j in range(half):
-                a, b = (start + j) * ROW, (start + j + half) * ROW
-                cos, sin = splat(twiddles[j * step]), splat(twiddles[j * step + 1])
-                ar, ai, br, bi = (
-                    load(work, a),
-                    load(work, a + LANES),
-                    load(work, b),
-                    load(work, b + LANES),
-                )
-                prefetch(upcoming, min(fetched, ny * ROW))
-                prefetch(upcoming, min(fetched + LANES, ny * ROW))
-                fetched += ROW
-                store(work, a, ar + br)
-                store(work, a + LANES, ai + bi)
-                store(work, b, (ar - br) * cos - (ai - bi) * sin)
-                store(work, b + LANES, (ar - br) * sin + (ai - bi) * cos)
-        span = half
+def _row(rows: Any, j: int) -> Any:
+    return load(rows, j * ROW), load(rows, j * ROW + LANES)
 
 
 @routine
-def _double(work: Any, ny: int, part: int, twiddles: Any) -> None:
-    """The adjoint of :func:`_halve`."""
-    half = part
-    while half < ny:
-        step = ny // half
-        for start in range(0, ny, 2 * half):
-            for j in range(half):
-                a, b = (start + j) * ROW, (start + j + half) * ROW
-                cos, sin = splat(twiddles[j * step]), splat(twiddles[j * step + 1])
-                ar, ai, br, bi = (
-                    load(work, a),
-                    load(work, a + LANES),
-                    load(work, b),
-                    load(work, b + LANES),
-                )
-                real, imag = br * cos + bi * sin, bi * cos - br * sin
-                store(work, a, ar + real)
-                store(work, a + LANES, ai + imag)
-                store(work, b, ar - real)
-                store(work, b + LANES, ai - imag)
-        half *= 2
+def _put(rows: Any, j: int, value: Any) -> None:
+    store(rows, j * ROW, value[0])
+    store(rows, j * ROW + LANES, value[1])
 
 
 @routine
-def _weigh(image: Any, coil: Any, first: int, count: int, work: Any, add: bool) -> None:
-    """work = coil * image, or work += it, for ``count`` rows of those two from the ``first``."""
-    image, coil = advance(image, first * ROW), advance(coil, first * ROW)
-    for at in range(0, count * ROW, ROW):
-        xr, xi = load(image, at), load(image, at + LANES)
-        sr, si = load(coil, at), load(coil, at + LANES)
-        real, imag = xr * sr - xi * si, xr * si + xi * sr
-        if add:
-            real, imag = real + load(work, at), imag + load(work, at + LANES)
-        store(work, at, real)
-        store(work, at + LANES, imag)
+def _plus(total: Any, value: Any, weights: Any, j: int, sign: int) -> Any:
+    """total + value · weight j, or its conjugate if sign < 0."""
+    cos, sin = splat(weights[2 * j]), splat(sign) * splat(weights[2 * j + 1])
+    return total[0] + value[0] * cos - value[1] * sin, total[1] + value[1] * cos + value[0] * sin
 
 
 @routine
-def _unweigh(work: Any, coil: Any, first: int, count: int, image: Any) -> None:
-    """The adjoint of :func:`_weigh`, added to the image."""
-    image, coil = advance(image, first * ROW), advance(coil, first * ROW)
-    for at in range(0, count * ROW, ROW):
-        xr, xi = load(work, at), load(work, at + LANES)
-        sr, si = load(coil, at), load(coil, at + LANES)
-        store(image, at, load(image, at) + xr * sr + xi * si)
-        store(image, at + LANES, load(image, at + LANES) + xi * sr - xr * si)
-
-
-@routine
-def _measure(
-    image: Any, coil: Any, work: Any, ny: int, margin: int, plan: LinePlan, lines: Any
-) -> None:
+def _measure(image: Any, coil: Any, work: Any, margin: int, plan: LinePlan, lines: Any) -> None:
     """lines = F (coil * image, with its margins wrapped round), for one block."""
-    _weigh(image, coil, margin, ny, work, False)
-    _weigh(image, coil, 0, margin, advance(work, (ny - margin) * ROW), True)
-    _weigh(image, coil, margin + ny, margin, work, True)
-    count, part, _ = plan.weights.shape
-    _halve(work, ny, part, address(plan.twiddles), advance(coil, (ny + 2 * margin) * ROW))
+    radix, count, weights = len(plan.ends), len(plan.ranks), address(plan.weights)
+    part, step, zero = (len(plan.places) - 2 * margin) // radix, _TILE * ROW, (splat(0), splat(0))
     for line in range(count):
-        weights = advance(address(plan.weights), 2 * line * part)
-        rows = advance(work, plan.starts[line] * ROW)
-        rr, ii, ri, ir = splat(0), splat(0), splat(0), splat(0)
-        for j in range(part):
-            cos, sin = splat(weights[2 * j]), splat(weights[2 * j + 1])
-            real, imag = load(rows, j * ROW), load(rows, j * ROW + LANES)
-            rr, ii, ri, ir = rr + real * cos, ii + imag * sin, ri + real * sin, ir + imag * cos
-        store(lines, line * ROW, rr - ii)
-        store(lines, line * ROW + LANES, ri + ir)
+        _put(lines, line, zero)
+    for first in range(0, part, _TILE):
+        for j in range(min(_TILE, part - first)):
+            made = advance(work, j * ROW)
+            butterflies.forward(radix, image, coil, made, step, first + j, part, margin)
+        line = 0
+        for k in range(radix):
+            rows = advance(work, k * step)
+            a, b, c, d = _row(rows, 0), _row(rows, 1), _row(rows, 2), _row(rows, 3)
+            while line < plan.ends[k]:
+                total = _plus(_plus(_row(lines, line), a, weights, 0, 1), b, weights, 1, 1)
+                _put(lines, line, _plus(_plus(total, c, weights, 2, 1), d, weights, 3, 1))
+                line, weights = line + 1, advance(weights, 2 * _TILE)
 
 
 @routine
-def _project(
-    lines: Any, coil: Any, work: Any, ny: int, margin: int, plan: LinePlan, image: Any
-) -> None:
-    """image += conj(coil) * F' lines, for one block."""
-    for at in range(0, ny * ROW, LANES):
-        store(work, at, splat(0))
-    count, part, _ = plan.weights.shape
-    for line in range(count):
-        weights = advance(address(plan.weights), 2 * line * part)
-        rows = advance(work, plan.starts[line] * ROW)
-        real, imag = load(lines, line * ROW), load(lines, line * ROW + LANES)
-        for j in range(part):
-            cos, sin, at = splat(weights[2 * j]), splat(weights[2 * j + 1]), j * ROW
-            store(rows, at, load(rows, at) + real * cos + imag * sin)
-            store(rows, at + LANES, load(rows, at + LANES) + imag * cos - real * sin)
-    _double(work, ny, part, address(plan.twiddles))
-    _unweigh(work, coil, margin, ny, image)
-    _unweigh(advance(work, (ny - margin) * ROW), coil, 0, margin, image)
-    _unweigh(work, coil, margin + ny, margin, image)
+def _project(lines: Any, coil: Any, work: Any, margin: int, plan: LinePlan, image: Any) -> None:
+    """image += conj(coil) * F' lines, for one block. The next coil is fetched meanwhile."""
+    upcoming = advance(coil, len(plan.places) * ROW)
+    radix, weights = len(plan.ends), address(plan.weights)
+    part, step, zero = (len(plan.places) - 2 * margin) // radix, _TILE * ROW, (splat(0), splat(0))
+    for first in range(0, part, _TILE):
+        line = 0
+        for k in range(radix):
+            a, b, c, d = zero, zero, zero, zero
+            for at in range(0, step, LANES):
+                prefetch(upcoming, (first * radix + k * _TILE) * ROW + at)
+            while line < plan.ends[k]:
+                value = _row(lines, line)
+                a, b = _plus(a, value, weights, 0, -1), _plus(b, value, weights, 1, -1)
+                c, d = _plus(c, value, weights, 2, -1), _plus(d, value, weights, 3, -1)
+                line, weights = line + 1, advance(weights, 2 * _TILE)
+            for j, total in enumerate((a, b, c, d)):
+                _put(work, k * _TILE + j, total)
+        for j in range(min(_TILE, part - first)):
+            given = advance(work, j * ROW)
+            butterflies.adjoint(radix, image, coil, given, step, first + j, part, margin)
 
 
 @routine
-def _gather(real: Any, imag: Any, rows: int, nx: int, x: int, block: Any) -> None:
-    for y in range(rows):
-        store(block, y * ROW, load_some(real, y * nx + x, nx - x))
-        store(block, y * ROW + LANES, load_some(imag, y * nx + x, nx - x))
+def _gather(strip: Any, phase: Any, turned: bool, apart: int, plan: LinePlan, block: Any) -> None:
+    """A strip, whose imaginary part lies ``apart`` floats on, to a block; times a phase."""
+    for y in range(len(plan.places)):
+        real, imag = load(strip, y * LANES), load(strip, apart + y * LANES)
+        if turned:
+            cos, sin = load(phase, y * LANES), load(phase, apart + y * LANES)
+            real, imag = real * cos - imag * sin, imag * cos + real * sin
+        _put(block, plan.places[y], (real, imag))
 
 
 @routine
-def _scatter(block: Any, rows: int, nx: int, x: int, real: Any, imag: Any) -> None:
-    for y in range(rows):
-        store_some(real, y * nx + x, nx - x, load(block, y * ROW))
-        store_some(imag, y * nx + x, nx - x, load(block, y * ROW + LANES))
+def _scatter(block: Any, phase: Any, turned: bool, apart: int, plan: LinePlan, strip: Any) -> None:
+    """The adjoint of :func:`_gather`."""
+    for y in range(len(plan.places)):
+        real, imag = _row(block, plan.places[y])
+        if turned:
+            cos, sin = load(phase, y * LANES), load(phase, apart + y * LANES)
+            real, imag = real * cos + imag * sin, imag * cos - real * sin
+        stream(strip, y * LANES, real)
+        stream(strip, apart + y * LANES, imag)
 
 
 @routine
-def _apply_block(
-    mode: int, source: np.ndarray, out: np.ndarray, maps: np.ndarray, x: int, margin: int,
-    plan: LinePlan, scratch: np.ndarray,
-) -> None:  # fmt: skip
-    coils, rows = maps.shape[:2]
-    ny = rows - 2 * margin
-    count, nx = len(plan.starts), source.shape[2]
+def _apply_strip(
+    mode: int, source: np.ndarray, phase: np.ndarray, out: np.ndarray, maps: np.ndarray,
+    strip: int, margin: int, plan: LinePlan, scratch: np.ndarray,
+) -> float:  # fmt: skip
+    coils, rows = maps.shape[1:3]
+    count, turned = len(plan.ranks), mode & TURNED > 0
     image, total = address(scratch[0]), address(scratch[1])
     work, lines = address(scratch[2]), address(scratch[3])
-    given_real, given_imag = address(source[0]), address(source[1])
-    real, imag = address(out[0]), address(out[1])
+    given, made = address(source[0, strip]), address(out[0, strip])
+    angles, energy = address(phase[0, strip]), splat(0)
     if mode & FORWARD:
-        _gather(given_real, given_imag, rows, nx, x, image)
+        _gather(given, angles, turned, source.size // 2, plan, image)
     for at in range(0, rows * ROW, LANES):
         store(total, at, splat(0))
+    # A short last tile leaves rows that count with a weight of zero, so they must not be NaN.
+    for at in range(0, len(plan.ends) * _TILE * ROW, LANES):
+        store(work, at, splat(0))
     for c in range(coils):
-        coil, at = advance(address(maps), c * rows * ROW), c * count * nx
+        coil = address(maps[strip, c])
         if mode & FORWARD:
-            _measure(image, coil, work, ny, margin, plan, lines)
-        else:
-            _gather(advance(given_real, at), advance(given_imag, at), count, nx, x, lines)
+            _measure(image, coil, work, margin, plan, lines)
+        for line in range(count):
+            at, own = (c * count + plan.ranks[line]) * LANES, advance(lines, line * ROW)
+            if mode == ADJOINT:
+                _put(own, 0, (load(given, at), load(given, source.size // 2 + at)))
+            real, imag = _row(own, 0)
+            energy += real * real + imag * imag
+            if mode == FORWARD:
+                stream(made, at, real)
+                stream(made, out.size // 2 + at, imag)
         if mode & ADJOINT:
-            _project(lines, coil, work, ny, margin, plan, total)
-        else:
-            _scatter(lines, count, nx, x, advance(real, at), advance(imag, at))
+            _project(lines, coil, work, margin, plan, total)
     if mode & ADJOINT:
-        _scatter(total, rows, nx, x, real, imag)
+        _scatter(total, angles, turned, out.size // 2, plan, made)
+    return lane_sum(energy)
+
+
+def scratch_for(rows: int, threads: int) -> np.ndarray:
+    return planes.empty(threads, 4, max(rows, _TILE * butterflies.RADICES[-1]), 2, LANES)
 
 
 @kernel
 def apply_lines(
-    mode: int, source: np.ndarray, out: np.ndarray, maps: np.ndarray, margin: int,
-    twiddles: np.ndarray, weights: np.ndarray, starts: np.ndarray, scratch: np.ndarray,
-) -> None:  # fmt: skip
-    """Between an image (2, y, x) and its lines (2, coil x line, x), or there and back.
+    mode: int, source: np.ndarray, phase: np.ndarray, out: np.ndarray, maps: np.ndarray,
+    margin: int, weights: np.ndarray, ends: np.ndarray, ranks: np.ndarray, places: np.ndarray,
+    scratch: np.ndarray,
+) -> float:  # fmt: skip
+    """Between an image and its lines (coil x line, x), or there and back, all as strips.
 
-    The image's first and last ``margin`` rows lie outside the view, and fold into it.
-    ``scratch`` is (thread, 4, y, 2, 16).
+    Gives the lines' energy. With ``NORMAL | TURNED`` the maps are times ``phase``. The image's
+    first and last ``margin`` rows lie outside the view, and fold into it.
     """
-    threads, blocks = len(scratch), len(maps)
+    threads, strips = len(scratch), len(maps)
+    energies = np.empty(strips)
     for thread in prange(threads):
-        plan = LinePlan(twiddles, weights, starts)
-        first = np.int64(thread) * blocks
-        for block in range(first // threads, (first + blocks) // threads):
-            x = block * LANES
-            _apply_block(mode, source, out, maps[block], x, margin, plan, scratch[thread])
+        plan, first = LinePlan(weights, ends, ranks, places), np.int64(thread) * strips
+        for strip in range(first // threads, (first + strips) // threads):
+            energies[strip] = _apply_strip(
+                mode, source, phase, out, maps, strip, margin, plan, scratch[thread]
+            )
+        flush()
+    return float(energies.sum())

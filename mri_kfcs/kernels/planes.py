@@ -21,6 +21,12 @@ def zeros(*shape: int) -> np.ndarray:
     return planes
 
 
+def copy(planes: np.ndarray) -> np.ndarray:
+    out = empty(*planes.shape)
+    out[...] = planes
+    return out
+
+
 def to_planes(values: np.ndarray) -> np.ndarray:
     """(...) real or complex -> (2, ...) float32."""
     planes = empty(2, *values.shape)

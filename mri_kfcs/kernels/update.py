@@ -1,7 +1,8 @@
-"""The vector steps of the Kalman update's conjugate gradients, each one pass over memory.
+"""The steps of the Kalman update's conjugate gradients that lie between one H'H and the next.
 
-Images are (2, y, x) and coefficients (plane, y, x). Sums are kept by lane for each row or plane,
-and added up by the caller, so that their order does not depend on the threads.
+Images are (2, y, x) and coefficients (shift, 2, y, x). One thread takes the real parts and one the
+imaginary ones, in every kernel, so all but the strips stay in that thread's cache. ``basis`` is a
+``WaveletBasis.plan``, and ``work`` is (3, 2, y, x).
 """
 
 from __future__ import annotations
@@ -12,132 +13,100 @@ import numpy as np
 from numba import prange
 
 from mri_kfcs.kernels.compiler import kernel, routine
-from mri_kfcs.kernels.simd import LANES, address, load_some, splat, store, store_some
+from mri_kfcs.kernels.simd import LANES, address, lane_sum, load_some, splat, store_some
+from mri_kfcs.kernels.strips import pack_plane, unpack_plane
+from mri_kfcs.kernels.wavelet import analyse_plane, synthesise_plane
+
+START, BETWEEN, LAST = range(3)
 
 
 @routine
-def _turn_row(
-    images: Any,
-    count: int,
-    size: int,
-    phase: Any,
-    sign: int,
-    at: int,
-    nx: int,
-    keep: bool,
-    mean: Any,
-    out: Any,
-    lanes: Any,
-) -> None:
-    weight, total = splat(1 / count), splat(0)
-    for x in range(at, at + nx, LANES):
-        left, real, imag = at + nx - x, splat(0), splat(0)
-        for shift in range(count):
-            real += weight * load_some(images, 2 * shift * size + x, left)
-            imag += weight * load_some(images, (2 * shift + 1) * size + x, left)
-        if keep:
-            store_some(mean, x, left, real)
-            store_some(mean, size + x, left, imag)
-        cos, sin = load_some(phase, x, left), splat(sign) * load_some(phase, size + x, left)
-        real, imag = real * cos - imag * sin, imag * cos + real * sin
-        store_some(out, x, left, real)
-        store_some(out, size + x, left, imag)
-        total += real * load_some(mean, x, left) + imag * load_some(mean, size + x, left)
-    store(lanes, 0, total)
-
-
-@kernel
-def turn(
-    images: np.ndarray,
-    phase: np.ndarray,
-    sign: int,
-    keep: bool,
-    mean: np.ndarray,
-    out: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """out = the mean of ``images`` (shift, 2, y, x) times ``phase``, or its conjugate if sign < 0.
-
-    With ``keep``, the mean goes to ``mean``. ``sums`` (y, 16) gets each row's part of ⟨mean, out⟩.
-    """
-    count, _, ny, nx = images.shape
-    for y in prange(ny):
-        given, kept, made, at = address(images), address(mean), address(out), np.int64(y) * nx
-        _turn_row(
-            given, count, ny * nx, address(phase), sign, at, nx, keep, kept, made, address(sums[y])
-        )
+def _mix(a: float, target: Any, b: float, other: Any, size: int) -> None:
+    """target = a · target + b · other."""
+    for i in range(0, size, LANES):
+        left = size - i
+        value = splat(a) * load_some(target, i, left) + splat(b) * load_some(other, i, left)
+        store_some(target, i, left, value)
 
 
 @routine
-def _next_direction_plane(
-    d: Any, r: Any, m: Any, p: Any, keep: np.float32, size: int, lanes: Any
-) -> None:
+def _redirect(d: Any, r: Any, m: Any, p: Any, keep: float, size: int) -> float:
     total = splat(0)
     for i in range(0, size, LANES):
         left = size - i
-        value = load_some(m, i, left) * load_some(r, i, left) + splat(keep) * load_some(d, i, left)
+        value = load_some(m, i, left) * load_some(r, i, left)
+        if keep:
+            value += splat(keep) * load_some(d, i, left)
         store_some(d, i, left, value)
         total += load_some(p, i, left) * value * value
-    store(lanes, 0, total)
-
-
-@kernel
-def next_direction(
-    direction: np.ndarray, residual: np.ndarray, preconditioner: np.ndarray, precision: np.ndarray,
-    keep: np.float32, sums: np.ndarray,
-) -> None:  # fmt: skip
-    """direction = preconditioner · residual + keep · direction; sums = Σ precision · direction²."""
-    size = direction[0].size
-    for plane in prange(len(direction)):
-        d, r = address(direction[plane]), address(residual[plane])
-        m, p = address(preconditioner[plane]), address(precision[plane])
-        _next_direction_plane(d, r, m, p, keep, size, address(sums[plane]))
+    return lane_sum(total)
 
 
 @routine
-def _descend_plane(
-    r: Any, c: Any, d: Any, m: Any, p: Any, step: np.float32, size: int, lanes: Any
-) -> None:
+def _descend(r: Any, c: Any, d: Any, m: Any, p: Any, step: float, first: bool, size: int) -> float:
     total = splat(0)
     for i in range(0, size, LANES):
         left = size - i
-        slope = load_some(c, i, left) + load_some(p, i, left) * load_some(d, i, left)
-        value = load_some(r, i, left) - splat(step) * slope
+        seen, pull = load_some(c, i, left), load_some(p, i, left) * load_some(d, i, left)
+        value = seen - pull if first else load_some(r, i, left) - splat(step) * (seen + pull)
         store_some(r, i, left, value)
         total += load_some(m, i, left) * value * value
-    store(lanes, 0, total)
+    return lane_sum(total)
+
+
+@kernel
+def search(
+    direction: np.ndarray, residual: np.ndarray, preconditioner: np.ndarray, precision: np.ndarray,
+    keep: float, basis: Any, work: np.ndarray, change: np.ndarray,
+) -> float:  # fmt: skip
+    """direction = preconditioner · residual + keep · direction. Gives Σ precision · direction².
+
+    The mean of the direction's images goes to ``work[0]``, and to the strips ``change``.
+    """
+    levels, shifts, bank, scratch = basis
+    count, _, ny, nx = direction.shape
+    sums = np.zeros(2)
+    for part in prange(2):
+        mean, other, total = address(work[0, part]), address(work[1, part]), 0.0
+        for k in range(count):
+            d, r = address(direction[k, part]), address(residual[k, part])
+            m, p = address(preconditioner[k, part]), address(precision[k, part])
+            total += _redirect(d, r, m, p, keep, ny * nx)
+            made, room = other if k else mean, address(scratch[part])
+            synthesise_plane(d, made, ny, nx, levels, address(shifts[k]), bank, room)
+            if k:
+                _mix(k / (k + 1), mean, 1 / (k + 1), other, ny * nx)
+        pack_plane(mean, ny, nx, address(change[part]))
+        sums[part] = total
+    return float(sums[0] + sums[1])
 
 
 @kernel
 def descend(
-    residual: np.ndarray, response: np.ndarray, direction: np.ndarray, preconditioner: np.ndarray,
-    precision: np.ndarray, step: np.float32, sums: np.ndarray,
-) -> None:  # fmt: skip
-    """residual −= step (response + precision · direction); sums = Σ preconditioner · residual²."""
-    size = residual[0].size
-    for plane in prange(len(residual)):
-        r, c, d = address(residual[plane]), address(response[plane]), address(direction[plane])
-        m, p = address(preconditioner[plane]), address(precision[plane])
-        _descend_plane(r, c, d, m, p, step, size, address(sums[plane]))
+    stage: int, direction: np.ndarray, residual: np.ndarray, preconditioner: np.ndarray,
+    precision: np.ndarray, step: float, basis: Any, work: np.ndarray, response: np.ndarray,
+    image: np.ndarray, gradient: np.ndarray,
+) -> float:  # fmt: skip
+    """Take a step. Gives Σ preconditioner · residual², except at the ``LAST``.
 
-
-@kernel
-def advance(
-    image: np.ndarray,
-    gradient: np.ndarray,
-    change: np.ndarray,
-    response: np.ndarray,
-    step: np.float32,
-) -> None:
-    """image += step · change; gradient −= step · response."""
+    image += step · work[0]; gradient −= step · response, which is strips; and, but for the
+    ``LAST``, residual −= step (Φ' response + precision · direction).
+    At the ``START`` there is only residual = Φ' gradient − precision · direction.
+    """
+    levels, shifts, bank, scratch = basis
+    count, _, ny, nx = direction.shape
+    sums = np.zeros(2)
     for part in prange(2):
-        z, g, d, c = (
-            image[part].ravel(),
-            gradient[part].ravel(),
-            change[part].ravel(),
-            response[part].ravel(),
-        )
-        for i in range(len(z)):
-            z[i] += step * d[i]
-        for i in range(len(z)):
-            g[i] -= step * c[i]
+        seen, c, total = address(gradient[part]), address(work[2, part]), 0.0
+        if stage != START:
+            seen = address(work[1, part])
+            _mix(1.0, address(image[part]), step, address(work[0, part]), ny * nx)
+            unpack_plane(address(response[part]), ny, nx, seen)
+            _mix(1.0, address(gradient[part]), -step, seen, ny * nx)
+        for k in range(0 if stage == LAST else count):
+            d, r = address(direction[k, part]), address(residual[k, part])
+            m, p = address(preconditioner[k, part]), address(precision[k, part])
+            analyse_plane(seen, c, ny, nx, levels, address(shifts[k]), bank, address(scratch[part]))
+            total += _descend(r, c, d, m, p, step, stage == START, ny * nx)
+        sums[part] = total
+    return float(sums[0] + sums[1])

@@ -1,4 +1,7 @@
-"""The variances of wavelet coefficients, on planes (plane, y, x)."""
+"""The variances of wavelet coefficients, on stacks (shift, 2, y, x).
+
+As in the update, the real and the imaginary parts each stay with one thread.
+"""
 
 from __future__ import annotations
 
@@ -48,8 +51,9 @@ def local_energy(
 
     The 2 puts a real or imaginary part's variance on the scale of a complex one's.
     """
-    for plane in prange(len(values)):
-        _energy_plane(values[plane], base[plane], weight, side, out[plane], rows[plane])
+    for part in prange(2):
+        for k in range(len(values)):
+            _energy_plane(values[k, part], base[k, part], weight, side, out[k, part], rows[part])
 
 
 @serial_kernel
@@ -79,7 +83,8 @@ def combine_priors(
     c·size + σ². Gives σ² over the product's variance, the preconditioner that suits it, and how far
     the current coefficients lie from the product's mean.
     """
-    for plane in prange(len(learned)):
+    for index in prange(2 * len(learned)):
+        plane = np.int64(index) % len(learned), np.int64(index) // len(learned)
         a, b, floor, c, noise = weights[0], weights[1], weights[2], weights[3], weights[4]
         q, e, s, g = (
             learned[plane].ravel(),

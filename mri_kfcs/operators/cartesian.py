@@ -9,7 +9,7 @@ from scipy import fft
 
 from mri_kfcs import fourier
 from mri_kfcs.errors import InputError
-from mri_kfcs.kernels import lines, planes
+from mri_kfcs.kernels import lines, planes, strips
 from mri_kfcs.kernels.compiler import thread_count
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
@@ -36,7 +36,7 @@ class CartesianEncoding(Encoding):
         self._lines = np.flatnonzero(self.mask.any(axis=1))
         self._points = self.mask[self._lines]
         self._whole_lines = bool(self._points.all())
-        self._plan = lines.plan_lines(grid[0], self._lines)
+        self._plan = lines.plan_lines(grid[0], self.maps.margin, self._lines)
         if self.maps.margin:  # Two pixels share one, and their maps need not be orthogonal.
             self.norm_bound = 2.0
 
@@ -66,17 +66,26 @@ class CartesianEncoding(Encoding):
         spectrum *= fft.ifftshift(self._points, axes=1)
         return self._project(fft.ifft(spectrum, overwrite_x=True, workers=thread_count()), out)
 
+    def respond(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
+        if not self._whole_lines:
+            return super().respond(change, phase, out)
+        return self._apply_to_strips(lines.NORMAL | lines.TURNED, change, phase, out)
+
     def _pick(self, rows: np.ndarray) -> np.ndarray:
         return (rows if self._whole_lines else rows[:, self._points]).ravel()
 
     @cached_property
     def _scratch(self) -> np.ndarray:
-        return planes.empty(thread_count(), 4, self.grid[0], 2, lines.LANES)
+        return lines.scratch_for(self.grid[0], thread_count())
 
     def _apply(self, mode: int, source: np.ndarray, out: np.ndarray) -> np.ndarray:
-        maps = self.maps
-        lines.apply_lines(mode, source, out, maps.blocks, maps.margin, *self._plan, self._scratch)
-        return out
+        given, made = strips.pack(source), strips.empty(*out.shape[1:])
+        self._apply_to_strips(mode, given, given, made)
+        return strips.unpack(made, out)
+
+    def _apply_to_strips(self, mode: int, *images: np.ndarray) -> float:
+        maps = self.maps.blocks, self.maps.margin
+        return float(lines.apply_lines(mode, *images, *maps, *self._plan, self._scratch))
 
     def _measure(self, image: np.ndarray) -> np.ndarray:
         """Planes -> (coil, line, x), transformed along y only."""

@@ -7,8 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mri_kfcs.kernels import lines, planes
+from mri_kfcs.kernels import lines, planes, strips
+from mri_kfcs.kernels.pointwise import times, times_conjugate
 from mri_kfcs.operators.shaped import ShapedOperator
+from mri_kfcs.solvers.base import inner
 
 
 class CoilMaps:
@@ -23,7 +25,7 @@ class CoilMaps:
 
     @cached_property
     def blocks(self) -> np.ndarray:
-        return lines.block_maps(self.values)
+        return lines.block_maps(self.values, self.margin)
 
 
 class Encoding(ShapedOperator):
@@ -63,6 +65,16 @@ class Encoding(ShapedOperator):
     @abstractmethod
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
         """out = H'H image, on planes (2, y, x)."""
+
+    def respond(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
+        """out = P'H'H P change, for P the product with ``phase``, all as strips.
+
+        Gives ‖H P change‖².
+        """
+        image = strips.unpack(times(change, phase), planes.empty(2, *self.grid))
+        response = self.normal(image, planes.empty(*image.shape))
+        out[:] = times_conjugate(strips.pack(response), phase)
+        return inner(image, response)
 
     def gram(self, image: np.ndarray) -> np.ndarray:
         """H'H image, on a flat complex vector."""

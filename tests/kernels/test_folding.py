@@ -1,9 +1,11 @@
 """H for a body that is taller than the view, and the two forms of its maps."""
 
 import numpy as np
+import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from mri_kfcs.kernels import planes, strips
 from mri_kfcs.operators import CartesianEncoding
 from mri_kfcs.operators.encoding import CoilMaps
 from mri_kfcs.operators.folding import sets_of, unfolded
@@ -33,6 +35,26 @@ def test_the_folded_encoding_is_the_fourier_sum_over_the_whole_body(view, nx, co
     other = noise(3, operator.shape[0])
     gap = np.vdot(other, operator @ image.ravel()) - np.vdot(operator.H @ other, image.ravel())
     assert abs(gap) < 1e-5 * np.linalg.norm(other) * np.linalg.norm(kspace)
+
+
+@pytest.mark.parametrize("ny", [7, 26, 39, 44, 35, 66, 40, 70, 84, 80])
+@pytest.mark.parametrize("margin", [0, 3])
+@pytest.mark.parametrize("whole_lines", [True, False])
+def test_the_response_to_strips_is_the_turned_gram_for_every_radix(ny, margin, whole_lines):
+    rows, nx = ny + 2 * margin, 19
+    mask = np.random.default_rng(0).random((ny, 1 if whole_lines else nx)) < 0.5
+    maps, (image, phase) = noise(1, 2, rows, nx), noise(2, 2, rows, nx)
+    ky, y = np.arange(ny) - ny // 2, np.arange(rows) - rows // 2
+    waves = np.exp(-2j * np.pi * np.outer(ky, y) / ny) / ny**0.5
+    kspace = centred_fft(waves @ (maps * phase * image), (-1,)) * mask
+    coils = waves.conj().T @ centred_fft(kspace.conj(), (-1,)).conj()
+
+    operator = CartesianEncoding(CoilMaps(maps, margin), np.broadcast_to(mask, (ny, nx)))
+    given, out = [strips.pack(planes.to_planes(a)) for a in (image, phase)], strips.empty(rows, nx)
+    operator.respond(given[0] + np.nan, given[1], out)  # It must leave nothing behind.
+    assert operator.respond(*given, out) == pytest.approx(np.sum(abs(kspace) ** 2), 1e-5)
+    response = planes.to_complex(strips.unpack(out, planes.empty(2, rows, nx)))
+    assert distance(response, ((maps * phase).conj() * coils).sum(axis=0)) < 1e-5
 
 
 def test_the_norm_bound_holds_where_two_pixels_share_one():

@@ -1,14 +1,16 @@
 """Each compiled loop against plain numpy or scipy. The operators' tests cover the transforms."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
 from mri_kfcs.filters.kfcs import motion
-from mri_kfcs.kernels import bilinear, flow, phase, planes, update, variance
+from mri_kfcs.kernels import bilinear, flow, phase, planes, pointwise, strips, update, variance
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.kernels.warp import SHARPNESS, STILL, warp
+from mri_kfcs.operators import WaveletBasis
 from tests.support import distance, noise
 
 sides = st.integers(1, 40)
@@ -68,38 +70,63 @@ def test_optical_flow_finds_a_shift():
     np.testing.assert_allclose(np.median(found, axis=(1, 2)), (1.2, -0.7), atol=0.1)
 
 
-@given(sides, sides, st.sampled_from([1, -1]))
-def test_turn(ny, nx, sign):
-    images, turn = real(7, 3, 2, ny, nx), real(8, 2, ny, nx)
-    mean, out, sums = planes.empty(2, ny, nx), planes.empty(2, ny, nx), planes.zeros(ny, 16)
-    update.turn(images, turn, sign, True, mean, out, sums)
-    wanted = planes.to_complex(images.mean(axis=0)) * (turn[0] + sign * 1j * turn[1])
-    assert distance(mean, images.mean(axis=0)) < 1e-5
-    assert distance(planes.to_complex(out), wanted) < 1e-5
-    np.testing.assert_allclose(sums.sum(), (mean * out).sum(), atol=1e-3)
+@given(sides, sides)
+def test_products_of_images(ny, nx):
+    a, b = noise(7, 2, ny, nx)
+    given = planes.to_planes(a), planes.to_planes(b)
+    assert distance(planes.to_complex(pointwise.times(*given)), a * b) < 1e-5
+    assert distance(planes.to_complex(pointwise.times_conjugate(*given)), a * b.conj()) < 1e-5
 
 
 @given(sides, sides)
-def test_conjugate_gradient_steps(ny, nx):
-    d, r, c = real(9, 3, 2, ny, nx)
-    m, p = abs(real(10, 2, 2, ny, nx))
-    sums, direction, residual = planes.zeros(2, 16), d.copy(), r.copy()
-    update.next_direction(direction, r, m, p, f32(0.3), sums)
-    assert distance(direction, m * r + 0.3 * d) < 1e-5
-    assert distance(sums.sum(axis=1), (p * direction**2).sum(axis=(1, 2))) < 1e-4
-    update.descend(residual, c, d, m, p, f32(0.7), sums)
-    assert distance(residual, r - 0.7 * (c + p * d)) < 1e-5
-    assert distance(sums.sum(axis=1), (m * residual**2).sum(axis=(1, 2))) < 1e-4
-    image, gradient = d.copy(), r.copy()
-    update.advance(image, gradient, c, m, f32(2))
-    assert distance([image, gradient], [d + 2 * c, r - 2 * m]) < 1e-5
+def test_strips_hold_16_columns_each(ny, nx):
+    image = real(8, 2, ny, nx)
+    packed = strips.pack(image)
+    wide = packed.swapaxes(1, 2).reshape(2, ny, -1)
+    np.testing.assert_array_equal(wide, np.pad(image, ((0, 0), (0, 0), (0, -nx % 16))))
+    np.testing.assert_array_equal(strips.unpack(packed, planes.empty(2, ny, nx)), image)
+
+
+def steps_of_the_update(ny, nx, count):
+    basis = WaveletBasis((ny, nx), "db2", 2, [(0, 0), (3, 1), (2, 3)][:count])
+    (d, r), (m, p) = real(9, 2, count, 2, ny, nx), abs(real(10, 2, count, 2, ny, nx))
+    return basis, d, r, m, p, real(11, 3, 2, ny, nx)
+
+
+@given(sides, sides, st.integers(1, 3), st.sampled_from([0.0, 0.3]))
+def test_the_search_direction_and_its_image(ny, nx, count, keep):
+    (basis, d, r, m, p, work), change = steps_of_the_update(ny, nx, count), strips.empty(ny, nx)
+    wanted = m * r + f32(keep) * d
+    d *= 1 if keep else np.nan
+    total = update.search(d, r, m, p, keep, basis.plan, work, change)
+    assert distance(d, wanted) < 1e-5
+    assert total == pytest.approx((p * wanted**2).sum(), 1e-4)
+    assert distance(work[0], basis.synthesise(wanted).mean(axis=0)) < 1e-5
+    np.testing.assert_array_equal(change, strips.pack(work[0]))
+
+
+@given(sides, sides, st.integers(1, 3), st.sampled_from(range(3)))
+def test_a_step_along_it(ny, nx, count, stage):
+    basis, d, r, m, p, work = steps_of_the_update(ny, nx, count)
+    image, gradient, response = real(12, 3, 2, ny, nx)
+    if stage == update.START:
+        images, residual = np.array([image, gradient]), basis.analyse(gradient) - p * d
+    else:
+        images = np.array([image + 0.7 * work[0], gradient - 0.7 * response])
+        residual = r - 0.7 * (basis.analyse(response) + p * d)
+    given = basis.plan, work, strips.pack(response), image, gradient
+    total = update.descend(stage, d, r, m, p, 0.7, *given)
+    assert distance([image, gradient], images) < 1e-5
+    if stage != update.LAST:
+        assert distance(r, residual) < 1e-5
+        assert total == pytest.approx((m * residual**2).sum(), 1e-4)
 
 
 @given(sides, sides)
 def test_local_energy(ny, nx):
-    (values, base), out = real(11, 2, 2, ny, nx), planes.empty(2, ny, nx)
+    (values, base), out = real(11, 2, 3, 2, ny, nx), planes.empty(3, 2, ny, nx)
     variance.local_energy(values, base, f32(1), f32(0.1), out, planes.zeros(2, nx + 32))
-    window = np.outer([0.1, 0.8, 0.1], [0.1, 0.8, 0.1])[None]
+    window = np.outer([0.1, 0.8, 0.1], [0.1, 0.8, 0.1])[None, None]
     assert distance(out, ndimage.correlate(2 * (values - base) ** 2, window, mode="nearest")) < 1e-5
 
 
@@ -110,9 +137,9 @@ def test_relearn_blends_and_deletes():
 
 
 def test_priors_multiply_as_gaussians():
-    learned, change, size = abs(real(12, 3, 2, 5, 19))
-    (current, predicted), gains = real(13, 2, 2, 5, 19), abs(real(14, 5, 19))
-    out = np.empty((3, 2, 5, 19), f32)
+    learned, change, size = abs(real(12, 3, 3, 2, 5, 19))
+    (current, predicted), gains = real(13, 2, 3, 2, 5, 19), abs(real(14, 5, 19))
+    out = np.empty((3, 3, 2, 5, 19), f32)
     weights = np.array([0.5, 0.6, 0.1, 3, 0.2], f32)
     variance.combine_priors(learned, change, size, current, predicted, gains, weights, *out)
     temporal, spatial = 0.5 * learned + 0.6 * change + 0.1, 3 * size + 0.2

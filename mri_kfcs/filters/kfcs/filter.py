@@ -18,6 +18,7 @@ from mri_kfcs.filters.kfcs.residual import ResidualCS
 from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import Uncertainty
 from mri_kfcs.kernels import planes
+from mri_kfcs.kernels.pointwise import times_conjugate
 from mri_kfcs.kernels.variance import relearn
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
 from mri_kfcs.options.settings import Settings
@@ -129,7 +130,7 @@ class KFCS:
         image = planes.to_planes(seen.operator.grid_image(seen.values))
         for done, iterations in enumerate(self._tuning.start_passes):
             phase = smooth_phase(image, 2 * self._tuning.phase_width)
-            flat = self._space.without_phase(image, phase)
+            flat = times_conjugate(image, phase)
             fit = Fit(self._space, seen, phase, flat if done else np.zeros_like(flat))
             guide = fit.coefficients if done else self._basis.analyse(flat)
             fit.update(self._priors.sparse(fit, guide), iterations)

@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.filters.base import Measurement
-from mri_kfcs.kernels import planes, update
-from mri_kfcs.kernels.simd import LANES
+from mri_kfcs.kernels import planes, strips, update
+from mri_kfcs.kernels.pointwise import times, times_conjugate
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.solvers.base import inner
 
 # Added to each band's sampling gain, so that a band with no samples is not stepped without bound.
 _LEAST_GAIN = 0.02
-_ON, _OFF = 1, -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,25 +37,9 @@ class Workspace:
         """The ``bases`` differ only in their shifts. A fit starts in the first."""
         self.basis = basis = bases[0]
         self.bases = bases
-        self.images = [planes.zeros(2, *basis.grid) for _ in range(3)]
-        self.stacks = [planes.zeros(basis.count, 2, *basis.grid) for _ in range(3)]
-        self.sums = planes.zeros(2 * basis.count, LANES)
-        self.row_sums = planes.zeros(basis.grid[0], LANES)
-
-    def without_phase(
-        self, image: np.ndarray, phase: np.ndarray, out: np.ndarray | None = None
-    ) -> np.ndarray:
-        return self._turn(image, phase, _OFF, out)
-
-    def with_phase(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        return self._turn(image, phase, _ON, None)
-
-    def _turn(
-        self, image: np.ndarray, phase: np.ndarray, sign: int, out: np.ndarray | None
-    ) -> np.ndarray:
-        out = planes.empty(*image.shape) if out is None else out
-        update.turn(image[None], phase, sign, False, self.images[0], out, self.row_sums)
-        return out
+        self.direction, self.residual = planes.zeros(2, basis.count, 2, *basis.grid)
+        self.work = planes.zeros(3, 2, *basis.grid)
+        self.change, self.response = strips.empty(*basis.grid), strips.empty(*basis.grid)
 
 
 class Observation:
@@ -95,19 +78,19 @@ class Fit:
         self, space: Workspace, seen: Observation, phase: np.ndarray, image: np.ndarray
     ) -> None:
         self.space, self.basis, self.seen, self.phase = space, space.basis, seen, phase
-        self._target = self.without_phase(seen.back_projection)
+        self._target, self._turn = self.without_phase(seen.back_projection), strips.pack(phase)
         self.move_to(image)
 
-    def without_phase(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return self.space.without_phase(image, self.phase, out)
+    def without_phase(self, image: np.ndarray) -> np.ndarray:
+        return times_conjugate(image, self.phase)
 
     def whole(self) -> np.ndarray:
         """The image with its phase."""
-        return self.space.with_phase(self.image, self.phase)
+        return times(self.image, self.phase)
 
     def move_to(self, image: np.ndarray) -> None:
-        self.image = image.copy()
-        self.gradient = self._target - self._normal(image[None])[1]
+        self.image, self.gradient = planes.copy(image), self.gram(image)
+        np.subtract(self._target, self.gradient, out=self.gradient)
         self._forget_coefficients()
 
     @cached_property
@@ -137,8 +120,10 @@ class Fit:
         }
 
     def gram(self, image: np.ndarray) -> np.ndarray:
-        """H'H image, on planes with the phase taken out. The result lasts until the next call."""
-        return self._normal(image[None])[1]
+        """H'H image, on planes with the phase taken out."""
+        space = self.space
+        self.seen.operator.respond(strips.pack(image, space.change), self._turn, space.response)
+        return strips.unpack(space.response, planes.empty(*image.shape))
 
     def line_search(self, start: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
         """a and b, for which start + (a / b) · direction fits the samples best."""
@@ -152,40 +137,22 @@ class Fit:
 
         This is the Kalman update in the coefficients' own space, which is safe to cut short.
         """
-        direction, residual, work = self.space.stacks
-        flat = (-1, *self.basis.grid)
-        d, r, c = (stack.reshape(flat) for stack in self.space.stacks)
-        weights = prior.preconditioner.reshape(flat), prior.precision.reshape(flat)
-        self.basis.analyse(self.gradient, residual)
-        work.fill(0)
-        update.descend(r, c, prior.offset.reshape(flat), *weights, np.float32(1), self.space.sums)
-        direction.fill(0)
-        progress, keep = _total(self.space.sums), 0.0
+        space, work = self.space, (self.basis.plan, self.space.work)
+        stacks = space.residual, prior.preconditioner, prior.precision
+        images = space.response, self.image, self.gradient
+        progress = update.descend(update.START, prior.offset, *stacks, 0.0, *work, *images)
+        keep = 0.0
         for left in reversed(range(iterations)):
-            update.next_direction(d, r, *weights, np.float32(keep), self.space.sums)
-            change, response = self._normal(self.basis.synthesise(direction, work))
-            curvature = self.basis.count * _total(self.space.row_sums) + _total(self.space.sums)
-            if not 1e-30 < curvature < np.inf:
+            curvature = update.search(space.direction, *stacks, keep, *work, space.change)
+            seen = self.seen.operator.respond(space.change, self._turn, space.response)
+            curvature += self.basis.count * seen
+            if not (1e-30 < curvature < np.inf and progress > 0):
                 break
-            step = np.float32(progress / curvature)
-            update.advance(self.image, self.gradient, change, response, step)
-            if left:
-                self.basis.analyse(response, work)
-                update.descend(r, c, d, *weights, step, self.space.sums)
-                previous, progress = progress, _total(self.space.sums)
-                keep = progress / previous
+            step, previous = progress / curvature, progress
+            stage = update.BETWEEN if left else update.LAST
+            progress = update.descend(stage, space.direction, *stacks, step, *work, *images)
+            keep = progress / previous
         self._forget_coefficients()
-
-    def _normal(self, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of ``images`` (shift, 2, y, x), and H'H of it. Row sums get their product."""
-        mean, turned, response = self.space.images
-        update.turn(images, self.phase, _ON, True, mean, turned, self.space.row_sums)
-        self.seen.operator.normal(turned, response)
-        return mean, self.without_phase(response, turned)
 
     def _forget_coefficients(self) -> None:
         self.__dict__.pop("coefficients", None)
-
-
-def _total(sums: np.ndarray) -> np.float64:
-    return np.float64(sums.sum(dtype=np.float64))

@@ -11,6 +11,7 @@ import functools
 import numpy as np
 
 from mri_kfcs.filters.kfcs.fit import Fit
+from mri_kfcs.kernels.pointwise import times, times_conjugate
 
 # The gain is a polynomial of this degree: room for a breath's field against fitting real change.
 _DEGREE = 2
@@ -39,7 +40,7 @@ def fit_gain(fit: Fit, steps: int) -> np.ndarray:
         return np.asarray(down.T @ table @ across)
 
     def correlate(other: np.ndarray) -> np.ndarray:
-        real, imag = (down @ fit.space.without_phase(other, image) @ across.T).astype(float)
+        real, imag = (down @ times_conjugate(other, image) @ across.T).astype(float)
         return np.asarray((real + 1j * imag)[_ALONG_Y, _ALONG_X])
 
     residual, terms = correlate(fit.gradient), np.zeros(len(overlap), complex)
@@ -48,7 +49,7 @@ def fit_gain(fit: Fit, steps: int) -> np.ndarray:
         descent = np.linalg.solve(overlap, residual)
         progress = np.vdot(residual, descent).real
         direction, previous = descent + progress / previous * direction, progress
-        response = correlate(fit.gram(fit.space.with_phase(image, field(direction))))
+        response = correlate(fit.gram(times(image, field(direction))))
         response += _RIDGE * overlap @ direction
         curvature = np.vdot(direction, response).real
         if not 0 < curvature < np.inf:

@@ -15,6 +15,7 @@ from mri_kfcs.filters.kfcs.priors import Priors
 from mri_kfcs.filters.kfcs.recall import Memory, aligned, local_error, recall
 from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.kernels import planes
+from mri_kfcs.kernels.pointwise import times_conjugate
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.options.settings import Settings
 
@@ -104,7 +105,7 @@ class JointFit:
         unrest = np.mean([unrest_of(image, each) for each in neighbours], axis=0)
         phase = stepped_phase(image, unrest, seen.noise_variance**0.5, tuning)
         fit, halved = (
-            Fit(space, seen, phase, space.without_phase(image, phase)),
+            Fit(space, seen, phase, times_conjugate(image, phase)),
             motion.halved(image),
         )
         staying, moving = (

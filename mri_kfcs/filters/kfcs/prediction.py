@@ -11,6 +11,7 @@ from mri_kfcs.filters.kfcs.fit import Fit, Observation, Workspace
 from mri_kfcs.filters.kfcs.gain import fit_gain
 from mri_kfcs.filters.kfcs.phase import stepped_phase
 from mri_kfcs.filters.kfcs.tuning import Tuning
+from mri_kfcs.kernels.pointwise import times, times_conjugate
 
 # Every so many frames ask the samples whether phase moves; the answer changes slowly.
 _ASK_EVERY = 3
@@ -59,7 +60,7 @@ def predict(
 ) -> tuple[Fit, Prediction]:
     """A fit that starts from the state's image, with the motion that goes on and a fitted gain."""
     phase = stepped_phase(state.image, state.unrest, seen.noise_variance**0.5, tuning)
-    before = space.without_phase(state.image, phase)
+    before = times_conjugate(state.image, phase)
     flow = None if state.flow is None else np.float32(tuning.momentum) * state.flow
     fit = Fit(space, seen, phase, motion.moved(before, flow))
     if tuning.gain_steps:
@@ -67,7 +68,7 @@ def predict(
         size = np.sqrt(gain[0] ** 2 + gain[1] ** 2) + _TINY
         gain /= size
         before *= size
-        fit = Fit(space, seen, space.with_phase(phase, gain), fit.image * size)
+        fit = Fit(space, seen, times(phase, gain), fit.image * size)
     return fit, Prediction(
         before, fit.image.copy(), state.learned, flow, fit.coefficients, fit.misfit()
     )
@@ -88,7 +89,7 @@ class PhaseMotion:
         self._frames += learn
         if not (asking or self.share):
             return motion.moved(image, flow)
-        carried = fit.without_phase(motion.moved(fit.space.with_phase(image, fit.phase), flow))
+        carried = fit.without_phase(motion.moved(times(image, fit.phase), flow))
         if not asking and self.share == 1:
             return carried
         staying = motion.moved(image, flow)

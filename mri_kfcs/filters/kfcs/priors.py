@@ -18,11 +18,11 @@ class Priors:
     """Builds priors in buffers of its own, so each is valid until the next one is built."""
 
     def __init__(self, basis: WaveletBasis, tuning: Tuning, process_std: float | None) -> None:
-        self._grid, self._tuning, self._process_std = basis.grid, tuning, process_std
+        self._tuning, self._process_std = tuning, process_std
         shape = basis.count, 2, *basis.grid
         self._prior = Prior(*(planes.zeros(*shape) for _ in range(3)))
         self._size, self._change = planes.zeros(*shape), planes.zeros(*shape)
-        self._rows = planes.zeros(2 * shape[0], shape[-1] + 32)
+        self._rows = planes.zeros(2, shape[-1] + 32)
 
     def energy(
         self, values: np.ndarray, base: np.ndarray | None = None, out: np.ndarray | None = None
@@ -30,8 +30,8 @@ class Priors:
         """The local energy of coefficients, or of their difference from ``base``."""
         out = planes.empty(*values.shape) if out is None else out
         weight, share = np.float32(base is not None), np.float32(self._tuning.neighbour_share)
-        stacks = self._flat(values, values if base is None else base)
-        variance.local_energy(*stacks, weight, share, *self._flat(out), self._rows)
+        base = values if base is None else base
+        variance.local_energy(values, base, weight, share, out, self._rows)
         if not self._tuning.phase_width:
             out[:] = out.mean(axis=1, keepdims=True)
         return out
@@ -75,12 +75,9 @@ class Priors:
     ) -> Prior:
         prior = self._prior
         variance.combine_priors(
-            *self._flat(learned, change, size, fit.coefficients, predicted),
+            *(learned, change, size, fit.coefficients, predicted),
             fit.seen.gains,
             np.array([*weights, fit.seen.noise_variance], np.float32),
-            *self._flat(prior.precision, prior.preconditioner, prior.offset),
+            *(prior.precision, prior.preconditioner, prior.offset),
         )
         return prior
-
-    def _flat(self, *stacks: np.ndarray) -> list[np.ndarray]:
-        return [stack.reshape(-1, *self._grid) for stack in stacks]

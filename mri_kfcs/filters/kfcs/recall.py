@@ -12,6 +12,7 @@ from mri_kfcs.filters.kfcs.fit import Fit
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.blur import blur
+from mri_kfcs.kernels.pointwise import times, times_conjugate
 
 # The frames that are remembered: memory, at 8 bytes a pixel each, against the states that it holds.
 CAPACITY = 96
@@ -104,8 +105,8 @@ def aligned(
         result[1] = predicted[1]
     if moving > 0:
         carried = fit.without_phase(motion.moved(image, flow))
-        turn = _coarse_phase(fit.space.without_phase(fit.image, carried))
-        result += np.float32(moving) * (fit.space.with_phase(carried, turn) - result)
+        turn = _coarse_phase(times_conjugate(fit.image, carried))
+        result += np.float32(moving) * (times(carried, turn) - result)
     return result
 
 
