@@ -56,7 +56,7 @@ class CartesianEncoding(Encoding):
         else:
             rows = np.zeros(shape, np.complex64)
             rows[:, self._points] = values.reshape(self.coils, -1)
-        return self._project(fourier.to_images(rows, axes=(-1,)), planes.empty(2, *self.grid))
+        return self._project(self._from_readouts(rows), planes.empty(2, *self.grid))
 
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
         if self._whole_lines:
@@ -70,6 +70,12 @@ class CartesianEncoding(Encoding):
         if not self._whole_lines:
             return super().respond(change, phase, out)
         return self._apply_to_strips(lines.NORMAL | lines.TURNED, change, phase, out)
+
+    def _to_readouts(self, columns: np.ndarray) -> np.ndarray:
+        return fourier.to_kspace(columns, axes=(-1,))
+
+    def _from_readouts(self, readouts: np.ndarray) -> np.ndarray:
+        return fourier.to_images(readouts, axes=(-1,))
 
     def _pick(self, rows: np.ndarray) -> np.ndarray:
         return (rows if self._whole_lines else rows[:, self._points]).ravel()
@@ -98,7 +104,7 @@ class CartesianEncoding(Encoding):
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
         rows = self._measure(planes.to_planes(x.reshape(self.grid)))
-        return self._pick(fourier.to_kspace(rows, axes=(-1,)))
+        return self._pick(self._to_readouts(rows))
 
     def _rmatvec(self, x: np.ndarray) -> np.ndarray:
         return planes.to_complex(self.back_project(x)).ravel()

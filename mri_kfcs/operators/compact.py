@@ -10,7 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.operators.encoding import CoilMaps
+from mri_kfcs.operators.cartesian import CartesianEncoding
+from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
 
 class CompactCoils:
@@ -26,9 +27,19 @@ class CompactCoils:
         compact = (turn @ columns).transpose(1, 2, 0)
         self.maps = CoilMaps(compact, maps.margin) if dropped else maps
 
-    def values(self, lines: np.ndarray) -> np.ndarray:
-        """(coil, line, kx) -> the flat measurements that go with ``maps``."""
-        if self._turn is None:
-            return lines.ravel()
-        columns = np.ascontiguousarray(fourier.to_images(lines, (-1,)).transpose(2, 0, 1))
-        return fourier.to_kspace((self._turn @ columns).transpose(1, 2, 0), (-1,)).ravel()
+    def encoded(self, kspace: np.ndarray, lines: np.ndarray) -> tuple[Encoding, np.ndarray]:
+        """H and y for the ``lines`` (y,) of (coil, y, x). Their samples are columns, not kx."""
+        columns = fourier.to_images(kspace[:, lines], (-1,))
+        if self._turn is not None:
+            columns = (self._turn @ columns.transpose(2, 0, 1).copy()).transpose(1, 2, 0)
+        return _ByColumn(self.maps, lines), columns.ravel()
+
+
+class _ByColumn(CartesianEncoding):
+    """H without the transform along x, which for whole lines changes no length or angle."""
+
+    def _to_readouts(self, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def _from_readouts(self, readouts: np.ndarray) -> np.ndarray:
+        return readouts

@@ -140,8 +140,7 @@ class Normaliser:
         if frame.mask is not None and frame.kspace.shape == self._maps.view:
             lines = frame.mask.any(axis=1)
             if self._settings.method == "kfcs" and frame.mask[lines].all():
-                operator = CartesianEncoding(self._compact.maps, frame.mask)
-                return operator, self._compact.values(frame.kspace[:, lines])
+                return self._compact.encoded(frame.kspace, lines)
             operator = CartesianEncoding(self._maps, frame.mask)
             return operator, operator.select(frame.kspace)
         raise InputError(
