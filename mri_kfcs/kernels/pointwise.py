@@ -1,4 +1,4 @@
-"""Steps on images that numpy would take in several passes. Images are (2, ...), of any layout."""
+"""Steps on images that numpy would take in several passes. Images are planes (2, y, x)."""
 
 from __future__ import annotations
 
@@ -6,7 +6,10 @@ import numpy as np
 
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.compiler import serial_kernel
-from mri_kfcs.kernels.simd import LANES, address, load_some, splat, store_some
+from mri_kfcs.kernels.simd import LANES, address, lane_sum, load_some, splat, store_some
+
+# So many floats are summed in single precision, and those sums in double.
+_RUN = 256
 
 
 @serial_kernel
@@ -21,6 +24,7 @@ def _multiply(left: np.ndarray, right: np.ndarray, sign: float, out: np.ndarray)
 
 
 def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The complex product, of planes or of strips."""
     return _product(left, right, 1.0)
 
 
@@ -31,4 +35,77 @@ def times_conjugate(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _product(left: np.ndarray, right: np.ndarray, sign: float) -> np.ndarray:
     out = planes.empty(*left.shape)
     _multiply(left.ravel(), right.ravel(), sign, out.ravel())
+    return out
+
+
+@serial_kernel
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    a, b, total = address(left), address(right), 0.0
+    for start in range(0, len(left), _RUN):
+        lanes = splat(0)
+        for i in range(start, min(start + _RUN, len(left)), LANES):
+            lanes += load_some(a, i, len(left) - i) * load_some(b, i, len(left) - i)
+        total += lane_sum(lanes)
+    return total
+
+
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    """Re⟨left, right⟩."""
+    return float(_dot(left.ravel(), right.ravel()))
+
+
+@serial_kernel
+def _compare(left: np.ndarray, right: np.ndarray, opposed: bool, out: np.ndarray) -> None:
+    a, b, c, d = left[0], left[1], right[0], right[1]
+    for i in range(len(out)):
+        against = max(-(a[i] * c[i] + b[i] * d[i]), np.float32(0))
+        real, imag = a[i] - c[i], b[i] - d[i]
+        out[i] = against if opposed else real * real + imag * imag
+
+
+def squared_distance(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(y, x): |left − right|²."""
+    return _compared(left, right, False)
+
+
+def opposition(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(y, x): −Re(left · conj(right)), where that is positive."""
+    return _compared(left, right, True)
+
+
+def _compared(left: np.ndarray, right: np.ndarray, opposed: bool) -> np.ndarray:
+    out = planes.empty(*left.shape[1:])
+    _compare(left.reshape(2, -1), right.reshape(2, -1), opposed, out.ravel())
+    return out
+
+
+@serial_kernel
+def _modulus(image: np.ndarray, out: np.ndarray) -> None:
+    real, imag = image[0], image[1]
+    for i in range(len(out)):
+        out[i] = np.sqrt(real[i] * real[i] + imag[i] * imag[i])
+
+
+def modulus(image: np.ndarray) -> np.ndarray:
+    """(y, x)."""
+    out = planes.empty(*image.shape[1:])
+    _modulus(image.reshape(2, -1), out.ravel())
+    return out
+
+
+@serial_kernel
+def _halve(size: np.ndarray, out: np.ndarray) -> None:
+    ny, nx = size.shape
+    for y in range(len(out)):
+        upper, lower, row = size[2 * y], size[min(2 * y + 1, ny - 1)], out[y]
+        row[-1] = np.float32(0.5) * (upper[-1] + lower[-1])
+        for x in range(nx // 2):
+            pair = (upper[2 * x] + lower[2 * x]) + (upper[2 * x + 1] + lower[2 * x + 1])
+            row[x] = np.float32(0.25) * pair
+
+
+def halve(size: np.ndarray) -> np.ndarray:
+    """(y, x) -> (y / 2, x / 2), by means of four pixels. An odd side repeats its last."""
+    out = planes.empty(*((side + 1) // 2 for side in size.shape))
+    _halve(size, out)
     return out

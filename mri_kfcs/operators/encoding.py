@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from mri_kfcs.kernels import lines, planes, strips
-from mri_kfcs.kernels.pointwise import times, times_conjugate
+from mri_kfcs.kernels.pointwise import dot, times, times_conjugate
 from mri_kfcs.operators.shaped import ShapedOperator
-from mri_kfcs.solvers.base import inner
 
 
 class CoilMaps:
@@ -74,7 +73,7 @@ class Encoding(ShapedOperator):
         image = strips.unpack(times(change, phase), planes.empty(2, *self.grid))
         response = self.normal(image, planes.empty(*image.shape))
         out[:] = times_conjugate(strips.pack(response), phase)
-        return inner(image, response)
+        return dot(image, response)
 
     def gram(self, image: np.ndarray) -> np.ndarray:
         """H'H image, on a flat complex vector."""

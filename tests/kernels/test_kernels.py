@@ -79,6 +79,24 @@ def test_products_of_images(ny, nx):
 
 
 @given(sides, sides)
+def test_comparisons_of_images(ny, nx):
+    a, b = noise(7, 2, ny, nx)
+    given = planes.to_planes(a), planes.to_planes(b)
+    assert pointwise.dot(*given) == pytest.approx(np.vdot(a, b).real, abs=1e-3)
+    assert distance(pointwise.squared_distance(*given), abs(a - b) ** 2) < 1e-5
+    against = np.maximum(-(a * b.conj()).real, 0)
+    np.testing.assert_allclose(pointwise.opposition(*given), against, atol=1e-5)
+
+
+@given(sides, sides)
+def test_halving_takes_means_of_four_magnitudes(ny, nx):
+    image = noise(8, ny, nx)
+    even = np.pad(abs(image), ((0, ny % 2), (0, nx % 2)), "edge")
+    wanted = even.reshape(len(even) // 2, 2, -1, 2).mean(axis=(1, 3))
+    assert distance(motion.halved(planes.to_planes(image)), wanted[None]) < 1e-5
+
+
+@given(sides, sides)
 def test_strips_hold_16_columns_each(ny, nx):
     image = real(8, 2, ny, nx)
     packed = strips.pack(image)

@@ -18,11 +18,10 @@ from mri_kfcs.filters.kfcs.residual import ResidualCS
 from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import Uncertainty
 from mri_kfcs.kernels import planes
-from mri_kfcs.kernels.pointwise import times_conjugate
+from mri_kfcs.kernels.pointwise import dot, times_conjugate
 from mri_kfcs.kernels.variance import relearn
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.solvers.base import inner
 
 # Share of the unrest that is kept each frame.
 _UNREST_MEMORY = np.float32(0.8)
@@ -244,4 +243,4 @@ def _evidence(
 
 
 def _energy(image: np.ndarray) -> float:
-    return inner(image, image)
+    return dot(image, image)

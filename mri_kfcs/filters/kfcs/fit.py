@@ -10,7 +10,7 @@ import numpy as np
 
 from mri_kfcs.filters.base import Measurement
 from mri_kfcs.kernels import planes, strips, update
-from mri_kfcs.kernels.pointwise import times, times_conjugate
+from mri_kfcs.kernels.pointwise import dot, times, times_conjugate
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.solvers.base import inner
 
@@ -101,7 +101,7 @@ class Fit:
     def misfit(self) -> float:
         """‖y − H z‖², from what is at hand."""
         return max(
-            self.seen.energy - inner(self.image, self._target) - inner(self.image, self.gradient),
+            self.seen.energy - dot(self.image, self._target) - dot(self.image, self.gradient),
             0.0,
         )
 
@@ -128,7 +128,7 @@ class Fit:
     def line_search(self, start: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
         """a and b, for which start + (a / b) · direction fits the samples best."""
         response = self.gram(direction)
-        return inner(direction, self._target) - inner(start, response), inner(direction, response)
+        return dot(direction, self._target) - dot(start, response), dot(direction, response)
 
     def update(self, prior: Prior, iterations: int) -> None:
         """Add the mean of Φ_k w_k to z, for the w that minimise

@@ -7,6 +7,7 @@ import numpy as np
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.kernels.flow import flow_terms, solve_flow
+from mri_kfcs.kernels.pointwise import dot, halve, modulus
 from mri_kfcs.kernels.warp import warp
 
 # Half-size pixels over which the flow is taken to be constant: steadiness against detail.
@@ -20,11 +21,7 @@ _FASTEST = 10.0  # half-size pixels a frame
 
 def halved(image: np.ndarray) -> np.ndarray:
     """Planes (2, y, x) -> the magnitude (1, y / 2, x / 2), by means of four pixels."""
-    size = np.sqrt(image[0] ** 2 + image[1] ** 2)
-    if size.shape[0] % 2 or size.shape[1] % 2:
-        size = np.pad(size, [(0, side % 2) for side in size.shape], "edge")
-    rows = size[::2] + size[1::2]
-    return (np.float32(0.25) * (rows[:, ::2] + rows[:, 1::2]))[None]
+    return halve(modulus(image))[None]
 
 
 def estimate_flow(
@@ -34,7 +31,7 @@ def estimate_flow(
 
     Each of the ``scales`` is one step; a larger one sees further and less sharply.
     """
-    level = float(np.mean(after**2)) + 1e-12
+    level = dot(after, after) / after.size + 1e-12
     terms, solved = planes.empty(5, *after.shape[1:]), planes.empty(2, *after.shape[1:])
     flow = planes.zeros(*solved.shape) if flow is None else flow
     for scale in scales:

@@ -8,6 +8,7 @@ from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.kernels.phase import double_angle, halve_angle
+from mri_kfcs.kernels.pointwise import opposition
 
 # Pixels fainter than this, on the normalised scale, have no phase of their own.
 _FAINT = np.float32(1e-9)
@@ -46,4 +47,4 @@ def stepped_phase(
 
 def unrest_of(image: np.ndarray, before: np.ndarray) -> np.ndarray:
     """(y, x): the power, about each pixel, of what has turned round between two images."""
-    return blur(np.maximum(-(image[0] * before[0] + image[1] * before[1]), 0), _UNREST_WIDTH)
+    return blur(opposition(image, before), _UNREST_WIDTH)

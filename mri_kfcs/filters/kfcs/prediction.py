@@ -11,7 +11,7 @@ from mri_kfcs.filters.kfcs.fit import Fit, Observation, Workspace
 from mri_kfcs.filters.kfcs.gain import fit_gain
 from mri_kfcs.filters.kfcs.phase import stepped_phase
 from mri_kfcs.filters.kfcs.tuning import Tuning
-from mri_kfcs.kernels.pointwise import times, times_conjugate
+from mri_kfcs.kernels.pointwise import modulus, times, times_conjugate
 
 # Every so many frames ask the samples whether phase moves; the answer changes slowly.
 _ASK_EVERY = 3
@@ -65,7 +65,7 @@ def predict(
     fit = Fit(space, seen, phase, motion.moved(before, flow))
     if tuning.gain_steps:
         gain = fit_gain(fit, tuning.gain_steps)
-        size = np.sqrt(gain[0] ** 2 + gain[1] ** 2) + _TINY
+        size = modulus(gain) + _TINY
         gain /= size
         before *= size
         fit = Fit(space, seen, times(phase, gain), fit.image * size)

@@ -12,7 +12,7 @@ from mri_kfcs.filters.kfcs.fit import Fit
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.blur import blur
-from mri_kfcs.kernels.pointwise import times, times_conjugate
+from mri_kfcs.kernels.pointwise import modulus, squared_distance, times, times_conjugate
 
 # The frames that are remembered: memory, at 8 bytes a pixel each, against the states that it holds.
 CAPACITY = 96
@@ -101,7 +101,7 @@ def aligned(
     flow = motion.estimate_flow(motion.halved(image), halved, None, (2.0, 1.0))
     result = planes.zeros(*image.shape)
     if moving < 1:
-        result[0] = motion.moved(np.sqrt(image[:1] ** 2 + image[1:] ** 2), flow)
+        result[0] = motion.moved(modulus(image)[None], flow)
         result[1] = predicted[1]
     if moving > 0:
         carried = fit.without_phase(motion.moved(image, flow))
@@ -120,8 +120,7 @@ def _coarse_phase(image: np.ndarray) -> np.ndarray:
 
 def local_error(image: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """(y, x): the squared difference about each pixel."""
-    difference = image - wanted
-    return blur(difference[0] ** 2 + difference[1] ** 2, _AGREEMENT_WIDTH)
+    return blur(squared_distance(image, wanted), _AGREEMENT_WIDTH)
 
 
 def _sketch(halved: np.ndarray) -> np.ndarray:
