@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 
 import numpy as np
@@ -11,7 +12,7 @@ def empty(*shape: int) -> np.ndarray:
     """Planes that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
     memory = np.empty(size + 16, np.float32)
-    start = -memory.ctypes.data % 64 // 4
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % 64 // 4
     return memory[start : start + size].reshape(shape)
 
 

@@ -41,13 +41,12 @@ class State:
 
 @dataclass(eq=False)
 class Prediction:
-    """``before`` is the last image and ``image`` this one, both less the fit's phase.
+    """``before`` is the last image and ``coefficients`` are this one's, less the fit's phase.
 
     ``recalled`` is the share of earlier frames in it.
     """
 
     before: np.ndarray
-    image: np.ndarray
     learned: np.ndarray
     flow: np.ndarray | None
     coefficients: np.ndarray
@@ -69,9 +68,7 @@ def predict(
         gain /= size
         before *= size
         fit = Fit(space, seen, times(phase, gain), fit.image * size)
-    return fit, Prediction(
-        before, fit.image.copy(), state.learned, flow, fit.coefficients, fit.misfit()
-    )
+    return fit, Prediction(before, state.learned, flow, fit.coefficients, fit.misfit())
 
 
 class PhaseMotion:
