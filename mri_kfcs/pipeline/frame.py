@@ -138,7 +138,7 @@ class Normaliser:
         ):
             return NonCartesianEncoding(self._maps, frame.trajectory), frame.kspace.ravel()
         if frame.mask is not None and frame.kspace.shape == self._maps.view:
-            lines = frame.mask.any(axis=1)
+            lines = np.asarray(frame.mask.any(axis=1))
             if self._settings.method == "kfcs" and frame.mask[lines].all():
                 return self._compact.encoded(frame.kspace, lines)
             operator = CartesianEncoding(self._maps, frame.mask)
