@@ -11,7 +11,7 @@ from mri_kfcs.calibration.centre import centre_of, covers_centre
 from mri_kfcs.calibration.inversion import Inverse, invert
 from mri_kfcs.data import Frame
 from mri_kfcs.fourier import centre_window
-from mri_kfcs.kernels.compiler import thread_count
+from mri_kfcs.kernels.threads import thread_count
 from mri_kfcs.operators.folding import sets_of
 
 # The tallest body that is modelled, in views. Beyond two, three tissues would share a pixel.

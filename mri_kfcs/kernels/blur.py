@@ -6,11 +6,11 @@ import functools
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from mri_kfcs.kernels import planes
-from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.compiler import routine
 from mri_kfcs.kernels.simd import LANES, address, load, load_some, splat, store, store_some
+from mri_kfcs.kernels.threads import kernel
 
 
 @functools.cache
@@ -40,11 +40,12 @@ def _blur_plane(source: Any, out: Any, ny: int, nx: int, taps: Any, radius: int,
 
 
 @kernel
-def _blur(source: np.ndarray, out: np.ndarray, taps: np.ndarray, rows: np.ndarray) -> None:
-    count, ny, nx = source.shape
-    for plane in prange(count):
-        given, made, row = address(source[plane]), address(out[plane]), address(rows[plane])
-        _blur_plane(given, made, ny, nx, address(taps), len(taps) // 2, row)
+def _blur(
+    plane: int, source: np.ndarray, out: np.ndarray, taps: np.ndarray, rows: np.ndarray
+) -> None:
+    _, ny, nx = source.shape
+    given, made, row = address(source[plane]), address(out[plane]), address(rows[plane])
+    _blur_plane(given, made, ny, nx, address(taps), len(taps) // 2, row)
 
 
 def blur(source: np.ndarray, sigma: float) -> np.ndarray:
@@ -52,5 +53,6 @@ def blur(source: np.ndarray, sigma: float) -> np.ndarray:
     ny, nx = source.shape[-2:]
     stack = np.ascontiguousarray(source, np.float32).reshape(-1, ny, nx)
     taps, out = gaussian_taps(sigma), planes.empty(*stack.shape)
-    _blur(stack, out, taps, planes.zeros(len(stack), ((nx + len(taps)) // LANES + 3) * LANES))
+    rows = planes.empty(len(stack), ((nx + len(taps)) // LANES + 3) * LANES)
+    _blur(len(stack), stack, out, taps, rows)
     return out.reshape(source.shape)

@@ -12,10 +12,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from mri_kfcs.kernels import fft
-from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.compiler import routine
 from mri_kfcs.kernels.fine_grid import TAPS
 from mri_kfcs.kernels.simd import (
     LANES,
@@ -31,6 +30,7 @@ from mri_kfcs.kernels.simd import (
     store_some,
     swap,
 )
+from mri_kfcs.kernels.threads import kernel
 
 _ROWS, _COLUMNS, _COLUMNS_BACK, _ROWS_BACK = range(4)
 FORWARD, ADJOINT, NORMAL = (_ROWS, _COLUMNS), (_COLUMNS_BACK, _ROWS_BACK), (_ROWS, _ROWS_BACK)
@@ -174,38 +174,43 @@ def _columns_back(
 
 
 @kernel
-def apply_gridding(
-    first_step: int, last_step: int, source: np.ndarray, out: np.ndarray, add: bool,
-    maps: np.ndarray, values: np.ndarray, radices_down: np.ndarray, twiddles_down: np.ndarray,
+def _step(
+    thread: int, step: int, source: np.ndarray, out: np.ndarray, add: bool, maps: np.ndarray,
+    values: np.ndarray, radices_down: np.ndarray, twiddles_down: np.ndarray,
     radices_across: np.ndarray, twiddles_across: np.ndarray, starts: np.ndarray, rows: np.ndarray,
     weights: np.ndarray, middle: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
-    """For one group of coils: from ``source`` to ``values``, from those to ``out``, or both.
+    threads = len(scratch)
+    cells, spare = address(scratch[thread, 0]), address(scratch[thread, 1])
+    by_rows = step in (_ROWS, _ROWS_BACK)
+    count = len(middle) if by_rows else len(twiddles_across)
+    before = thread * count
+    start, stop = before // threads, (before + count) // threads
+    if by_rows:
+        image = source if step == _ROWS else out
+        _rows(
+            step == _ROWS_BACK, start, stop, image, add, maps, radices_across,
+            twiddles_across, middle, cells, spare,
+        )  # fmt: skip
+    elif step == _COLUMNS:
+        _columns(
+            start, stop, middle, radices_down, twiddles_down, starts, address(rows),
+            address(weights), address(values), cells, spare,
+        )  # fmt: skip
+    else:
+        _columns_back(
+            start, stop, middle, radices_down, twiddles_down, starts, address(rows),
+            address(weights), address(values), cells, spare,
+        )  # fmt: skip
+
+
+def apply_gridding(
+    steps: tuple[int, int], source: np.ndarray, out: np.ndarray, add: bool, *arrays: np.ndarray
+) -> None:
+    """For one group of coils: from ``source`` to its samples, from those to ``out``, or both.
 
     The steps are FORWARD, ADJOINT or NORMAL. Images are (2, y, x), and ``add`` keeps what ``out``
-    holds. ``values`` is (sample, 16), in sorted order.
+    holds. ``arrays`` are the rest of :func:`_step`'s, with ``values`` (sample, 16) in sorted order.
     """
-    threads = len(scratch)
-    for step in range(first_step, last_step + 1):
-        for thread in prange(threads):
-            cells, spare = address(scratch[thread, 0]), address(scratch[thread, 1])
-            by_rows = step in (_ROWS, _ROWS_BACK)
-            count = len(middle) if by_rows else len(twiddles_across)
-            before = np.int64(thread) * count
-            start, stop = before // threads, (before + count) // threads
-            if by_rows:
-                image = source if step == _ROWS else out
-                _rows(
-                    step == _ROWS_BACK, start, stop, image, add, maps, radices_across,
-                    twiddles_across, middle, cells, spare,
-                )  # fmt: skip
-            elif step == _COLUMNS:
-                _columns(
-                    start, stop, middle, radices_down, twiddles_down, starts, address(rows),
-                    address(weights), address(values), cells, spare,
-                )  # fmt: skip
-            else:
-                _columns_back(
-                    start, stop, middle, radices_down, twiddles_down, starts, address(rows),
-                    address(weights), address(values), cells, spare,
-                )  # fmt: skip
+    for step in range(steps[0], steps[1] + 1):
+        _step(len(arrays[-1]), step, source, out, add, *arrays)

@@ -9,14 +9,14 @@ frequency.
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 
 from mri_kfcs.kernels import butterflies, planes
 from mri_kfcs.kernels.butterflies import ROW
-from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.compiler import routine
 from mri_kfcs.kernels.simd import (
     LANES,
     address,
@@ -29,6 +29,7 @@ from mri_kfcs.kernels.simd import (
     store,
     stream,
 )
+from mri_kfcs.kernels.threads import kernel
 
 FORWARD, ADJOINT, NORMAL, TURNED = 1, 2, 3, 4
 # So many butterflies' results are in registers at a time; the code below is written out for them.
@@ -212,23 +213,26 @@ def scratch_for(rows: int, threads: int) -> np.ndarray:
 
 
 @kernel
+def _apply(
+    thread: int, mode: int, source: np.ndarray, phase: np.ndarray, out: np.ndarray,
+    maps: np.ndarray, margin: int, plan: LinePlan, scratch: np.ndarray, energies: np.ndarray,
+) -> None:  # fmt: skip
+    threads, first = len(scratch), thread * len(maps)
+    for strip in range(first // threads, (first + len(maps)) // threads):
+        energies[strip] = _apply_strip(
+            mode, source, phase, out, maps, strip, margin, plan, scratch[thread]
+        )
+    flush()
+
+
 def apply_lines(
     mode: int, source: np.ndarray, phase: np.ndarray, out: np.ndarray, maps: np.ndarray,
-    margin: int, weights: np.ndarray, ends: np.ndarray, ranks: np.ndarray, places: np.ndarray,
-    scratch: np.ndarray,
+    margin: int, plan: LinePlan, scratch: np.ndarray,
 ) -> float:  # fmt: skip
     """Between an image and its lines (coil x line, x), or there and back, all as strips.
 
-    Gives the lines' energy. With ``NORMAL | TURNED`` the maps are times ``phase``. The image's
-    first and last ``margin`` rows lie outside the view, and fold into it.
+    Gives the lines' energy. With ``NORMAL | TURNED`` the maps are times ``phase``.
     """
-    threads, strips = len(scratch), len(maps)
-    energies = np.empty(strips)
-    for thread in prange(threads):
-        plan, first = LinePlan(weights, ends, ranks, places), np.int64(thread) * strips
-        for strip in range(first // threads, (first + strips) // threads):
-            energies[strip] = _apply_strip(
-                mode, source, phase, out, maps, strip, margin, plan, scratch[thread]
-            )
-        flush()
-    return float(energies.sum())
+    energies = np.empty(len(maps))
+    _apply(len(scratch), mode, source, phase, out, maps, margin, plan, scratch, energies)
+    return math.fsum(energies.tolist())

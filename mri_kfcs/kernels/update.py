@@ -10,11 +10,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import prange
 
-from mri_kfcs.kernels.compiler import kernel, routine
+from mri_kfcs.kernels.compiler import routine
 from mri_kfcs.kernels.simd import LANES, address, lane_sum, load_some, splat, store_some
 from mri_kfcs.kernels.strips import pack_plane, unpack_plane
+from mri_kfcs.kernels.threads import kernel_by_part
 from mri_kfcs.kernels.wavelet import analyse_plane, synthesise_plane
 
 START, BETWEEN, LAST = range(3)
@@ -54,8 +54,9 @@ def _descend(r: Any, c: Any, d: Any, m: Any, p: Any, step: float, first: bool, s
     return lane_sum(total)
 
 
-@kernel
+@kernel_by_part
 def search(
+    part: int,
     direction: np.ndarray, residual: np.ndarray, preconditioner: np.ndarray, precision: np.ndarray,
     keep: float, basis: Any, work: np.ndarray, change: np.ndarray,
 ) -> float:  # fmt: skip
@@ -65,24 +66,22 @@ def search(
     """
     levels, shifts, bank, scratch = basis
     count, _, ny, nx = direction.shape
-    sums = np.zeros(2)
-    for part in prange(2):
-        mean, other, total = address(work[0, part]), address(work[1, part]), 0.0
-        for k in range(count):
-            d, r = address(direction[k, part]), address(residual[k, part])
-            m, p = address(preconditioner[k, part]), address(precision[k, part])
-            total += _redirect(d, r, m, p, keep, ny * nx)
-            made, room = other if k else mean, address(scratch[part])
-            synthesise_plane(d, made, ny, nx, levels, address(shifts[k]), bank, room)
-            if k:
-                _mix(k / (k + 1), mean, 1 / (k + 1), other, ny * nx)
-        pack_plane(mean, ny, nx, address(change[part]))
-        sums[part] = total
-    return float(sums[0] + sums[1])
+    mean, other, total = address(work[0, part]), address(work[1, part]), 0.0
+    for k in range(count):
+        d, r = address(direction[k, part]), address(residual[k, part])
+        m, p = address(preconditioner[k, part]), address(precision[k, part])
+        total += _redirect(d, r, m, p, keep, ny * nx)
+        made, room = other if k else mean, address(scratch[part])
+        synthesise_plane(d, made, ny, nx, levels, address(shifts[k]), bank, room)
+        if k:
+            _mix(k / (k + 1), mean, 1 / (k + 1), other, ny * nx)
+    pack_plane(mean, ny, nx, address(change[part]))
+    return total
 
 
-@kernel
+@kernel_by_part
 def descend(
+    part: int,
     stage: int, direction: np.ndarray, residual: np.ndarray, preconditioner: np.ndarray,
     precision: np.ndarray, step: float, basis: Any, work: np.ndarray, response: np.ndarray,
     image: np.ndarray, gradient: np.ndarray,
@@ -95,18 +94,15 @@ def descend(
     """
     levels, shifts, bank, scratch = basis
     count, _, ny, nx = direction.shape
-    sums = np.zeros(2)
-    for part in prange(2):
-        seen, c, total = address(gradient[part]), address(work[2, part]), 0.0
-        if stage != START:
-            seen = address(work[1, part])
-            _mix(1.0, address(image[part]), step, address(work[0, part]), ny * nx)
-            unpack_plane(address(response[part]), ny, nx, seen)
-            _mix(1.0, address(gradient[part]), -step, seen, ny * nx)
-        for k in range(0 if stage == LAST else count):
-            d, r = address(direction[k, part]), address(residual[k, part])
-            m, p = address(preconditioner[k, part]), address(precision[k, part])
-            analyse_plane(seen, c, ny, nx, levels, address(shifts[k]), bank, address(scratch[part]))
-            total += _descend(r, c, d, m, p, step, stage == START, ny * nx)
-        sums[part] = total
-    return float(sums[0] + sums[1])
+    seen, c, total = address(gradient[part]), address(work[2, part]), 0.0
+    if stage != START:
+        seen = address(work[1, part])
+        _mix(1.0, address(image[part]), step, address(work[0, part]), ny * nx)
+        unpack_plane(address(response[part]), ny, nx, seen)
+        _mix(1.0, address(gradient[part]), -step, seen, ny * nx)
+    for k in range(0 if stage == LAST else count):
+        d, r = address(direction[k, part]), address(residual[k, part])
+        m, p = address(preconditioner[k, part]), address(precision[k, part])
+        analyse_plane(seen, c, ny, nx, levels, address(shifts[k]), bank, address(scratch[part]))
+        total += _descend(r, c, d, m, p, step, stage == START, ny * nx)
+    return total

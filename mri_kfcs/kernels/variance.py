@@ -6,9 +6,10 @@ As in the update, the real and the imaginary parts each stay with one thread.
 from __future__ import annotations
 
 import numpy as np
-from numba import prange
 
-from mri_kfcs.kernels.compiler import kernel, routine, serial_kernel
+from mri_kfcs.kernels.compiler import routine, serial_kernel
+from mri_kfcs.kernels.simd import address
+from mri_kfcs.kernels.threads import kernel_by_part
 
 
 @routine
@@ -38,8 +39,9 @@ def _energy_plane(
             out[y, x] = side * (row[x] + row[x + 2]) + middle * row[x + 1]
 
 
-@kernel
+@kernel_by_part
 def local_energy(
+    part: int,
     values: np.ndarray,
     base: np.ndarray,
     weight: np.float32,
@@ -51,9 +53,8 @@ def local_energy(
 
     The 2 puts a real or imaginary part's variance on the scale of a complex one's.
     """
-    for part in prange(2):
-        for k in range(len(values)):
-            _energy_plane(values[k, part], base[k, part], weight, side, out[k, part], rows[part])
+    for k in range(len(values)):
+        _energy_plane(values[k, part], base[k, part], weight, side, out[k, part], rows[part])
 
 
 @serial_kernel
@@ -64,8 +65,9 @@ def relearn(learned: np.ndarray, memory: np.float32, least: np.float32, change: 
         change[i] = value if value > least else np.float32(0)
 
 
-@kernel
+@kernel_by_part
 def combine_priors(
+    part: int,
     learned: np.ndarray,
     change: np.ndarray,
     size: np.ndarray,
@@ -83,23 +85,18 @@ def combine_priors(
     c·size + σ². Gives σ² over the product's variance, the preconditioner that suits it, and how far
     the current coefficients lie from the product's mean.
     """
-    for index in prange(2 * len(learned)):
-        plane = np.int64(index) % len(learned), np.int64(index) // len(learned)
+    for k in range(len(learned)):
         a, b, floor, c, noise = weights[0], weights[1], weights[2], weights[3], weights[4]
-        q, e, s, g = (
-            learned[plane].ravel(),
-            change[plane].ravel(),
-            size[plane].ravel(),
-            gains.ravel(),
-        )
-        z, m = current[plane].ravel(), predicted[plane].ravel()
-        p, w, o = precision[plane].ravel(), preconditioner[plane].ravel(), offset[plane].ravel()
-        for i in range(len(q)):
+        q, e, s = address(learned[k, part]), address(change[k, part]), address(size[k, part])
+        z, m, g = address(current[k, part]), address(predicted[k, part]), address(gains)
+        p, w = address(precision[k, part]), address(preconditioner[k, part])
+        o = address(offset[k, part])
+        for i in range(gains.size):
             temporal, spatial = a * q[i] + b * e[i] + floor, c * s[i] + noise
             trust = spatial / (spatial + temporal)
             w[i] = temporal * trust
             o[i] = z[i] - trust * m[i]
-        for i in range(len(q)):
+        for i in range(gains.size):
             # Jacobi's would be the power −1; −3/4 lets the large variances converge first.
             root = np.sqrt(w[i] * g[i] + noise)
             p[i] = noise / w[i]

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from mri_kfcs.kernels import planes
-from mri_kfcs.kernels.compiler import kernel, routine, thread_count
+from mri_kfcs.kernels.compiler import routine
 from mri_kfcs.kernels.simd import (
     LANES,
     address,
@@ -23,6 +22,7 @@ from mri_kfcs.kernels.simd import (
     weave_first,
     weave_second,
 )
+from mri_kfcs.kernels.threads import kernel, thread_count
 
 # Motion is shortened by this many pixels, which spares still tissue most work. All here is
 # continuous in the flow: a step would let rounding errors grow from frame to frame.
@@ -119,11 +119,12 @@ def _warp_row(
 
 
 @kernel
-def _warp(source: np.ndarray, flow: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
-    for thread in prange(len(rows)):
-        first = np.int64(thread) * out.shape[1]
-        for y in range(first // len(rows), (first + out.shape[1]) // len(rows)):
-            _warp_row(source, flow, y, rows[thread], out)
+def _warp(
+    thread: int, source: np.ndarray, flow: np.ndarray, rows: np.ndarray, out: np.ndarray
+) -> None:
+    first = thread * out.shape[1]
+    for y in range(first // len(rows), (first + out.shape[1]) // len(rows)):
+        _warp_row(source, flow, y, rows[thread], out)
 
 
 def warp(source: np.ndarray, flow: np.ndarray) -> np.ndarray:
@@ -135,5 +136,5 @@ def warp(source: np.ndarray, flow: np.ndarray) -> np.ndarray:
     out = planes.empty(*source.shape)
     # Each thread's two rows of shifts, a vector of weights for every tap, and a row with edges.
     rows = planes.empty(thread_count(), 3 + LANES, (source.shape[2] // LANES + 4) * LANES)
-    _warp(source, flow, rows, out)
+    _warp(len(rows), source, flow, rows, out)
     return out

@@ -10,11 +10,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import prange
 
 from mri_kfcs.kernels import simd
-from mri_kfcs.kernels.compiler import inlined, kernel, routine
+from mri_kfcs.kernels.compiler import inlined, routine
 from mri_kfcs.kernels.simd import LANES, address, advance, load, load_some, splat, store, store_some
+from mri_kfcs.kernels.threads import kernel_by_part
 
 # Filters of this length, which is the default wavelet's, get loops of their own.
 _UNROLLED = 4
@@ -194,18 +194,18 @@ def synthesise_plane(
         _synthesise(bands, out, ny, nx, levels, shift, address(bank), bank.shape[1], scratch)
 
 
-@kernel
+@kernel_by_part
 def transform(
+    part: int,
     source: np.ndarray, out: np.ndarray, inverse: bool, levels: int, shifts: np.ndarray,
     bank: np.ndarray, scratch: np.ndarray,
 ) -> None:  # fmt: skip
     """Transform into ``out`` (shift, 2, y, x). A ``source`` of one shift serves all."""
     count, _, ny, nx = out.shape
-    for part in prange(2):
-        for k in range(count):
-            given, made = address(source[k % len(source), part]), address(out[k, part])
-            shift, room = address(shifts[k]), address(scratch[part])
-            if inverse:
-                synthesise_plane(given, made, ny, nx, levels, shift, bank, room)
-            else:
-                analyse_plane(given, made, ny, nx, levels, shift, bank, room)
+    for k in range(count):
+        given, made = address(source[k % len(source), part]), address(out[k, part])
+        shift, room = address(shifts[k]), address(scratch[part])
+        if inverse:
+            synthesise_plane(given, made, ny, nx, levels, shift, bank, room)
+        else:
+            analyse_plane(given, made, ny, nx, levels, shift, bank, room)

@@ -10,7 +10,7 @@ from scipy import fft
 from mri_kfcs import fourier
 from mri_kfcs.errors import InputError
 from mri_kfcs.kernels import lines, planes, strips
-from mri_kfcs.kernels.compiler import thread_count
+from mri_kfcs.kernels.threads import thread_count
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
 
@@ -89,9 +89,11 @@ class CartesianEncoding(Encoding):
         self._apply_to_strips(mode, given, given, made)
         return strips.unpack(made, out)
 
-    def _apply_to_strips(self, mode: int, *images: np.ndarray) -> float:
+    def _apply_to_strips(
+        self, mode: int, source: np.ndarray, phase: np.ndarray, out: np.ndarray
+    ) -> float:
         maps = self.maps.blocks, self.maps.margin
-        return float(lines.apply_lines(mode, *images, *maps, *self._plan, self._scratch))
+        return lines.apply_lines(mode, source, phase, out, *maps, self._plan, self._scratch)
 
     def _measure(self, image: np.ndarray) -> np.ndarray:
         """Planes -> (coil, line, x), transformed along y only."""

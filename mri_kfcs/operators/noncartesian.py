@@ -10,8 +10,8 @@ import numpy as np
 
 from mri_kfcs.errors import InputError
 from mri_kfcs.kernels import fine_grid, gridding, planes
-from mri_kfcs.kernels.compiler import thread_count
 from mri_kfcs.kernels.simd import LANES
+from mri_kfcs.kernels.threads import thread_count
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
 
@@ -105,7 +105,7 @@ class NonCartesianEncoding(Encoding):
     ) -> None:
         values, *buffers = space.buffers(len(self.points))
         coils, plan = space.maps[group], (*space.transforms, *self._samples[1:])
-        gridding.apply_gridding(*steps, image, out, group > 0, coils, values, *plan, *buffers)
+        gridding.apply_gridding(steps, image, out, group > 0, coils, values, *plan, *buffers)
 
     def _measure(self, maps: CoilMaps, image: np.ndarray) -> np.ndarray:
         """Planes -> (coil, sample)."""

@@ -1,0 +1,118 @@
+"""Kernels whose tasks run on all cores that are free, and the threads that help with them.
+
+Numba's own pools make every launch wait for every thread. A frame has over a hundred launches, so
+one thread that is asleep, or shares its core, makes it several times as slow as one thread alone.
+Here the caller runs whatever no helper has begun.
+"""
+
+from __future__ import annotations
+
+import atexit
+import functools
+import os
+import threading
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from mri_kfcs.kernels import offers
+from mri_kfcs.kernels.compiler import serial_kernel
+
+# More would find no work in a frame.
+_MOST_THREADS = 32
+
+
+class _Helpers:
+    """Threads that are started when first needed, and sleep when no kernel has come for a while."""
+
+    def __init__(self) -> None:
+        self._desks = np.zeros((_MOST_THREADS - 1, offers.DESK), np.int64)
+        self._calls = [threading.Event() for _ in self._desks]
+        self._threads: dict[int, threading.Thread] = {}
+        self._starting, self._closed = threading.Lock(), False
+
+    def desks(self, count: int) -> np.ndarray:
+        """Those of the first so many, who are called if they sleep."""
+        for index in range(count):
+            if not self._calls[index].is_set():
+                self._call(index)
+        return self._desks[:count]
+
+    def close(self) -> None:
+        """No helper may be left in compiled code when Python unloads that."""
+        with self._starting:
+            self._closed = True
+        for index, thread in self._threads.items():
+            self._calls[index].set()
+            thread.join()
+
+    def _call(self, index: int) -> None:
+        with self._starting:
+            if index not in self._threads and not self._closed:
+                offers.attend.compile((numba.int64[::1], numba.int64))
+                thread = threading.Thread(
+                    None, self._help, "mri-kfcs kernels", (index,), daemon=True
+                )
+                thread.start()
+                self._threads[index] = thread
+        self._calls[index].set()
+
+    def _help(self, index: int) -> None:
+        while not self._closed and self._calls[index].wait():
+            offers.attend(self._desks[index], index + 1)
+            self._calls[index].clear()
+
+
+_helpers = _Helpers()
+
+
+def _after_fork() -> None:
+    global _helpers
+    _helpers = _Helpers()  # The parent's threads were left behind.
+
+
+atexit.register(lambda: _helpers.close())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def thread_count() -> int:
+    return min(int(numba.get_num_threads()), _MOST_THREADS)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., float]:
+    """An entry point, cached on disk, from ``function(task, ...)``, which allocates nothing.
+
+    It is called with the number of tasks in place of the first, and gives their results' sum.
+    """
+    # Numba's cache knows a function by its file, line and name, so the entry borrows them.
+    own = function.__code__
+    code = _entry.__code__.replace(
+        co_filename=own.co_filename,
+        co_firstlineno=own.co_firstlineno,
+        co_qualname=own.co_qualname + "_entry",
+    )
+    names = {"__name__": function.__module__, "_share": offers.sharing(function)}
+    compiled = serial_kernel(types.FunctionType(code, names))
+
+    @functools.wraps(function)
+    def launch(tasks: int, *arguments: Any) -> float:
+        return float(compiled(_helpers.desks(min(tasks, thread_count()) - 1), tasks, *arguments))
+
+    return launch
+
+
+def kernel_by_part(function: Callable[..., Any]) -> Callable[..., float]:
+    """From ``function(part, ...)``: one task for the real parts, and one for the imaginary ones."""
+    return functools.partial(kernel(function), 2)
+
+
+# Each kernel's entry has its own; this one only stands for the name.
+_share: Any = None
+
+
+def _entry(desks: np.ndarray, tasks: int, *arguments: Any) -> Any:
+    return _share(desks, tasks, arguments)

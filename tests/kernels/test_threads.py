@@ -1,0 +1,95 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from mri_kfcs.kernels import offers, threads
+from mri_kfcs.kernels.blur import blur
+from tests.support import noise
+
+VALUES = np.ascontiguousarray(noise(0, 5, 9, 21).real)
+
+
+@threads.kernel
+def count(task, runs, terms):
+    runs[task] += 1
+    return terms[task]
+
+
+def launch(tasks):
+    """Terms whose sum depends on their order."""
+    runs, terms, wanted = np.zeros(tasks, int), (-1e7) ** (np.arange(tasks) % 4) / 3, 0.0
+    for term in terms:
+        wanted += term
+    assert count(tasks, runs, terms) == wanted
+    assert (runs == 1).all()
+
+
+@pytest.fixture
+def helpers(monkeypatch):
+    """Four threads, however many cores there are."""
+    own = threads._Helpers()
+    monkeypatch.setattr(threads, "_helpers", own)
+    monkeypatch.setattr(threads, "thread_count", lambda: 4)
+    yield own
+    own.close()
+
+
+def test_every_task_runs_once_while_several_threads_launch(helpers):
+    with ThreadPoolExecutor(3) as pool:
+        list(pool.map(launch, [1, 2, 3, 4, 7, 70] * 500))
+    assert not helpers._desks[:, 0].any()
+
+
+def test_a_helper_runs_what_is_offered(helpers):
+    for _ in range(200_000):
+        launch(2)
+        if helpers._desks[0, 1]:
+            break
+    assert helpers._desks[0, 1:2].view(float) == -1e7 / 3
+
+
+def test_the_caller_runs_what_no_helper_begins(helpers, monkeypatch):
+    unattended = np.zeros((3, offers.DESK), np.int64)
+    monkeypatch.setattr(helpers, "desks", lambda _: unattended)
+    launch(4)
+    assert not unattended.any()
+
+
+def test_helpers_sleep_when_there_is_no_work_and_end_when_closed(helpers):
+    launch(4)
+    own, deadline = list(helpers._threads.values()), time.monotonic() + 120
+    while any(call.is_set() for call in helpers._calls) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert len(own) == 3
+    assert not any(call.is_set() for call in helpers._calls)
+    helpers.close()
+    assert not set(own) & set(threading.enumerate())
+    launch(4)
+
+
+@pytest.mark.parametrize("wanted", [1, 3])
+def test_a_program_starts_as_many_threads_as_allowed_and_ends_cleanly(wanted):
+    program = (
+        "import threading, numpy; from mri_kfcs.kernels.blur import blur;"
+        "blur(numpy.ones((5, 9, 9)), 1.5); print(threading.active_count())"
+    )
+    environment = os.environ | {"NUMBA_NUM_THREADS": str(wanted)}
+    done = subprocess.run([sys.executable, "-c", program], env=environment, capture_output=True)
+    assert (done.returncode, done.stderr, int(done.stdout)) == (0, b"", wanted)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_child_forked_while_a_helper_starts_runs_kernels():
+    wanted = blur(VALUES, 1.5)
+    with threads._helpers._starting:
+        pool = multiprocessing.get_context("fork").Pool(1)
+    with pool:
+        np.testing.assert_array_equal(pool.apply_async(blur, (VALUES, 1.5)).get(120), wanted)
