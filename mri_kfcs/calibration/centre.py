@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration.inversion import Centre
+from mri_kfcs.calibration.sampling import Centre
 from mri_kfcs.data import Frame
 from mri_kfcs.operators import NonCartesianEncoding
 from mri_kfcs.solvers import conjugate_gradients

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from mri_kfcs.kernels.bilinear import product_adjoint, product_change
+from mri_kfcs.calibration.sampling import Centre, Factors, Sampling
+from mri_kfcs.kernels import lines
+from mri_kfcs.kernels.simd import LANES
 from mri_kfcs.solvers import conjugate_gradients
 
 # A map is a sum of so many cosines for each cycle of its detail.
@@ -33,24 +35,6 @@ _STEPS, _RELAXATION, _ITERATIONS = 10, 1 / 3, 15
 _FIRST_REWEIGHTING = 3
 # The norm that a group's data are scaled to, against a first regularisation of 1.
 _DATA_NORM = 100.0
-
-
-@dataclass(frozen=True, eq=False)
-class Centre:
-    """The samples to calibrate from, for an image of so many ``rows`` across the view.
-
-    values: (group, line, coil, column), at the frequencies ``lines`` (group, line), where
-    ``measured`` (group, line, 1, column or 1). ``places`` are the image's columns, in views from
-    its middle. If the columns of ``values`` are frequencies, ``along_x`` (place, column) gives
-    them.
-    """
-
-    values: np.ndarray
-    measured: np.ndarray
-    lines: np.ndarray
-    rows: int
-    places: np.ndarray
-    along_x: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,108 +73,111 @@ def _cosines(places: np.ndarray, views: float, detail: float) -> np.ndarray:
     """(place, cosine): the same functions on a grid of any size."""
     span = _SPAN * views
     angles = np.pi * np.outer(places / span + 0.5, np.arange(round(_COSINES * detail * span)))
-    return np.asarray(np.cos(angles), np.complex64)
+    return np.asarray(np.cos(angles), np.float32)
 
 
 class _Problem:
-    """The unknowns are one vector: an image that the groups share and each one's difference from
-    it, both over their freedom, and the cosines' weights over their damping."""
+    """The unknowns are one real vector: an image that the groups share and each one's difference
+    from it, both as blocks and over their freedom, and the cosines' weights over their damping."""
 
     def __init__(self, centre: Centre, views: float) -> None:
         groups, _, coils, _ = centre.values.shape
         ny, nx = centre.rows, len(centre.places)
-        rows = ny + 2 * round(ny * (views - 1) / 2)
-        y = (np.arange(rows) - rows // 2) / ny
-        self._centre, self._views, self._shape = centre, views, (groups, rows, coils, nx)
-        norm = np.linalg.norm(centre.values) or 1
-        self._data = (centre.values * (_DATA_NORM * groups**0.5 / norm)).astype(np.complex64)
-        waves = np.exp(-2j * np.pi * centre.lines[..., None] * y) / ny**0.5
-        self._to_lines = waves.astype(np.complex64)
-        self._from_lines = np.ascontiguousarray(self._to_lines.conj().swapaxes(1, 2) / groups)
+        self._views, self._columns = views, nx
+        self._margin = margin = min(round(ny * (views - 1) / 2), ny // 2)
+        y = (np.arange(-margin, ny + margin) - ny // 2) / ny
+        self._sampling = Sampling(centre, margin)
+        scale = _DATA_NORM * groups**0.5 / (np.linalg.norm(centre.values) or 1)
+        self._data = (self._sampling.values * scale).astype(np.float32, "C")
         self._detail = detail = _DETAIL if groups > 1 else _STILL_DETAIL
-        self._down = _cosines(y, views, detail) * (2 / ny) ** 0.5
-        self._across = _cosines(centre.places, 1, detail) * (2 / nx) ** 0.5
-        cycles_y = np.arange(self._down.shape[1])[:, None, None] / (2 * _SPAN * views)
-        cycles_x = np.arange(self._across.shape[1]) / (2 * _SPAN)
-        self._damping = ((1 + (cycles_y**2 + cycles_x**2) / detail**2) ** -3).astype(np.float32)
+        rows = y[lines.block_rows(ny, margin)]
+        self._down = _cosines(rows, views, detail) * (2 / ny) ** 0.5
+        across = _cosines(centre.places, 1, detail) * (2 / nx) ** 0.5
+        self._across = np.pad(across, ((0, -nx % LANES), (0, 0)))
+        cycles_y = np.arange(self._down.shape[1])[:, None, None, None] / (2 * _SPAN * views)
+        cycles_x = np.arange(across.shape[1]) / (2 * _SPAN)
+        damping = ((1 + (cycles_y**2 + cycles_x**2) / detail**2) ** -3).astype(np.float32)
+        self._damping = np.tile(damping, (1, coils, 2, 1))
         self._beyond = np.maximum(abs(y) - 0.5, 0).astype(np.float32)[:, None]
         self._window = 1 / (1 + (self._beyond / _REACH) ** 2)
-        self._freedom = np.ones((groups + 1, rows, nx), np.float32) * self._window
+        self._freedom = np.ones((groups + 1, len(y), nx), np.float32) * self._window
         self._freedom[1:] *= _MOTION if groups > 1 else 0
-        self._pixels = self._freedom.size
-        self._unknowns = np.zeros(self._pixels + coils * self._damping.size, np.complex64)
-        self._images(self._unknowns)[0] = np.where(self._beyond > 0, _OUTSIDE, 1)
+        self._scales = self._freedom_as_blocks()
+        start = np.zeros_like(self._freedom)
+        start[0] = np.where(self._beyond > 0, _OUTSIDE, 1)
+        parts = lines.block_maps(start, margin), np.zeros_like(self._damping)
+        self._unknowns = np.concatenate(parts, axis=None)
 
     def improve(self, penalty: np.float32) -> None:
         """One Gauss-Newton step."""
-        images, maps = self._parts(self._unknowns)
-        products = np.empty(self._shape, np.complex64)
-
-        def back(samples: np.ndarray) -> np.ndarray:
-            own, shared = np.zeros_like(images), np.zeros_like(maps)
-            product_adjoint(images, maps, self._from_samples(samples), own, shared)
-            weights = self._down.T @ shared.reshape(len(shared), -1)
-            weights = weights.reshape(-1, shared.shape[2]) @ self._across
-            weights = weights.reshape(len(self._damping), -1, weights.shape[1]) * self._damping
-            parts = np.concatenate([own.sum(axis=0, keepdims=True), own]) * self._freedom
-            return np.concatenate([parts, weights], axis=None)
+        factors = self._factors(self._unknowns)
 
         def normal(change: np.ndarray) -> np.ndarray:
-            product_change(images, maps, *self._parts(change), products)
-            return back(self._to_samples(products)) + penalty * change
+            response = self._back(factors, self._sampling.change(factors, self._factors(change)))
+            response += penalty * change
+            return response
 
-        slope = back(self._misfit(images, maps)) - penalty * self._unknowns
+        slope = self._back(factors, self._misfit(factors)) - penalty * self._unknowns
         step = conjugate_gradients(normal, slope, iterations=_ITERATIONS, tolerance=0.05)
         self._unknowns += step.x
 
     def reweigh(self) -> None:
         """Give more freedom where the images differ, and less to empty places outside the view."""
         stored = self._images(self._unknowns)
-        images = stored * self._freedom
+        blocks = stored * self._scales
+        images = lines.unblock(blocks, self._margin, self._columns)
         if len(images) > 2:
             moving = _relative(np.mean(abs(images[1:]) ** 2, axis=0), 1)
             self._freedom[1:] = self._window * _MOTION * np.sqrt(_STILL**2 + moving)
         if self._views > 1:
             filled = np.minimum(np.sqrt(1e-4 + _relative(abs(images[0]) ** 2, 2)), 1)
             self._freedom[0] = self._window * np.where(self._beyond > 0, filled, 1)
-        np.divide(images, self._freedom, out=stored, where=self._freedom > 0)
+        self._scales = self._freedom_as_blocks()
+        np.divide(blocks, self._scales, out=stored, where=self._scales > 0)
 
     def result(self) -> Inverse:
-        images, maps = self._parts(self._unknowns)
-        left = np.linalg.norm(self._misfit(images, maps)) / (np.linalg.norm(self._data) or 1)
-        profile = (abs(maps * images.mean(axis=0)[:, None]) ** 2).sum(axis=(1, 2))
-        return Inverse(
-            self._weights(self._unknowns), self._views, self._detail, float(left), profile
-        )
+        factors = self._factors(self._unknowns)
+        left = np.linalg.norm(self._misfit(factors)) / (np.linalg.norm(self._data) or 1)
+        images, maps = (lines.unblock(each, self._margin, self._columns) for each in factors)
+        profile = (abs(maps * images.mean(axis=0)) ** 2).sum(axis=(0, 2))
+        pairs = self._weights(self._unknowns)
+        weights = pairs[:, :, 0] + 1j * pairs[:, :, 1]
+        return Inverse(weights, self._views, self._detail, float(left), profile)
+
+    def _freedom_as_blocks(self) -> np.ndarray:
+        return lines.block_maps(self._freedom * np.complex64(1 + 1j), self._margin)
 
     def _images(self, vector: np.ndarray) -> np.ndarray:
-        return vector[: self._pixels].reshape(self._freedom.shape)
+        return vector[: self._scales.size].reshape(self._scales.shape)
 
     def _weights(self, vector: np.ndarray) -> np.ndarray:
-        shape = len(self._damping), self._shape[2], -1
-        return np.asarray(vector[self._pixels :].reshape(shape) * self._damping)
+        """(cosine, coil, 2, cosine)."""
+        return np.asarray(vector[self._scales.size :].reshape(self._damping.shape) * self._damping)
 
-    def _parts(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each group's image (group, y, x), and the maps (y, coil, x)."""
-        images, weights = self._images(vector) * self._freedom, self._weights(vector)
-        along_x = weights.reshape(-1, weights.shape[2]) @ self._across.T
-        maps = self._down @ along_x.reshape(len(weights), -1)
-        return images[0] + images[1:], maps.reshape(self._shape[1:])
+    def _factors(self, vector: np.ndarray) -> Factors:
+        """Each group's image, and the maps."""
+        images, weights = self._images(vector) * self._scales, self._weights(vector)
+        cosines, coils, _, along_x = weights.shape
+        wide = (weights.reshape(-1, along_x) @ self._across.T).reshape(cosines, coils, 2, -1, LANES)
+        maps = self._down @ wide.transpose(3, 1, 0, 2, 4).reshape(-1, coils, cosines, 2 * LANES)
+        return images[:, :1] + images[:, 1:], maps.reshape(*maps.shape[:3], 2, LANES)
 
-    def _misfit(self, images: np.ndarray, maps: np.ndarray) -> np.ndarray:
-        return np.asarray(self._data - self._to_samples(maps * images[:, :, None]))
+    def _back(self, factors: Factors, samples: np.ndarray) -> np.ndarray:
+        """The adjoint of the samples' change with the unknowns, as a mean over the groups."""
+        own, shared = self._sampling.adjoint(factors, samples / len(samples))
+        out = np.empty_like(self._unknowns)
+        images = self._images(out)
+        images[:, 0], images[:, 1:] = own.sum(axis=1), own
+        images *= self._scales
+        short = self._down.T @ shared.reshape(*shared.shape[:3], -1)
+        wide = short.reshape(*short.shape[:3], 2, LANES).transpose(2, 1, 3, 0, 4)
+        weights = wide.reshape(-1, len(self._across)) @ self._across
+        out[images.size :] = weights.ravel() * self._damping.ravel()
+        return out
 
-    def _to_samples(self, products: np.ndarray) -> np.ndarray:
-        samples = self._to_lines @ products.reshape(*self._shape[:2], -1)
-        if self._centre.along_x is not None:
-            samples = samples.reshape(-1, self._shape[3]) @ self._centre.along_x
-        return np.asarray(samples.reshape(self._data.shape) * self._centre.measured)
-
-    def _from_samples(self, samples: np.ndarray) -> np.ndarray:
-        if self._centre.along_x is not None:
-            samples = samples.reshape(-1, samples.shape[3]) @ self._centre.along_x.conj().T
-        lines = samples.reshape(*self._data.shape[:2], -1)
-        return np.asarray(self._from_lines @ lines).reshape(self._shape)
+    def _misfit(self, factors: Factors) -> np.ndarray:
+        """A product changes by twice itself when both its factors do by themselves."""
+        return np.asarray(self._data - self._sampling.change(factors, factors) / 2)
 
 
 def _relative(energy: np.ndarray, width: float) -> np.ndarray:

@@ -1,41 +1,87 @@
-"""The product of images (group, y, x) and coil maps (y, coil, x), linearised; all complex."""
+"""The measured lines of images times coil maps, linearised.
+
+Images (strip, group, y, 2, 16) and maps (strip, coil, y, 2, 16) are blocks, as in
+:mod:`mri_kfcs.kernels.lines`. Samples are (group, coil, line, 2, x), with each group's lines in its
+plan's order. ``plans`` is a ``LinePlan`` whose fields are stacked by group.
+"""
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from mri_kfcs.kernels.compiler import serial_kernel
+from mri_kfcs.kernels.compiler import routine, serial_kernel
+from mri_kfcs.kernels.lines import LinePlan, measure, project, put_row, row_of
+from mri_kfcs.kernels.simd import LANES, address, load, splat, store
+
+
+@routine
+def _plus(total: Any, left: Any, right: Any, sign: int) -> Any:
+    """total + left · right, or its conjugate if sign < 0."""
+    cos, sin = right[0], splat(sign) * right[1]
+    return total[0] + left[0] * cos - left[1] * sin, total[1] + left[1] * cos + left[0] * sin
+
+
+@routine
+def _buffers(scratch: np.ndarray) -> tuple[Any, Any, Any, Any]:
+    """A product, a map of ones, and the routines' work and lines."""
+    scratch[0, 1:3] = 0
+    scratch[0, 1, :, 0] = 1
+    own = scratch[0]
+    return address(own[0]), address(own[1]), address(own[2]), address(own[3])
+
+
+@routine
+def _plan(plans: LinePlan, group: int) -> LinePlan:
+    weights, ends, ranks, places = plans
+    return LinePlan(weights[group], ends[group], ranks[group], places[group])
 
 
 @serial_kernel
-def product_change(
+def sample_change(
     images: np.ndarray, maps: np.ndarray, of_images: np.ndarray, of_maps: np.ndarray,
-    out: np.ndarray,
+    margin: int, plans: LinePlan, scratch: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
-    """out (group, y, coil, x) = maps · of_images + images · of_maps."""
-    groups, ny, coils, nx = out.shape
-    for group in range(groups):
-        for y in range(ny):
-            z, dz = images[group, y], of_images[group, y]
+    """out = the lines of maps · of_images + images · of_maps."""
+    (strips, groups, rows, _, _), (_, coils, count, _, nx) = images.shape, out.shape
+    product, ones, work, lines = _buffers(scratch)
+    for strip in range(strips):
+        for group in range(groups):
+            plan = _plan(plans, group)
+            z, dz = address(images[strip, group]), address(of_images[strip, group])
             for coil in range(coils):
-                s, ds, made = maps[y, coil], of_maps[y, coil], out[group, y, coil]
-                for x in range(nx):
-                    made[x] = s[x] * dz[x] + z[x] * ds[x]
+                s, ds = address(maps[strip, coil]), address(of_maps[strip, coil])
+                for y in range(rows):
+                    first = _plus((splat(0), splat(0)), row_of(dz, y), row_of(s, y), 1)
+                    put_row(product, y, _plus(first, row_of(ds, y), row_of(z, y), 1))
+                measure(product, ones, work, margin, plan, lines)
+                made = address(out[group, coil])
+                for part in range(2 * count):
+                    store(made, part * nx + strip * LANES, load(lines, part * LANES))
 
 
 @serial_kernel
-def product_adjoint(
-    images: np.ndarray, maps: np.ndarray, seen: np.ndarray, of_images: np.ndarray,
-    of_maps: np.ndarray,
+def sample_adjoint(
+    images: np.ndarray, maps: np.ndarray, of_images: np.ndarray, of_maps: np.ndarray,
+    margin: int, plans: LinePlan, scratch: np.ndarray, seen: np.ndarray,
 ) -> None:  # fmt: skip
-    """Add the adjoint of :func:`product_change` of ``seen`` to the last two."""
-    groups, ny, coils, nx = seen.shape
-    for group in range(groups):
-        for y in range(ny):
-            z, dz = images[group, y], of_images[group, y]
+    """Add the adjoint of :func:`sample_change` of ``seen`` to ``of_images`` and ``of_maps``."""
+    (strips, groups, rows, _, _), (_, coils, count, _, nx) = images.shape, seen.shape
+    product, ones, work, lines = _buffers(scratch)
+    scratch[0, 0] = 0
+    for strip in range(strips):
+        for group in range(groups):
+            plan = _plan(plans, group)
+            z, dz = address(images[strip, group]), address(of_images[strip, group])
             for coil in range(coils):
-                s, ds, given = maps[y, coil], of_maps[y, coil], seen[group, y, coil]
-                for x in range(nx):
-                    dz[x] += s[x].conjugate() * given[x]
-                for x in range(nx):
-                    ds[x] += z[x].conjugate() * given[x]
+                s, ds = address(maps[strip, coil]), address(of_maps[strip, coil])
+                given = address(seen[group, coil])
+                for part in range(2 * count):
+                    store(lines, part * LANES, load(given, part * nx + strip * LANES))
+                project(lines, ones, work, margin, plan, product)
+                for y in range(rows):
+                    value = row_of(product, y)
+                    put_row(dz, y, _plus(row_of(dz, y), value, row_of(s, y), -1))
+                    put_row(ds, y, _plus(row_of(ds, y), value, row_of(z, y), -1))
+                    put_row(product, y, (splat(0), splat(0)))

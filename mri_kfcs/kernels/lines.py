@@ -72,11 +72,16 @@ def _for_all_lines(size: int, margin: int) -> tuple[int, np.ndarray, np.ndarray]
     return radix, weights, butterflies.places(size, margin)
 
 
+def block_rows(ny: int, margin: int) -> np.ndarray:
+    """The image's row that lies at each place of a block."""
+    return np.argsort(butterflies.places(ny, margin))
+
+
 def block_maps(maps: np.ndarray, margin: int) -> np.ndarray:
     """(coil, y, x) complex -> (strip, coil, y, 2, 16) float32."""
     coils, ny, nx = maps.shape
     blocks = -(-nx // LANES)
-    rows = np.argsort(butterflies.places(ny - 2 * margin, margin))
+    rows = block_rows(ny - 2 * margin, margin)
     padded = np.pad(maps[:, rows], ((0, 0), (0, 0), (0, blocks * LANES - nx)))
     ordered = padded.reshape(coils, ny, blocks, LANES).transpose(2, 0, 1, 3)
     out = planes.zeros(blocks, coils, ny, 2, LANES)
@@ -84,13 +89,20 @@ def block_maps(maps: np.ndarray, margin: int) -> np.ndarray:
     return out
 
 
+def unblock(blocks: np.ndarray, margin: int, nx: int) -> np.ndarray:
+    """The inverse of :func:`block_maps`."""
+    _, count, rows, *_ = blocks.shape
+    values = (blocks[..., 0, :] + 1j * blocks[..., 1, :]).transpose(1, 2, 0, 3)
+    return values.reshape(count, rows, -1)[:, butterflies.places(rows - 2 * margin, margin), :nx]
+
+
 @routine
-def _row(rows: Any, j: int) -> Any:
+def row_of(rows: Any, j: int) -> Any:
     return load(rows, j * ROW), load(rows, j * ROW + LANES)
 
 
 @routine
-def _put(rows: Any, j: int, value: Any) -> None:
+def put_row(rows: Any, j: int, value: Any) -> None:
     store(rows, j * ROW, value[0])
     store(rows, j * ROW + LANES, value[1])
 
@@ -103,12 +115,12 @@ def _plus(total: Any, value: Any, weights: Any, j: int, sign: int) -> Any:
 
 
 @routine
-def _measure(image: Any, coil: Any, work: Any, margin: int, plan: LinePlan, lines: Any) -> None:
+def measure(image: Any, coil: Any, work: Any, margin: int, plan: LinePlan, lines: Any) -> None:
     """lines = F (coil * image, with its margins wrapped round), for one block."""
     radix, count, weights = len(plan.ends), len(plan.ranks), address(plan.weights)
     part, step, zero = (len(plan.places) - 2 * margin) // radix, _TILE * ROW, (splat(0), splat(0))
     for line in range(count):
-        _put(lines, line, zero)
+        put_row(lines, line, zero)
     for first in range(0, part, _TILE):
         for j in range(min(_TILE, part - first)):
             made = advance(work, j * ROW)
@@ -116,15 +128,15 @@ def _measure(image: Any, coil: Any, work: Any, margin: int, plan: LinePlan, line
         line = 0
         for k in range(radix):
             rows = advance(work, k * step)
-            a, b, c, d = _row(rows, 0), _row(rows, 1), _row(rows, 2), _row(rows, 3)
+            a, b, c, d = row_of(rows, 0), row_of(rows, 1), row_of(rows, 2), row_of(rows, 3)
             while line < plan.ends[k]:
-                total = _plus(_plus(_row(lines, line), a, weights, 0, 1), b, weights, 1, 1)
-                _put(lines, line, _plus(_plus(total, c, weights, 2, 1), d, weights, 3, 1))
+                total = _plus(_plus(row_of(lines, line), a, weights, 0, 1), b, weights, 1, 1)
+                put_row(lines, line, _plus(_plus(total, c, weights, 2, 1), d, weights, 3, 1))
                 line, weights = line + 1, advance(weights, 2 * _TILE)
 
 
 @routine
-def _project(lines: Any, coil: Any, work: Any, margin: int, plan: LinePlan, image: Any) -> None:
+def project(lines: Any, coil: Any, work: Any, margin: int, plan: LinePlan, image: Any) -> None:
     """image += conj(coil) * F' lines, for one block. The next coil is fetched meanwhile."""
     upcoming = advance(coil, len(plan.places) * ROW)
     radix, weights = len(plan.ends), address(plan.weights)
@@ -136,12 +148,12 @@ def _project(lines: Any, coil: Any, work: Any, margin: int, plan: LinePlan, imag
             for at in range(0, step, LANES):
                 prefetch(upcoming, (first * radix + k * _TILE) * ROW + at)
             while line < plan.ends[k]:
-                value = _row(lines, line)
+                value = row_of(lines, line)
                 a, b = _plus(a, value, weights, 0, -1), _plus(b, value, weights, 1, -1)
                 c, d = _plus(c, value, weights, 2, -1), _plus(d, value, weights, 3, -1)
                 line, weights = line + 1, advance(weights, 2 * _TILE)
             for j, total in enumerate((a, b, c, d)):
-                _put(work, k * _TILE + j, total)
+                put_row(work, k * _TILE + j, total)
         for j in range(min(_TILE, part - first)):
             given = advance(work, j * ROW)
             butterflies.adjoint(radix, image, coil, given, step, first + j, part, margin)
@@ -155,14 +167,14 @@ def _gather(strip: Any, phase: Any, turned: bool, apart: int, plan: LinePlan, bl
         if turned:
             cos, sin = load(phase, y * LANES), load(phase, apart + y * LANES)
             real, imag = real * cos - imag * sin, imag * cos + real * sin
-        _put(block, plan.places[y], (real, imag))
+        put_row(block, plan.places[y], (real, imag))
 
 
 @routine
 def _scatter(block: Any, phase: Any, turned: bool, apart: int, plan: LinePlan, strip: Any) -> None:
     """The adjoint of :func:`_gather`."""
     for y in range(len(plan.places)):
-        real, imag = _row(block, plan.places[y])
+        real, imag = row_of(block, plan.places[y])
         if turned:
             cos, sin = load(phase, y * LANES), load(phase, apart + y * LANES)
             real, imag = real * cos + imag * sin, imag * cos - real * sin
@@ -191,24 +203,25 @@ def _apply_strip(
     for c in range(coils):
         coil = address(maps[strip, c])
         if mode & FORWARD:
-            _measure(image, coil, work, margin, plan, lines)
+            measure(image, coil, work, margin, plan, lines)
         for line in range(count):
             at, own = (c * count + plan.ranks[line]) * LANES, advance(lines, line * ROW)
             if mode == ADJOINT:
-                _put(own, 0, (load(given, at), load(given, source.size // 2 + at)))
-            real, imag = _row(own, 0)
+                put_row(own, 0, (load(given, at), load(given, source.size // 2 + at)))
+            real, imag = row_of(own, 0)
             energy += real * real + imag * imag
             if mode == FORWARD:
                 stream(made, at, real)
                 stream(made, out.size // 2 + at, imag)
         if mode & ADJOINT:
-            _project(lines, coil, work, margin, plan, total)
+            project(lines, coil, work, margin, plan, total)
     if mode & ADJOINT:
         _scatter(total, angles, turned, out.size // 2, plan, made)
     return lane_sum(energy)
 
 
 def scratch_for(rows: int, threads: int) -> np.ndarray:
+    """For each thread, four blocks that are large enough for any of the routines' buffers."""
     return planes.empty(threads, 4, max(rows, _TILE * butterflies.RADICES[-1]), 2, LANES)
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from mri_kfcs.filters.kfcs import motion
-from mri_kfcs.kernels import bilinear, flow, phase, planes, pointwise, strips, update, variance
+from mri_kfcs.kernels import flow, phase, planes, pointwise, strips, update, variance
 from mri_kfcs.kernels.blur import blur
 from mri_kfcs.kernels.warp import SHARPNESS, STILL, warp
 from mri_kfcs.operators import WaveletBasis
@@ -190,15 +190,3 @@ def test_a_blank_image_has_a_phase_of_modulus_one():
     blank, out = planes.zeros(4, 5), planes.empty(2, 5)
     phase.halve_angle(blank[:2], blank, f32(0.1), blank[0], out)
     np.testing.assert_allclose(out, [np.ones(5), np.zeros(5)], atol=1e-5)
-
-
-@given(st.integers(1, 3), st.integers(1, 9), st.integers(1, 3), sides)
-def test_the_linearised_product_and_its_adjoint(groups, ny, coils, nx):
-    (images, of_images), (maps, of_maps) = noise(18, 2, groups, ny, nx), noise(19, 2, ny, coils, nx)
-    out, seen = noise(20, 2, groups, ny, coils, nx)
-    bilinear.product_change(images, maps, of_images, of_maps, out)
-    assert distance(out, maps * of_images[:, :, None] + images[:, :, None] * of_maps) < 1e-5
-    sums = of_images.copy(), of_maps.copy()
-    bilinear.product_adjoint(images, maps, seen, *sums)
-    assert distance(sums[0], of_images + (maps.conj() * seen).sum(axis=2)) < 1e-5
-    assert distance(sums[1], of_maps + (images[:, :, None].conj() * seen).sum(axis=0)) < 1e-5

@@ -1,0 +1,75 @@
+"""How the inversion's images and maps give the samples at the centre of k-space."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mri_kfcs.kernels import bilinear, lines, planes
+from mri_kfcs.kernels.simd import LANES
+
+Factors = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """The samples to calibrate from, for an image of so many ``rows`` across the view.
+
+    values: (group, line, coil, column), at the frequencies ``lines`` (group, line), where
+    ``measured`` (group, line, 1, column or 1). ``places`` are the image's columns, in views from
+    its middle. If the columns of ``values`` are frequencies, ``along_x`` (place, column) gives
+    them.
+    """
+
+    values: np.ndarray
+    measured: np.ndarray
+    lines: np.ndarray
+    rows: int
+    places: np.ndarray
+    along_x: np.ndarray | None = None
+
+
+class Sampling:
+    """Of images and maps as blocks, with ``margin`` rows beyond each end of the view.
+
+    ``values`` are the centre's, in the form of all samples here: (group, coil, line, 2, column).
+    """
+
+    def __init__(self, centre: Centre, margin: int) -> None:
+        ny, nx, groups = centre.rows, len(centre.places), len(centre.lines)
+        plans = [lines.plan_lines(ny, margin, each + ny // 2) for each in centre.lines]
+        stacked = lines.LinePlan(*map(np.array, zip(*plans, strict=True)))
+        self._plan = margin, stacked, lines.scratch_for(ny + 2 * margin, 1)
+        order, spare = (np.arange(groups)[:, None], stacked.ranks), -nx % LANES
+        values = centre.values[order].swapaxes(1, 2)
+        measured = np.broadcast_to(centre.measured[order].swapaxes(1, 2), values.shape)
+        pairs = np.stack([values.real, values.imag], -2), np.stack([measured, measured], -2)
+        self._along_x = None
+        if centre.along_x is None:
+            pairs = _widened(pairs[0], spare), _widened(pairs[1], spare)
+        else:
+            waves = _widened(centre.along_x.T, spare).T
+            self._along_x = np.block([[waves.real, waves.imag], [-waves.imag, waves.real]])
+        self.values, self._measured = pairs[0], pairs[1].astype(np.float32, "C")
+        self._lines = planes.empty(*values.shape[:3], 2, nx + spare)
+
+    def change(self, factors: Factors, changes: Factors) -> np.ndarray:
+        """Of the samples, to first order, when the images and the maps change so."""
+        samples = self._lines
+        bilinear.sample_change(*factors, *changes, *self._plan, samples)
+        if self._along_x is not None:
+            samples = samples.reshape(-1, len(self._along_x)) @ self._along_x
+        return np.asarray(samples.reshape(self.values.shape) * self._measured)
+
+    def adjoint(self, factors: Factors, samples: np.ndarray) -> Factors:
+        """Of ``change``, for samples that are zero where none is measured."""
+        if self._along_x is not None:
+            samples = samples.reshape(-1, self._along_x.shape[1]) @ self._along_x.T
+        changes = planes.zeros(*factors[0].shape), planes.zeros(*factors[1].shape)
+        bilinear.sample_adjoint(*factors, *changes, *self._plan, samples.reshape(self._lines.shape))
+        return changes
+
+
+def _widened(values: np.ndarray, columns: int) -> np.ndarray:
+    return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, columns)])
