@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft
 
 from mri_kfcs import fourier
 from mri_kfcs.calibration.sampling import Centre
@@ -48,13 +49,12 @@ def without_spikes(frame: Frame) -> Frame:
     """Leave out the readouts in which one sample stands far above its neighbours."""
     rows = np.arange(frame.kspace.shape[1]) if frame.mask is None else frame.mask.any(axis=1)
     size = abs(frame.kspace[:, rows]).max(axis=0)
-    usual = ndimage.median_filter(size, (1, _SPIKE_NEIGHBOURS), mode="mirror")
     if frame.trajectory is not None:
         radius = np.linalg.norm(frame.trajectory, axis=-1)
         echo = radius <= radius.min() + _ECHO_WIDTH * radius.max() / (radius.shape[1] / 2)
     else:
         echo = abs(np.arange(size.shape[1]) - size.shape[1] // 2) <= _ECHO_WIDTH
-    spoilt = ((size > _SPIKE * usual) & (usual > 0) & ~echo).any(axis=1)
+    spoilt = (_stands_out(size) & ~echo).any(axis=1)
     if not 0 < spoilt.sum() < len(spoilt) / 4:  # So many are the object's own pattern.
         return frame
     if frame.trajectory is not None:
@@ -62,6 +62,18 @@ def without_spikes(frame: Frame) -> Frame:
     mask = np.array(frame.mask)
     mask[np.flatnonzero(rows)[spoilt]] = False
     return replace(frame, kspace=frame.kspace * mask, mask=mask)
+
+
+def _stands_out(size: np.ndarray) -> np.ndarray:
+    """Where a sample is far above its neighbours' median, if that is not zero."""
+    reach, level = _SPIKE_NEIGHBOURS // 2, size / _SPIKE
+    padded = np.pad(size, ((0, 0), (reach, reach)), "reflect")
+    below, blank = np.zeros((2, *size.shape), np.uint8)
+    for at in range(_SPIKE_NEIGHBOURS):
+        neighbours = padded[:, at : at + size.shape[1]]
+        below += neighbours < level
+        blank += neighbours == 0
+    return np.asarray((below > reach) & (blank <= reach))
 
 
 def centre_of(frames: Sequence[Frame], grid: tuple[int, int]) -> Centre:
@@ -88,16 +100,26 @@ def gridded(frames: Sequence[Frame], grid: tuple[int, int], part: tuple[int, int
     near = reach <= max(0.5, reach.min())
     operator = NonCartesianEncoding(np.ones((1, *part), np.complex64), points[near])
     weights, unit = 1 / operator.crowding(), abs(values).max() or 1
-    images = [
-        conjugate_gradients(
-            lambda x: operator.rmatvec(weights * operator.matvec(x)) + _GRIDDING_DAMPING * x,
-            operator.rmatvec(weights * row[near] / unit),
-            iterations=_GRIDDING_ITERATIONS,
-        ).x
-        for row in values
-    ]
+    back = [operator.rmatvec(weights * row[near] / unit).reshape(part) for row in values]
+    transfer = _transfer(operator.points, weights, part) + np.float32(_GRIDDING_DAMPING)
+
+    def normal(images: np.ndarray) -> np.ndarray:
+        spectra = fft.fft(fft.fft(images, 2 * part[0], 1), 2 * part[1], 2) * transfer
+        rows = fft.ifft(spectra, axis=2, overwrite_x=True)[..., : part[1]]
+        return np.asarray(fft.ifft(rows, axis=1)[:, : part[0]])
+
+    images = conjugate_gradients(normal, np.array(back), iterations=_GRIDDING_ITERATIONS).x
     mask = operator.density > 0
-    return Frame(fourier.to_kspace(np.reshape(images, (-1, *part))) * mask, mask)
+    return Frame(fourier.to_kspace(images) * mask, mask)
+
+
+def _transfer(points: np.ndarray, weights: np.ndarray, part: tuple[int, int]) -> np.ndarray:
+    """H' weights H is a convolution. This is its spectrum, on a grid of twice the size."""
+    twice = 2 * part[0], 2 * part[1]
+    spread = NonCartesianEncoding(np.ones((1, *twice), np.complex64), points).rmatvec(weights)
+    return np.asarray(
+        fft.fft2(fft.ifftshift(spread.reshape(twice))).real * (2 / math.prod(part) ** 0.5)
+    )
 
 
 def _averaged(frames: Sequence[Frame], part: tuple[int, int]) -> Frame:
