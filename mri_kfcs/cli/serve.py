@@ -1,5 +1,6 @@
 """``mri-kfcs serve``."""
 
+import gc
 import logging
 import signal
 from pathlib import Path
@@ -68,6 +69,9 @@ def serve(
     server = Server(host, port, values, limits, save, pixels == "int16")
     say("Preparing the kernels; the first start also compiles them", quiet)
     server.listen()
+    # The compiler leaves so many objects that looking through them would stall a stream.
+    gc.collect()
+    gc.freeze()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: server.stop())
     logging.getLogger("mri_kfcs").setLevel(logging.WARNING if quiet else logging.INFO)
