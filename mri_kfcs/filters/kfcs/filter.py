@@ -152,15 +152,19 @@ class KFCS:
         coefficients = self._basis.analyse(before)
         return fit, Prediction(before, learned, None, coefficients, predicted.misfit())
 
-    def _passes(self, fit: Fit) -> tuple[int, ...]:
-        on_grid = isinstance(fit.seen.operator, CartesianEncoding)
-        return self._tuning.passes if on_grid else self._tuning.off_grid_passes
+    def _passes(self, fit: Fit) -> tuple[tuple[int, ...], int]:
+        """Each one's iterations, and how many estimate the motion."""
+        tuning = self._tuning
+        if isinstance(fit.seen.operator, CartesianEncoding):
+            return tuning.passes, tuning.motion_passes
+        return tuning.off_grid_passes, tuning.off_grid_motion_passes
 
     def _kalman_update(self, fit: Fit, prediction: Prediction) -> None:
+        (iterations, *_), _ = self._passes(fit)
         prior = self._priors.around(
             fit, prediction.coefficients, prediction.learned, self._tuning.learned_first, 0
         )
-        fit.update(prior, self._passes(fit)[0])
+        fit.update(prior, iterations)
 
     def _add(self, fit: Fit, unforeseen: np.ndarray, prediction: Prediction) -> None:
         """Raise the variance of what was detected, so that the filter follows it from now on."""
@@ -171,9 +175,9 @@ class KFCS:
 
     def _refine(self, fit: Fit, prediction: Prediction) -> None:
         tuning, before = self._tuning, motion.halved(prediction.before)
-        recalled = None
-        for done, iterations in enumerate(self._passes(fit)[1:]):
-            if done < tuning.motion_passes:
+        recalled, (passes, motion_passes) = None, self._passes(fit)
+        for done, iterations in enumerate(passes[1:]):
+            if done < motion_passes:
                 now, scales = motion.halved(fit.image), (1.0,) if done else (2.0, 1.0)
                 prediction.flow = motion.estimate_flow(before, now, prediction.flow, scales)
                 learn = tuning.moving_phase and not done

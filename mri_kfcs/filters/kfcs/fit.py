@@ -15,7 +15,7 @@ from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.solvers.base import inner
 
 # Added to each band's sampling gain, so that a band with no samples is not stepped without bound.
-_LEAST_GAIN = 0.02
+_LEAST_GAIN = 0.07
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,19 +9,20 @@ from mri_kfcs.options.settings import Settings
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    # Conjugate-gradient steps in each pass. Each pass re-estimates the variances and the motion.
+    # Conjugate-gradient steps in each pass. Each pass re-estimates the variances.
     passes: tuple[int, ...] = (9, 9, 9)
     # The same off the grid, where a step costs twice as much.
     off_grid_passes: tuple[int, ...] = (9, 9, 9)
-    # How many of the later passes begin by estimating the motion.
-    motion_passes: int = 2
+    # How many of the later passes begin by estimating the motion, on the grid and off it.
+    motion_passes: int = 1
+    off_grid_motion_passes: int = 2
     # The passes of a start without a past: a longer first frame against a better one.
     start_passes: tuple[int, ...] = (7,) * 9
     # Shifted bases that share the update. Each costs time and removes blockiness. The passes take
     # these groups in turn, which costs nothing.
     shifts: tuple[tuple[tuple[int, int], ...], ...] = (((0, 0), (63, 63)), ((21, 42), (42, 21)))
     # Pixels over which the phase is taken to be smooth: noise in it against detail. 0: unused.
-    phase_width: float = 1.5
+    phase_width: float = 1.25
     # How many σ a pixel must point against that phase to be taken for a step of π. 0: no steps.
     phase_steps: float = 3.0
     # And how many times the size of what lately turned round there: moving against still steps.
@@ -37,9 +38,9 @@ class Tuning:
     # Whether to learn if phase moves with the tissue, or to take it as staying in place.
     moving_phase: bool = True
     # Share of a coefficient's energy given to each neighbour: steady variances against sharp ones.
-    neighbour_share: float = 0.11
+    neighbour_share: float = 0.095
     # Share of the learned change variance kept each frame: steadiness against following new motion.
-    memory: float = 0.35
+    memory: float = 0.4
     # Weight of the learned variance in the first and in later passes, and of this frame's change.
     learned_first: float = 2.0
     learned_later: float = 0.5
@@ -55,7 +56,7 @@ class Tuning:
     # The first change variance, as a share of a coefficient's energy.
     first_change: float = 0.005
     # A coefficient's variance about zero, in its own energy. Less is sparser and smoother.
-    spatial_slack: float = 3.5
+    spatial_slack: float = 3.7
     # Share of the last frame's motion that is expected to go on.
     momentum: float = 0.5
     # λ in deviations of the residual's correlations: false detections against missed ones.
@@ -76,9 +77,9 @@ class Tuning:
 PRESETS = {
     "best": Tuning(),
     "fast": Tuning(
-        passes=(7, 4, 4),
+        passes=(7, 4, 3),
         off_grid_passes=(5, 3, 3),
-        motion_passes=1,
+        off_grid_motion_passes=1,
         start_passes=(7,) * 5,
         shifts=(((0, 0),), ((63, 63),), ((21, 42),)),
         recalled=1,
