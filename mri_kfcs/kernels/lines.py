@@ -17,6 +17,7 @@ import numpy as np
 from mri_kfcs.kernels import butterflies, planes
 from mri_kfcs.kernels.butterflies import ROW
 from mri_kfcs.kernels.compiler import routine
+from mri_kfcs.kernels.offers import claim
 from mri_kfcs.kernels.simd import (
     LANES,
     address,
@@ -229,12 +230,17 @@ def scratch_for(rows: int, threads: int) -> np.ndarray:
 def _apply(
     thread: int, mode: int, source: np.ndarray, phase: np.ndarray, out: np.ndarray,
     maps: np.ndarray, margin: int, plan: LinePlan, scratch: np.ndarray, energies: np.ndarray,
+    claims: np.ndarray,
 ) -> None:  # fmt: skip
-    threads, first = len(scratch), thread * len(maps)
-    for strip in range(first // threads, (first + len(maps)) // threads):
-        energies[strip] = _apply_strip(
-            mode, source, phase, out, maps, strip, margin, plan, scratch[thread]
-        )
+    threads, strips = len(scratch), len(maps)
+    start, stop = thread * strips // threads, (thread + 1) * strips // threads
+    # Its own first, whose maps are in its cache, and then what slower threads have left.
+    for turn in range(strips):
+        strip = start + turn if turn < stop - start else (stop - 1 - turn) % strips
+        if claim(address(claims[strip])):
+            energies[strip] = _apply_strip(
+                mode, source, phase, out, maps, strip, margin, plan, scratch[thread]
+            )
     flush()
 
 
@@ -246,6 +252,6 @@ def apply_lines(
 
     Gives the lines' energy. With ``NORMAL | TURNED`` the maps are times ``phase``.
     """
-    energies = np.empty(len(maps))
-    _apply(len(scratch), mode, source, phase, out, maps, margin, plan, scratch, energies)
+    energies, claims = np.empty(len(maps)), np.zeros((len(maps), 8), np.int64)
+    _apply(len(scratch), mode, source, phase, out, maps, margin, plan, scratch, energies, claims)
     return math.fsum(energies.tolist())

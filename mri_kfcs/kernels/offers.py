@@ -71,6 +71,12 @@ def _run(_: Any, job: Any, task: Any) -> Any:
 
 
 @routine
+def claim(mark: Any) -> bool:
+    """True for only the first thread that asks, of a mark that was zero."""
+    return bool(_read(mark) == _FREE and _change(mark, _FREE, _TAKEN))
+
+
+@routine
 def _share(desks: np.ndarray, job: int, tasks: int) -> float:
     """Run the job's tasks, and add up their results in order. Task 1 goes to the first desk."""
     offered = 0
