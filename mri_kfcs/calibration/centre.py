@@ -21,8 +21,9 @@ _LINES, _COLUMNS = 72, 32
 _MARGIN = 12
 # Frames are averaged in at most so many groups; in half as many if their lines are not whole.
 _GROUPS = 8
-# Off the grid: the side of the part of k-space that is gridded first, and how.
-_GRIDDED_SIDE, _GRIDDING_ITERATIONS, _GRIDDING_DAMPING = 56, 15, 1e-3
+# Off the grid: the side of the part of k-space that is gridded first, and how. With the margin
+# it makes 64, which the kernels take fastest.
+_GRIDDED_SIDE, _GRIDDING_ITERATIONS, _GRIDDING_DAMPING = 52, 15, 1e-3
 # A sample is a spike if it is so many times those about it along the readout, and not at k = 0.
 _SPIKE, _SPIKE_NEIGHBOURS, _ECHO_WIDTH = 8.0, 15, 4
 

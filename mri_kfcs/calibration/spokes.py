@@ -147,7 +147,12 @@ class _Crossings:
         samples = samples / (abs(samples).max() or 1)
         fine = np.arange(-_REACH * _FINE, _REACH * _FINE + 1) / _FINE
         kernels = {at: np.sinc(at + fine[:, None] - np.arange(count)) for at in set(nearest[used])}
-        values = np.array([kernels[at] @ samples[:, i].T for i, at in enumerate(nearest[used])])
+        values = np.array(
+            [
+                kernels[at].astype(samples.dtype) @ samples[:, i].T
+                for i, at in enumerate(nearest[used])
+            ]
+        )
         return cls(points[used, nearest[used]], steps[used], values, numbers.reshape(-1, 2).T)
 
     def differences(self, delays: Sequence[float]) -> np.ndarray:

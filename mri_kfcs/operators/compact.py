@@ -18,12 +18,13 @@ class CompactCoils:
     """``maps`` has as few coils as lose at most the share ``loss`` of the given ones' energy."""
 
     def __init__(self, maps: CoilMaps, loss: float) -> None:
-        columns = maps.values.transpose(2, 0, 1).astype(np.complex128)
-        powers, vectors = np.linalg.eigh(columns @ columns.conj().swapaxes(1, 2))
+        columns = maps.values.transpose(2, 0, 1).copy()
+        overlaps = (columns @ columns.conj().swapaxes(1, 2)).astype(np.complex128)
+        powers, vectors = np.linalg.eigh(overlaps)
         lost = np.cumsum(powers.sum(axis=0))
         dropped = int(np.count_nonzero(lost[:-1] <= loss * lost[-1]))
-        turn = vectors[..., dropped:].conj().swapaxes(1, 2)
-        self._turn = turn.astype(np.complex64) if dropped else None
+        turn = vectors[..., dropped:].conj().swapaxes(1, 2).astype(np.complex64, "C")
+        self._turn = turn if dropped else None
         compact = (turn @ columns).transpose(1, 2, 0)
         self.maps = CoilMaps(compact, maps.margin) if dropped else maps
 

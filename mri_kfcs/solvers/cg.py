@@ -31,11 +31,12 @@ def conjugate_gradients(
     goal = tolerance**2 * inner(data, data)
     direction, previous = np.zeros_like(residual), 1.0
     for done in range(iterations + 1):
-        converged = inner(residual, residual) <= goal
+        left = inner(residual, residual)
+        converged = left <= goal
         if converged or done == iterations:
             break
         descent = residual if preconditioner is None else preconditioner * residual
-        progress = inner(residual, descent)
+        progress = left if preconditioner is None else inner(residual, descent)
         direction, previous = descent + progress / previous * direction, progress
         response = apply(direction)
         curvature = inner(direction, response)
