@@ -24,7 +24,7 @@ def _multiply(left: np.ndarray, right: np.ndarray, sign: float, out: np.ndarray)
 
 
 def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The complex product, of planes or of strips."""
+    """The complex product."""
     return _product(left, right, 1.0)
 
 

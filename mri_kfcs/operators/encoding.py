@@ -70,9 +70,10 @@ class Encoding(ShapedOperator):
 
         Gives ‖H P change‖².
         """
-        image = strips.unpack(times(change, phase), planes.empty(2, *self.grid))
+        image, turn = (strips.unpack(each, planes.empty(2, *self.grid)) for each in (change, phase))
+        image = times(image, turn)
         response = self.normal(image, planes.empty(*image.shape))
-        out[:] = times_conjugate(strips.pack(response), phase)
+        strips.pack(times_conjugate(response, turn), out)
         return dot(image, response)
 
     def gram(self, image: np.ndarray) -> np.ndarray:
