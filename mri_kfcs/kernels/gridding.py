@@ -21,6 +21,7 @@ from mri_kfcs.kernels.simd import (
     address,
     advance,
     evens,
+    flush,
     load,
     load_some,
     odds,
@@ -28,6 +29,7 @@ from mri_kfcs.kernels.simd import (
     splat,
     store,
     store_some,
+    stream,
     swap,
 )
 from mri_kfcs.kernels.threads import kernel
@@ -121,14 +123,16 @@ def _rows(
         real, imag = advance(address(image), y * nx), advance(address(image), (ny + y) * nx)
         coils = advance(address(maps), y * maps.shape[1] * LANES)
         row = advance(address(middle), y * pitch)
-        if not back:
-            _clear(cells, 0, left)
-            _weight_row(real, imag, coils, nx, pixels)
-            _clear(cells, left + nx, width)
-        source, target = (row, cells) if back else (cells, row)
-        fft.transform(source, target, spare, radices, twiddles, advance(row, pitch), LANES)
         if back:
+            fft.transform(row, cells, spare, radices, twiddles, advance(row, pitch), LANES)
             _combine_row(pixels, coils, nx, add, real, imag)
+            continue
+        _clear(cells, 0, left)
+        _weight_row(real, imag, coils, nx, pixels)
+        _clear(cells, left + nx, width)
+        fft.transform(cells, cells, spare, radices, twiddles, cells, 0)
+        for at in range(0, width * LANES, LANES):
+            stream(row, at, load(cells, at))
 
 
 @routine
@@ -168,9 +172,9 @@ def _columns_back(
             _spread(cells, tap, starts[first], starts[first + 1], rows, weights, values)
         for y in range(TAPS - 1):
             store(cells, y * LANES, load(cells, y * LANES) + load(cells, (height + y) * LANES))
-        fft.transform(cells, cells, spare, radices, twiddles, column, pitch)
+        fft.transform(cells, cells, spare, radices, twiddles, cells, 0)
         for y in range(ny):
-            store(column, y * pitch, load(cells, (top + y) * LANES))
+            stream(column, y * pitch, load(cells, (top + y) * LANES))
 
 
 @kernel
@@ -202,6 +206,7 @@ def _step(
             start, stop, middle, radices_down, twiddles_down, starts, address(rows),
             address(weights), address(values), cells, spare,
         )  # fmt: skip
+    flush()
 
 
 def apply_gridding(
