@@ -108,10 +108,11 @@ def batch(bench: Bench) -> None:
 def stream(bench: Bench) -> None:
     """Real-scan cases with the fast preset, each to a new server, at 33 ms a frame.
 
-    The first image is timed from the last frame that it waits for. Latencies are of later ones.
+    The first image is timed from the last frame that it waits for. Latencies are of later ones:
+    of all, and of those since the server caught up, by first sending an image within one frame.
     """
-    heads = "Compute", "First image", "Median latency", "99th percentile"
-    titles("Case", "Size", "Images", *heads, "Memory after a tenth, and at the end")
+    heads = "Compute", "First image", "Latency: median, 99%", "Caught up at frame", "Since then"
+    titles("Case", "Size", *heads, "Memory after a tenth, and at the end")
     for case in timed_cases(bench):
         [estimated] = reconstruct(case.scan, preset="fast").report["estimated"]
         awaited = estimated.get("look_ahead_frames", 0)
@@ -125,15 +126,20 @@ def stream(bench: Bench) -> None:
         write_scan(paced, bench.folder / "scan.h5")
         latencies, compute, memory = _served(bench.folder / "scan.h5", frames)
         first = latencies[0] - awaited * _PACE_SECONDS
-        seconds = first, *np.percentile(latencies[awaited + 1 :], (50, 99))
+        caught = next((at for at, each in enumerate(latencies) if each < _PACE_SECONDS), None)
         row(
             case.name,
             " × ".join(map(str, case.scan.grid[::-1])),
-            len(latencies),
             f"{compute} ms",
-            *(f"{1000 * each:.0f} ms" for each in seconds),
+            f"{1000 * first:.0f} ms",
+            _spread(latencies[awaited + 1 :]),
+            *(("never", "") if caught is None else (caught, _spread(latencies[caught:]))),
             ", ".join(f"{size:.0f} MB" for size in memory),
         )
+
+
+def _spread(latencies: list[float]) -> str:
+    return "{:.0f}, {:.0f} ms".format(*1000 * np.percentile(latencies, (50, 99)))
 
 
 def _served(file: Path, frames: int) -> tuple[list[float], str, list[float]]:
