@@ -30,7 +30,7 @@ from benchmarks.common import (
 from benchmarks.rival import Bart
 from mri_kfcs import Scan, reconstruct
 from mri_kfcs.io.writing import write_scan
-from mri_kfcs.kernels import planes
+from mri_kfcs.kernels import planes, strips
 from mri_kfcs.operators import CartesianEncoding
 
 
@@ -109,11 +109,11 @@ def _start_up(scan, folder: Path) -> None:
 
 
 def _arithmetic(scan) -> None:
-    """H'H against the rate of a large single-precision matrix product on the same cores."""
+    """The filter's H'H against a large single-precision matrix product on the same cores."""
     (ny, nx), frame = scan.grid, scan.load_frame(0, 1)
     operator = CartesianEncoding(scan.load_maps(0), frame.mask)
-    image, out = planes.zeros(2, ny, nx), planes.zeros(2, ny, nx)
-    own = min(timeit.repeat(lambda: operator.normal(image, out), number=200, repeat=5)) / 200
+    images = [strips.pack(planes.zeros(2, ny, nx)) for _ in range(3)]
+    own = min(timeit.repeat(lambda: operator.respond(*images), number=200, repeat=5)) / 200
     # Each way: a complex product, and an FFT pruned to the measured lines.
     operations = 2 * scan.coils * ny * nx * (7 + 5 * math.log2(frame.mask.any(axis=1).sum()))
     matrix = np.ones((2000, 2000), np.float32)
