@@ -121,7 +121,7 @@ class KFCS:
     def _first_frame(self, seen: Observation) -> Estimate:
         fit = self._cs_alone(seen)
         learned = self._delete(self._first_variances(fit))
-        blank = Prediction(fit.image, learned, None, fit.coefficients, seen.energy)
+        blank = Prediction(fit.image, fit.image, learned, None, fit.coefficients, seen.energy)
         return self._output(fit, blank, False, self._deviation(fit, None))
 
     def _cs_alone(self, seen: Observation) -> Fit:
@@ -150,7 +150,7 @@ class KFCS:
         fit = self._cs_alone(predicted.seen)
         before, learned = fit.without_phase(state.image), self._first_variances(fit)
         coefficients = self._basis.analyse(before)
-        return fit, Prediction(before, learned, None, coefficients, predicted.misfit())
+        return fit, Prediction(before, before, learned, None, coefficients, predicted.misfit())
 
     def _passes(self, fit: Fit) -> tuple[tuple[int, ...], int]:
         """Each one's iterations, and how many estimate the motion."""
@@ -185,9 +185,9 @@ class KFCS:
                 if not done and (alike := self._memory.alike(self._time, now, tuning)):
                     moving = float(self._phase_motion.share)
                     recalled, prediction.recalled = recall(fit, now, image, alike, moving)
-                image = image if recalled is None else image + recalled
+                prediction.image = image if recalled is None else image + recalled
             fit.shift_basis()
-            prediction.coefficients = fit.basis.analyse(image)
+            prediction.coefficients = fit.basis.analyse(prediction.image)
             weights = tuning.learned_later, tuning.change_weight
             fit.update(
                 self._priors.around(fit, prediction.coefficients, prediction.learned, *weights),

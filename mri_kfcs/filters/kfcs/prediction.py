@@ -41,12 +41,13 @@ class State:
 
 @dataclass(eq=False)
 class Prediction:
-    """``before`` is the last image and ``coefficients`` are this one's, less the fit's phase.
+    """``before`` is the last image and ``image`` this one, both less the fit's phase.
 
     ``recalled`` is the share of earlier frames in it.
     """
 
     before: np.ndarray
+    image: np.ndarray
     learned: np.ndarray
     flow: np.ndarray | None
     coefficients: np.ndarray
@@ -61,14 +62,15 @@ def predict(
     phase = stepped_phase(state.image, state.unrest, seen.noise_variance**0.5, tuning)
     before = times_conjugate(state.image, phase)
     flow = None if state.flow is None else np.float32(tuning.momentum) * state.flow
-    fit = Fit(space, seen, phase, motion.moved(before, flow))
+    image = motion.moved(before, flow)
+    fit = Fit(space, seen, phase, image)
     if tuning.gain_steps:
         gain = fit_gain(fit, tuning.gain_steps)
         size = modulus(gain) + _TINY
         gain /= size
-        before *= size
-        fit = Fit(space, seen, times(phase, gain), fit.image * size)
-    return fit, Prediction(before, state.learned, flow, fit.coefficients, fit.misfit())
+        before, image = before * size, image * size
+        fit = Fit(space, seen, times(phase, gain), image)
+    return fit, Prediction(before, image, state.learned, flow, fit.coefficients, fit.misfit())
 
 
 class PhaseMotion:
