@@ -28,7 +28,7 @@ PARTS = {
     "phase that moves with the tissue": {"moving_phase": False},
     "the predicted gain": {"gain_steps": 0},
     "recall": {"recalled": 0},
-    "motion compensation": {"motion_passes": 0},
+    "motion compensation": {"motion_passes": 0, "off_grid_motion_passes": 0},
     "motion's momentum": {"momentum": 0},
     "shifted bases": {"shifts": (((0, 0),),)},
     "spatial sparsity": {"spatial_slack": 1e9},
