@@ -21,8 +21,8 @@ import numpy as np
 from mri_kfcs.kernels import offers
 from mri_kfcs.kernels.compiler import serial_kernel
 
-# More would find no work in a frame.
-_MOST_THREADS = 32
+# Half of a frame's work has only two tasks, so more threads would mostly wait.
+_MOST_THREADS = 8
 
 
 class _Helpers:
