@@ -8,8 +8,8 @@ white; only what little the other dimensions saw is given up.
 from __future__ import annotations
 
 import numpy as np
+from scipy import fft
 
-from mri_kfcs import fourier
 from mri_kfcs.operators.cartesian import CartesianEncoding
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
@@ -24,16 +24,19 @@ class CompactCoils:
         lost = np.cumsum(powers.sum(axis=0))
         dropped = int(np.count_nonzero(lost[:-1] <= loss * lost[-1]))
         turn = vectors[..., dropped:].conj().swapaxes(1, 2).astype(np.complex64, "C")
-        self._turn = turn if dropped else None
-        compact = (turn @ columns).transpose(1, 2, 0)
-        self.maps = CoilMaps(compact, maps.margin) if dropped else maps
+        if not dropped:
+            turn = np.broadcast_to(np.eye(len(maps.values), dtype=np.complex64), turn.shape)
+        self.maps = CoilMaps((turn @ columns).transpose(1, 2, 0), maps.margin) if dropped else maps
+        # The plain transform has column x at x − nx // 2, with a ramp of phase that this undoes.
+        nx = len(turn)
+        ramp = np.exp(-2j * np.pi * (nx // 2 * np.arange(nx) % nx) / nx).astype(np.complex64)
+        self._turn = fft.ifftshift(turn, axes=0) * ramp[:, None, None]
 
     def encoded(self, kspace: np.ndarray, lines: np.ndarray) -> tuple[Encoding, np.ndarray]:
         """H and y for the ``lines`` (y,) of (coil, y, x). Their samples are columns, not kx."""
-        columns = fourier.to_images(kspace[:, lines], (-1,))
-        if self._turn is not None:
-            columns = (self._turn @ columns.transpose(2, 0, 1).copy()).transpose(1, 2, 0)
-        return _ByColumn(self.maps, lines), columns.ravel()
+        columns = fft.ifft(kspace[:, lines].transpose(2, 0, 1), axis=0, norm="ortho")
+        values = fft.fftshift(self._turn @ columns, axes=0).transpose(1, 2, 0)
+        return _ByColumn(self.maps, lines), values.ravel()
 
 
 class _ByColumn(CartesianEncoding):
