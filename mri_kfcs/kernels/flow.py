@@ -11,18 +11,26 @@ from mri_kfcs.kernels.compiler import serial_kernel
 def flow_terms(pair: np.ndarray, flow: np.ndarray, out: np.ndarray) -> None:
     """From the moved and the target image (2, y, x): each pixel's five normal-equation terms."""
     _, ny, nx = pair.shape
-    quarter = np.float32(0.25)
+    quarter, both = np.float32(0.25), np.empty(nx + 2, np.float32)
     for y in range(ny):
         up, down = max(y - 1, 0), min(y + 1, ny - 1)
+        dy, dx, change = out[0, y], out[2, y], out[4, y]
         for x in range(nx):
-            left, right = max(x - 1, 0), min(x + 1, nx - 1)
-            dy = quarter * (pair[0, down, x] - pair[0, up, x] + pair[1, down, x] - pair[1, up, x])
-            dx = quarter * (
-                pair[0, y, right] - pair[0, y, left] + pair[1, y, right] - pair[1, y, left]
+            both[x + 1] = pair[0, y, x] + pair[1, y, x]
+        both[0], both[nx + 1] = both[1], both[nx]
+        for x in range(nx):
+            dy[x] = quarter * (
+                pair[0, down, x] - pair[0, up, x] + pair[1, down, x] - pair[1, up, x]
             )
-            change = pair[1, y, x] - pair[0, y, x] + dy * flow[0, y, x] + dx * flow[1, y, x]
-            out[0, y, x], out[1, y, x], out[2, y, x] = dy * dy, dy * dx, dx * dx
-            out[3, y, x], out[4, y, x] = dy * change, dx * change
+        for x in range(nx):
+            dx[x] = quarter * (both[x + 2] - both[x])
+        for x in range(nx):
+            change[x] = (
+                pair[1, y, x] - pair[0, y, x] + dy[x] * flow[0, y, x] + dx[x] * flow[1, y, x]
+            )
+        for x in range(nx):
+            a, b, c = dy[x], dx[x], change[x]
+            dy[x], out[1, y, x], dx[x], out[3, y, x], change[x] = a * a, a * b, b * b, a * c, b * c
 
 
 @serial_kernel

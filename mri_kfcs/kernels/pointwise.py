@@ -55,6 +55,19 @@ def dot(left: np.ndarray, right: np.ndarray) -> float:
 
 
 @serial_kernel
+def distances(rows: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """‖row − other‖², for each row."""
+    out, size = np.empty(len(rows), np.float32), len(other)
+    for row in range(len(rows)):
+        a, b, lanes = address(rows[row]), address(other), splat(0)
+        for i in range(0, size, LANES):
+            difference = load_some(a, i, size - i) - load_some(b, i, size - i)
+            lanes += difference * difference
+        out[row] = lane_sum(lanes)
+    return out
+
+
+@serial_kernel
 def _compare(left: np.ndarray, right: np.ndarray, opposed: bool, out: np.ndarray) -> None:
     a, b, c, d = left[0], left[1], right[0], right[1]
     for i in range(len(out)):

@@ -84,6 +84,10 @@ def test_comparisons_of_images(ny, nx):
     given = planes.to_planes(a), planes.to_planes(b)
     assert pointwise.dot(*given) == pytest.approx(np.vdot(a, b).real, abs=1e-3)
     assert distance(pointwise.squared_distance(*given), abs(a - b) ** 2) < 1e-5
+    rows = given[0].reshape(-1, nx)
+    assert (
+        distance(pointwise.distances(rows, given[1][0, 0]), ((rows - b.real[0]) ** 2).sum(1)) < 1e-5
+    )
     against = np.maximum(-(a * b.conj()).real, 0)
     np.testing.assert_allclose(pointwise.opposition(*given), against, atol=1e-5)
 

@@ -12,7 +12,7 @@ from mri_kfcs.filters.kfcs.fit import Fit
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import planes
 from mri_kfcs.kernels.blur import blur
-from mri_kfcs.kernels.pointwise import modulus, squared_distance, times, times_conjugate
+from mri_kfcs.kernels.pointwise import distances, modulus, squared_distance, times, times_conjugate
 
 # The frames that are remembered: memory, at 8 bytes a pixel each, against the states that it holds.
 CAPACITY = 96
@@ -70,8 +70,7 @@ class Memory:
         return found
 
     def _distances_to(self, sketch: np.ndarray) -> np.ndarray:
-        differences = self._sketches[: len(self._images)] - sketch
-        return np.asarray(np.einsum("ij,ij->i", differences, differences))
+        return distances(self._sketches[: len(self._images)], sketch)
 
 
 def recall(
