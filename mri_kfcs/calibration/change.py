@@ -60,9 +60,8 @@ class InnovationWatch:
         """The energy of the samples in such lines."""
         if not isinstance(measurement.operator, CartesianEncoding):
             return 0.0
-        mask = measurement.operator.mask
-        counts = np.count_nonzero(mask, axis=1)
-        ages = np.full(len(mask), _FORGOTTEN) if self._ages is None else self._ages
+        counts = measurement.operator.counts
+        ages = np.full(len(counts), _FORGOTTEN) if self._ages is None else self._ages
         self._ages = np.where(counts, 0, ages + 1)
         news = measurement.values.reshape(-1, counts.sum())[:, (ages >= _FORGOTTEN).repeat(counts)]
         return float(np.sum(abs(news) ** 2))

@@ -33,6 +33,7 @@ class Shading:
         self.gain = float(strength.max())
         self.even = CoilMaps(tall / np.where(strength > 0, strength, 1), margin)
         self._undo = _undoing(sets_of(strength / self.gain, margin).max(axis=0))
+        self._undo_parts = self._undo.repeat(2, axis=1)
         # The view's rows that a margin folds onto, and the margins' rows in the same order.
         self._shared = np.r_[self.grid[0] - margin : self.grid[0], :margin]
         self._outer = np.r_[:margin, self.grid[0] + margin : self.grid[0] + 2 * margin]
@@ -41,16 +42,20 @@ class Shading:
         self._overlap = (first.conj() * second).sum(axis=0)
         self._apart = np.sqrt(np.maximum(1 - abs(self._overlap) ** 2, 0))
 
-    def image(self, seen: np.ndarray) -> np.ndarray:
+    def image(self, seen: np.ndarray, unit: np.float32) -> np.ndarray:
         """Two sets make one image with the size of the coils' images together. Its phase is that of
         their part along the first set."""
-        image = seen[self.even.margin :][: self.grid[0]].copy()
-        first, second = image[self._shared] * self._present[0], seen[self._outer] * self._present[1]
-        along = first + self._overlap * second
-        size = abs(along)
-        phase = np.divide(along, size, out=np.ones_like(along), where=size > 0)
-        image[self._shared] = np.hypot(size, abs(second) * self._apart) * phase
-        return np.asarray(image * self._undo)
+        image = seen[self.even.margin :][: self.grid[0]].astype(np.complex64, "C")
+        if self.even.margin:
+            first, second = image[self._shared], seen[self._outer] * self._present[1]
+            along = first * self._present[0] + self._overlap * second
+            size = abs(along)
+            phase = np.divide(along, size, out=np.ones_like(along), where=size > 0)
+            image[self._shared] = np.hypot(size, abs(second) * self._apart) * phase
+        parts = image.view(np.float32)
+        parts *= self._undo_parts
+        parts *= unit
+        return image
 
     def deviation(self, seen: np.ndarray) -> np.ndarray:
         """The sets' errors add up as if they were independent."""

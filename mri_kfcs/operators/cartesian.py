@@ -31,10 +31,10 @@ class CartesianEncoding(Encoding):
                 f"a mask of shape {mask.shape} does not fit coil maps of {grid} pixels; "
                 "give maps as (coil, y, x) and the mask as (y, x) or (y,)"
             )
-        self.mask = np.broadcast_to(mask.astype(bool).reshape(grid[0], -1), grid)
-        super().__init__(maps, int(np.count_nonzero(self.mask)))
-        self._lines = np.flatnonzero(self.mask.any(axis=1))
+        rows = mask.astype(bool).reshape(grid[0], -1)
+        self.mask, self._lines = np.broadcast_to(rows, grid), np.flatnonzero(rows.any(axis=1))
         self._points = self.mask[self._lines]
+        super().__init__(maps, int(np.count_nonzero(self._points)))
         self._whole_lines = bool(self._points.all())
         self._plan = lines.plan_lines(grid[0], self.maps.margin, self._lines)
         if self.maps.margin:  # Two pixels share one, and their maps need not be orthogonal.
@@ -45,6 +45,13 @@ class CartesianEncoding(Encoding):
         rows, ny = self.grid[0], len(self.mask)
         nearest = np.rint((np.arange(rows) - rows // 2) * ny / rows).astype(int) + ny // 2
         return self.mask[nearest % ny].astype(np.float32)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """(y,): the samples in each line."""
+        counts = np.zeros(len(self.mask), int)
+        counts[self._lines] = self._points.sum(axis=1)
+        return counts
 
     def select(self, kspace: np.ndarray) -> np.ndarray:
         return self._pick(kspace.take(self._lines, axis=1))

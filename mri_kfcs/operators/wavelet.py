@@ -75,7 +75,7 @@ class WaveletBasis(ShapedOperator):
         """(y, x): ‖H φ_i‖² for each coefficient, given how densely H samples each frequency."""
         out = np.empty(self.grid, np.float32)
         along_y, along_x = self._spectra
-        per_band = np.einsum("by,yx->bx", along_y, density) * along_x
+        per_band = along_y @ density * along_x
         for (top, left, height, width), gain in zip(self.bands, per_band.sum(axis=1), strict=True):
             out[top : top + height, left : left + width] = gain
         return out

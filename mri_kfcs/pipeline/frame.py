@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -79,7 +80,7 @@ class Normaliser:
             )
         if self._known_noise is None and len(self._noise_levels) < _NOISE_FRAMES:
             self._noise_levels.append(max(estimate_noise_std(frame), _LEAST_NOISE * self.scale))
-        self.noise_std = self._known_noise or float(np.median(self._noise_levels))
+        self.noise_std = self._known_noise or float(statistics.median(self._noise_levels))
         values = (values * (1 / self.scale)).astype(np.complex64, copy=False)
         return Measurement(
             operator, values, float(np.clip(self.noise_std / self.scale, *_LEVEL_RANGE))
@@ -93,7 +94,7 @@ class Normaliser:
 
     def restore(self, estimate: Estimate) -> Estimate:
         unit, shading = np.float32(self._unit("image")), self._shading
-        image = (shading.image(estimate.image) * unit).astype(np.complex64, copy=False)
+        image = shading.image(estimate.image, unit)
         if not np.isfinite(abs(image).max()):
             raise InputError("a frame overflows; check for corrupt samples, and any levels given")
         deviation, support = estimate.uncertainty, estimate.support

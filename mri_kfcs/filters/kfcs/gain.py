@@ -44,9 +44,9 @@ def fit_gain(fit: Fit, steps: int) -> np.ndarray:
         return np.asarray((real + 1j * imag)[_ALONG_Y, _ALONG_X])
 
     residual, terms = correlate(fit.gradient), np.zeros(len(overlap), complex)
-    direction, previous = terms, 1.0
+    direction, previous, inverse = terms, 1.0, np.linalg.inv(overlap)
     for _ in range(steps):
-        descent = np.linalg.solve(overlap, residual)
+        descent = inverse @ residual
         progress = np.vdot(residual, descent).real
         direction, previous = descent + progress / previous * direction, progress
         response = correlate(fit.gram(times(image, field(direction))))

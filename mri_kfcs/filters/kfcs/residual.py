@@ -24,15 +24,16 @@ class ResidualCS:
         real, imag = correlation = self._basis.analyse(fit.gradient)[0]
         power = real**2 + imag**2
         if settings.cs_threshold is None:
-            spread = max(float(np.mean(power / seen.gains)), seen.noise_variance)
-            limit = np.float32(self._tuning.detection**2 * spread) * seen.gains
+            power /= seen.gains
+            spread = max(float(power.mean()), seen.noise_variance)
+            level, gains = np.float32(self._tuning.detection**2 * spread), seen.gains
         else:
-            limit = np.full_like(power, settings.cs_threshold**2)
-        if (power <= limit).all():
+            level, gains = np.float32(settings.cs_threshold**2), np.ones_like(power)
+        if power.max() <= level:
             return None
         # Columns are scaled to at most unit length, or a radial centre would dictate a tiny step.
         shrunk = 1 / np.sqrt(np.maximum(seen.gains, 1)).ravel()
-        threshold = np.sqrt(limit).ravel() * shrunk
+        threshold = np.sqrt(level * gains).ravel() * shrunk
         problem = NormalEquations(
             lambda x: self._analyse(fit.gram(self._synthesise(x * shrunk))) * shrunk,
             planes.to_complex(correlation).ravel() * shrunk,
