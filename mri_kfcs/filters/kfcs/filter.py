@@ -70,7 +70,7 @@ class KFCS:
         # 3. Additions, and the update again with what is now known of the change and the motion.
         if unforeseen is not None:
             self._add(fit, unforeseen, prediction)
-        self._refine(fit, prediction)
+        self._refine(fit, prediction, surprised=unforeseen is not None)
         # 4. Deletions, as the variances learn from this frame's change.
         change = self._priors.energy(fit.coefficients, prediction.coefficients)
         deviation = self._deviation(fit, None if abrupt else change)
@@ -173,9 +173,12 @@ class KFCS:
         )
         fit.move_to(fit.image + unforeseen)
 
-    def _refine(self, fit: Fit, prediction: Prediction) -> None:
+    def _refine(self, fit: Fit, prediction: Prediction, surprised: bool) -> None:
+        """What was unforeseen misleads the first estimate of the motion, so it gets another."""
         tuning, before = self._tuning, motion.halved(prediction.before)
         recalled, (passes, motion_passes) = None, self._passes(fit)
+        if surprised and motion_passes:
+            motion_passes += 1
         for done, iterations in enumerate(passes[1:]):
             if done < motion_passes:
                 now, scales = motion.halved(fit.image), (1.0,) if done else (2.0, 1.0)
