@@ -22,7 +22,7 @@ class Tuning:
     # these groups in turn, which costs nothing.
     shifts: tuple[tuple[tuple[int, int], ...], ...] = (((0, 0), (63, 63)), ((21, 42), (42, 21)))
     # Pixels over which the phase is taken to be smooth: noise in it against detail. 0: unused.
-    phase_width: float = 1.25
+    phase_width: float = 1.35
     # How many σ a pixel must point against that phase to be taken for a step of π. 0: no steps.
     phase_steps: float = 3.0
     # And how many times the size of what lately turned round there: moving against still steps.
@@ -56,7 +56,7 @@ class Tuning:
     # The first change variance, as a share of a coefficient's energy.
     first_change: float = 0.005
     # A coefficient's variance about zero, in its own energy. Less is sparser and smoother.
-    spatial_slack: float = 3.7
+    spatial_slack: float = 4.0
     # Share of the last frame's motion that is expected to go on.
     momentum: float = 0.5
     # λ in deviations of the residual's correlations: false detections against missed ones.
