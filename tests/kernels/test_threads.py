@@ -11,6 +11,7 @@ import pytest
 
 from mri_kfcs.kernels import offers, threads
 from mri_kfcs.kernels.blur import blur
+from mri_kfcs.kernels.simd import address
 from tests.support import noise
 
 VALUES = np.ascontiguousarray(noise(0, 5, 9, 21).real)
@@ -47,12 +48,21 @@ def test_every_task_runs_once_while_several_threads_launch(helpers):
     assert not helpers._desks[:, 0].any()
 
 
-def test_a_helper_runs_what_is_offered(helpers):
-    for _ in range(200_000):
-        launch(2)
-        if helpers._desks[0, 1]:
-            break
-    assert helpers._desks[0, 1:2].view(float) == -1e7 / 3
+@threads.kernel
+def meet(task, mark):
+    """1 if the second task ran while the first was waiting for it."""
+    if task:
+        offers.claim(address(mark))
+        return 0
+    for _ in range(100_000):
+        if offers._read(address(mark)):
+            return 1
+        offers._give_way()
+    return 0
+
+
+def test_a_helper_runs_a_task_beside_the_caller(helpers):
+    assert any(meet(2, np.zeros(1, np.int64)) for _ in range(100))
 
 
 def test_the_caller_runs_what_no_helper_begins(helpers, monkeypatch):
