@@ -45,7 +45,7 @@ def against_peers(bench: Bench) -> None:
         figures = [*1000 * np.percentile(seconds[SETTLING:], (50, 99)), 1000 * seconds[0]]
         times[f"`--preset {preset}`"], threads = figures[0], numba.get_num_threads()
         numba.set_num_threads(1)
-        figures.append(milliseconds(reconstruct(scan, preset=preset).report))
+        figures.append(milliseconds(reconstruct(long_scan, preset=preset).report))
         numba.set_num_threads(threads)
         row(preset, *(f"{value:.1f} ms" for value in figures))
     times["`--smooth`"] = 1000 * np.mean(reconstruct(scan, smooth=True).report["frame_seconds"])
