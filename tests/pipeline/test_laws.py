@@ -1,5 +1,7 @@
 """What holds for every method: causality, scale, repeatability, any size."""
 
+import copy
+import pickle
 import subprocess
 
 import numba
@@ -9,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mri_kfcs
-from mri_kfcs import Frame, FrameFilter, Scan, reconstruct
+from mri_kfcs import Frame, FrameFilter, Scan, phantom, reconstruct, simulate
 from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.options.settings import METHODS
 from tests.support import COMMAND, distance, kspace_of, ser
@@ -125,3 +127,15 @@ def test_misuse_is_refused(arrays):
         reconstruct(Scan.from_arrays(0 * kspace))
     with pytest.raises(SettingsError, match="did you mean 'preset'"):
         reconstruct(Scan.from_arrays(kspace), presett="fast")
+
+
+@pytest.mark.parametrize("pattern", ["variable-density", "radial"])
+def test_a_copied_or_pickled_filter_goes_on_alike(pattern):
+    """Copies lose their buffers' alignment, on which streaming stores depend."""
+    scan = simulate(phantom((40, 50), 3), pattern=pattern, acceleration=2, coils=2, true_maps=True)
+    running = FrameFilter(scan.load_maps(0))
+    running.step(scan.load_frame(0, 0))
+    twins = [copy.deepcopy(running), *(pickle.loads(pickle.dumps(running)) for _ in range(3))]
+    wanted = running.step(scan.load_frame(0, 1)).image
+    for twin in twins:
+        np.testing.assert_allclose(twin.step(scan.load_frame(0, 1)).image, wanted, atol=1e-4)

@@ -41,6 +41,10 @@ class Workspace:
         self.work = planes.zeros(3, 2, *basis.grid)
         self.change, self.response = strips.empty(*basis.grid), strips.empty(*basis.grid)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy gets new buffers, since copied strips would not start on a cache line."""
+        return Workspace, self.bases
+
 
 class Observation:
     """What every fit to one frame needs of it: H, σ², ‖y‖², H'y and each coefficient's gain.
