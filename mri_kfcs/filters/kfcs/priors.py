@@ -75,9 +75,15 @@ class Priors:
     ) -> Prior:
         prior = self._prior
         variance.combine_priors(
-            *(learned, change, size, fit.coefficients, predicted),
+            learned,
+            change,
+            size,
+            fit.coefficients,
+            predicted,
             fit.seen.gains,
             np.array([*weights, fit.seen.noise_variance], np.float32),
-            *(prior.precision, prior.preconditioner, prior.offset),
+            prior.precision,
+            prior.preconditioner,
+            prior.offset,
         )
         return prior
