@@ -42,19 +42,20 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Where and when the images lie. What the source does not say is None.
+    """The position, voxel size and timing of a series. What the source does not state is None.
 
-    voxel_size: millimetres along (x, y, slice).
-    affine: 4 x 4, from an output image's (x, y, slice) index to RAS millimetres.
-    frame_time: seconds from one frame to the next.
-    planes: (slice, 4, 4), each slice's own affine, whose third column spans its thickness.
-    bart_axes: the BART dimensions of x and y, so that a .cfl result lines up with its input.
-    labels: for each slice, which series it is, where the file has sets or contrasts.
-    gated: the frames are the phases of one heartbeat, so the last comes before the first.
-    volume: the slices are the planes of one 3-D scan, and share its scale and its noise.
-    triggered: the frames are counted from an ECG trigger, though they may not fill the heartbeat.
-    stamps: each image's own time and place, where a raw file has them.
-    exam: the sequence's parameters, and which exam the scan is of.
+    Attributes:
+        voxel_size: Millimetres along (x, y, slice).
+        affine: 4 x 4, from an output image's (x, y, slice) index to RAS millimetres.
+        frame_time: Seconds from one frame to the next.
+        planes: (slice, 4, 4), each slice's own affine, whose third column spans its thickness.
+        bart_axes: The BART dimensions of x and y, so that a .cfl result lines up with its input.
+        labels: Each slice's (slice, contrast, set) counters, if the file has sets or contrasts.
+        gated: The frames are the phases of one heartbeat, so the last comes before the first.
+        volume: The slices are the planes of one 3-D scan, and share its scale and its noise.
+        triggered: The frames are counted from an ECG trigger, but may not fill the heartbeat.
+        stamps: Each image's own time and position, where a raw file has them.
+        exam: The sequence's parameters, and which exam the scan is of.
     """
 
     voxel_size: tuple[float, float, float] | None = None
@@ -115,7 +116,7 @@ class Geometry:
         return np.diag([*(self.voxel_size or (1.0, 1.0, 1.0)), 1.0])
 
     def plane(self, slice_index: int) -> np.ndarray:
-        """The affine of one slice on its own."""
+        """The 4 x 4 affine of one slice on its own."""
         if self.planes is not None:
             return self.planes[slice_index]
         affine = self.stack_affine().copy()
@@ -125,14 +126,17 @@ class Geometry:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """What was measured of one slice at one time (the paper's y_t).
+    """The k-space of one slice at one time: the paper's y_t.
 
-    Cartesian: ``kspace`` is (coil, y, x) complex64, zero where the (y, x) ``mask`` is False.
-    Non-Cartesian: ``kspace`` is (coil, readout, sample), and ``trajectory`` is
-    (readout, sample, 2), holding (kx, ky) in cycles per pixel of the grid, so within ±0.5.
-    ``calibration`` holds the ACS lines, flagged for coil calibration, that came with this frame.
-    ``averages`` is how many readouts were averaged into a typical sample.
-    ``index`` is (slice, time), in the frames that ``reconstruct`` hands to an ``operator``.
+    Attributes:
+        kspace: Complex64. Cartesian data are (coil, y, x), and zero where they are unmeasured.
+            Non-Cartesian data are (coil, readout, sample).
+        mask: For Cartesian data, (y, x) bool, which is True at the measured samples.
+        trajectory: For non-Cartesian data, (readout, sample, 2). It holds (kx, ky) in cycles per
+            pixel of the grid, so within ±0.5.
+        calibration: The ACS lines that came with this frame, as a frame of their own.
+        averages: How many readouts were averaged into a typical sample.
+        index: (slice, time), in the frames that :func:`reconstruct` hands to an ``operator``.
     """
 
     kspace: np.ndarray
@@ -221,19 +225,28 @@ class Interpolation:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
-    """A k-space series whose frames are loaded one at a time.
+    """A k-space series, whose frames are loaded one at a time.
 
-    source: the file's name as the user gave it, for messages.
-    grid: (y, x) size of the image that is reconstructed.
-    image_shape: (y, x) size of the centre part that is kept of it, or None for all.
-    load_frame: (slice, time) -> Frame, in any order.
-    load_maps: slice -> coil sensitivities ([set,] coil, y, x) on the grid. None if none are given.
-    noise: noise-only samples (coil, sample), scaled to the covariance of a frame's samples.
-    training: fully sampled images of the same kind, for the paper's filters to learn from.
-    files: every file that the scan is read from; none of them may be written to.
-    restack: for a 3-D scan whose slices here are planes across y or x, the way back.
-    interpolation: for a real-time cine that is gated, the way from its frames to the result's.
-    details: what the reader found, assumed and skipped. Plain JSON, no patient identifiers.
+    Get one from :func:`read`, :func:`simulate` or :meth:`from_arrays`. A pickled scan carries its
+    samples, and no longer needs its files.
+
+    Attributes:
+        source: The file's name as the user gave it, for messages.
+        slices: The number of slices. Each set and contrast counts as a further one.
+        frames: The number of frames in each slice.
+        coils: The number of receiver channels.
+        grid: (y, x), the matrix that is reconstructed, with any phase oversampling.
+        load_frame: ``load_frame(slice, time)`` gives a :class:`Frame`, in any order.
+        image_shape: (y, x), the central part of the grid that is kept, or None for all of it.
+        load_maps: ``load_maps(slice)`` gives the coil maps ([set,] coil, y, x) on the grid. It is
+            None unless maps were given; :func:`coil_maps` estimates them.
+        noise: The noise scan (coil, sample), scaled to the covariance of a frame's samples.
+        geometry: The :class:`Geometry` of the frames.
+        training: Fully sampled images of the same kind, for the paper's filters to learn from.
+        files: Every file that the scan is read from. None of them may be written to.
+        restack: For a 3-D scan that is split across y or x, reorders its planes into slices.
+        interpolation: For a gated real-time cine, turns its frames into cardiac phases.
+        details: What the reader found, assumed and skipped. Plain JSON, no patient identifiers.
     """
 
     source: str
@@ -254,7 +267,7 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """(slice, time, y, x) of the images that it gives."""
+        """(slice, time, y, x) of the reconstructed images."""
         rows, columns = self.image_shape or self.grid
         frames = self.interpolation.weights[0].shape[0] if self.interpolation else self.frames
         if (restack := self.restack) is None:
@@ -264,7 +277,7 @@ class Scan:
 
     @property
     def image_geometry(self) -> Geometry:
-        """The geometry of the images that it gives."""
+        """The :class:`Geometry` of the reconstructed images."""
         return (self.interpolation or self.restack or self).geometry
 
     def as_result(self, images: np.ndarray) -> ImageSeries:
@@ -289,6 +302,7 @@ class Scan:
         return state
 
     def frames_of(self, slice_index: int) -> Iterator[Frame]:
+        """Load the frames of one slice, one after another."""
         return (self.load_frame(slice_index, time) for time in range(self.frames))
 
     @classmethod
@@ -392,7 +406,12 @@ def _maps_by_slice(maps: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class ImageSeries:
-    """Images (slice, time, y, x), real or complex."""
+    """A series of images with its geometry.
+
+    Attributes:
+        images: (slice, time, y, x), real or complex.
+        geometry: Its :class:`Geometry`.
+    """
 
     images: np.ndarray
     geometry: Geometry = field(default_factory=Geometry)

@@ -18,7 +18,10 @@ _REMEDIES = {
 
 
 class KfcsError(Exception):
-    """Base of every error that the library raises on purpose."""
+    """The base of every error that the library raises on purpose.
+
+    The message is one line, which names the file, the cause and the remedy.
+    """
 
 
 class InputError(KfcsError):

@@ -23,8 +23,10 @@ _SAME_VOXEL, _SAME_FOV = 0.25, 2.0
 class Comparison:
     """Image quality against a reference.
 
-    ``overall`` and ``per_frame`` (slice, time) hold nmse, ser_db, psnr_db and ssim.
-    ``best_scale`` is the factor on the images that would fit the reference best.
+    Attributes:
+        overall: A number each for ``"nmse"``, ``"ser_db"``, ``"psnr_db"`` and ``"ssim"``.
+        per_frame: The same keys, with an array (slice, time) each.
+        best_scale: The factor on the images that would fit the reference best.
     """
 
     overall: dict[str, float]

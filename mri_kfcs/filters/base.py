@@ -12,10 +12,13 @@ from mri_kfcs.solvers.base import length
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """One frame's data: values = operator · signal + noise (the paper's y_t = H z_t + w_t).
+    """One frame's data, values = operator · signal + noise: the paper's y_t = H z_t + w_t.
 
-    ``operator`` is an ``Encoding`` for the methods on images, and any PyLops operator or matrix for
-    the paper's filters on vectors. ``noise_std`` is σ, for filters that are not told it beforehand.
+    Attributes:
+        operator: For the paper's filters on vectors, any PyLops operator or matrix. For the
+            methods on images, an encoding operator.
+        values: The samples y, as a flat vector.
+        noise_std: The noise's standard deviation σ, for filters that are not told it beforehand.
     """
 
     operator: Any
@@ -25,18 +28,19 @@ class Measurement:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """One frame's result, on the data's own scale.
+    """One frame's result, on the data's own scale. y is the frame's samples, and H its encoding.
 
-    image: the signal z_t; for MRI (y, x) complex64.
-    support_size: |N_t|, the number of coefficients that the filter follows.
-    innovation: ‖y − H prediction‖ / ‖y‖, the part of the frame that was not foreseen.
-    abrupt: whether that part was so large that the filter distrusted its past.
-    support: (y, x) share, from 0 to 1, of the coefficients at each place that are in the support.
-    uncertainty: (y, x) standard deviation of each pixel's complex error.
-    residual: ‖y − H image‖ / ‖y‖, and misfit: the same residual over what noise alone would leave.
-    recall: the share of the prediction that came from frames before the last one.
-
-    The two maps are None unless the filter was asked for them and has them.
+    Attributes:
+        image: The signal z_t; for MRI, complex64 (y, x).
+        support_size: The number of coefficients that the filter treats as changing.
+        innovation: ‖y − H prediction‖ / ‖y‖, the part of the frame that was not predicted.
+        abrupt: Whether that part was so large that the filter restarted.
+        support: (y, x), the share of the coefficients at each place that are in the support.
+            None unless it was asked for and the method has it.
+        uncertainty: (y, x), the standard deviation of each pixel's complex error. None likewise.
+        residual: ‖y − H image‖ / ‖y‖.
+        misfit: The same residual over what noise alone would leave. About 1 is good.
+        recall: The share of the prediction that came from frames before the last one.
     """
 
     image: np.ndarray

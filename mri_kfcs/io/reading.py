@@ -49,10 +49,17 @@ _PICTURES = {
 
 
 def read(path: KSpace, options: ReadOptions | None = None, **changes: Any) -> Scan:
-    """Open k-space: a file, or an array ([slice,] t, coil, y, x). Frames load when they are used.
+    """Open a scan's k-space. Its frames are loaded when they are used.
 
-    Keywords are fields of :class:`ReadOptions`. Of those, ``maps``, ``mask`` and ``trajectory`` may
-    be arrays too. From a Scan that is open already, they take a part.
+    Args:
+        path: A file in any supported format, or a complex array ([slice,] t, coil, y, x) in which
+            unmeasured samples are zero. Given a :class:`Scan`, the options take a part of it.
+        options: :class:`ReadOptions`.
+        **changes: Single fields of :class:`ReadOptions`, such as ``axes`` for an array in another
+            order. Here ``maps``, ``mask`` and ``trajectory`` may be arrays as well as paths.
+
+    Returns:
+        A :class:`Scan`.
 
     >>> scan = read("kspace.npy", axes="t,coil,y,x", maps="maps.npy")
     """
@@ -127,10 +134,17 @@ def _reopened(scan: Scan, options: ReadOptions, arrays: Mapping[str, Any]) -> Sc
 
 
 def read_images(path: Images, options: ReadOptions | None = None, **changes: Any) -> ImageSeries:
-    """Read images: NIfTI, DICOM (a folder or a file), .cfl, NumPy, MATLAB or HDF5.
+    """Read an image series.
 
-    An array ([[slice,] t,] y, x) or an ImageSeries is taken too. Keywords are the fields of
-    :class:`ReadOptions` that apply to images.
+    Args:
+        path: NIfTI, DICOM (a folder or a file), .cfl, NumPy, MATLAB or HDF5; or an array
+            ([[slice,] t,] y, x); or an :class:`ImageSeries`.
+        options: :class:`ReadOptions`.
+        **changes: Those of its fields that apply to images, such as ``axes``, ``slice``,
+            ``frames``, ``voxel_size`` (mm) and ``frame_time`` (s).
+
+    Returns:
+        An :class:`ImageSeries`, whose ``images`` are (slice, time, y, x).
     """
     options = updated(options or ReadOptions(), changes)
     if isinstance(path, Scan):

@@ -168,11 +168,15 @@ def write(
     velocity: PathName | None = None,
     **options: Any,
 ) -> None:
-    """Write images atomically: NIfTI, movies and DICOM as magnitudes, the others as they are.
+    """Write an image series. The files appear whole or not at all.
 
-    A path that ends in .dcm becomes a folder of DICOM files. ``phase`` names a further output, for
-    the phase in radians, and ``velocity`` one for a flow scan's cm/s. The images and further
-    keywords are what :func:`read_images` takes.
+    Args:
+        series: A :class:`Reconstruction`, or whatever :func:`read_images` takes.
+        path: Its extension chooses the format. NIfTI, GIF, MP4 and DICOM get magnitudes, and
+            .cfl, .npy and .mat the complex values. A name that ends in .dcm becomes a folder.
+        phase: A further output, for the phase in radians.
+        velocity: A further output, for a flow scan's velocity in cm/s.
+        **options: As for :func:`read_images`, such as an array's ``voxel_size``.
 
     >>> write(cine, "cine.nii.gz", phase="phase.nii.gz")
     """

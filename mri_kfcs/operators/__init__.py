@@ -1,4 +1,4 @@
-"""The paper's Φ and H as PyLops operators, so that ``H @ Phi`` is its A."""
+"""The encoding H and the wavelet basis Φ as PyLops operators. ``H @ Phi`` is the paper's A."""
 
 from mri_kfcs.operators.cartesian import CartesianEncoding
 from mri_kfcs.operators.noncartesian import NonCartesianEncoding

@@ -23,10 +23,13 @@ def _scratch(caller: int, rows: int, threads: int) -> np.ndarray:
 
 
 class CartesianEncoding(Encoding):
-    """H image = (F (maps * image))[:, mask], with F the centred unitary 2-D Fourier transform.
+    """The SENSE encoding operator H for Cartesian sampling, from (y, x) to (coil, sample).
 
-    This is the SENSE encoding operator. ``maps`` is (coil, y, x). ``mask`` is (y, x) for any
-    points, or (y,) for whole lines.
+    ``H @ image`` is ``F(maps * image)[:, mask]``, with F the centred unitary 2-D Fourier transform.
+
+    Args:
+        maps: Coil sensitivities (coil, y, x).
+        mask: True at the measured samples: (y, x) for any points, or (y,) for whole lines.
 
     >>> A = CartesianEncoding(maps, mask) @ WaveletBasis(mask.shape)
     """

@@ -53,7 +53,7 @@ class Encoding(ShapedOperator):
 
     @abstractmethod
     def select(self, kspace: np.ndarray) -> np.ndarray:
-        """The measurement vector y of a frame's k-space."""
+        """Pick the measured samples y out of a frame's ``kspace``, in the order of H's rows."""
 
     def crowding(self) -> np.ndarray:
         """(sample,): the sampling density at each sample, whose inverse compensates for it."""

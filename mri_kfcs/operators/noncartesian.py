@@ -47,10 +47,14 @@ def _window(grid: tuple[int, int]) -> CoilMaps:
 
 
 class NonCartesianEncoding(Encoding):
-    """(H image)[c, j] = Σ_r maps[c, r] image[r] exp(−2πi k_j·r) / √pixels, r counted from N // 2.
+    """The SENSE encoding operator H for any trajectory: a NUFFT from (y, x) to (coil, sample).
 
-    ``maps`` is (coil, y, x); ``trajectory`` is (..., 2): (kx, ky) in cycles per pixel. The sum is
-    met to within 10⁻³ of its norm, and H' is the adjoint of what H computes, to rounding.
+    Sample j of coil c is Σ_r maps[c, r] image[r] exp(−2πi k_j·r) / √pixels, with r counted from
+    N // 2. The sum is met to within 10⁻³ of its norm, and the adjoint is exact to rounding.
+
+    Args:
+        maps: Coil sensitivities (coil, y, x).
+        trajectory: (..., 2), holding (kx, ky) in cycles per pixel.
 
     >>> A = NonCartesianEncoding(maps, trajectory) @ WaveletBasis(maps.shape[1:])
     """

@@ -36,13 +36,18 @@ def _scratch(caller: int, grid: tuple[int, int], taps: int) -> np.ndarray:
 
 
 class WaveletBasis(ShapedOperator):
-    """image = Φ coefficients: a periodic 2-D wavelet basis, orthonormal at any (y, x) ``shape``.
+    """The wavelet synthesis operator Φ: ``Phi @ coefficients`` is an image.
 
-    Coefficients have the image's shape, laid out as by ``pywt.coeffs_to_array``. An odd axis passes
-    its last sample into the approximation, so nothing is padded and ΦΦ' = Φ'Φ = I.
+    The basis is periodic, and orthonormal at any size. Coefficients have the image's shape, laid
+    out as by ``pywt.coeffs_to_array``. An odd axis passes its last sample into the approximation,
+    so nothing is padded. Flat vectors give flat vectors.
 
-    With K ``shifts`` (y, x) the operator is the tight frame [Φ_1 … Φ_K] / √K of shifted bases, and
-    coefficients are (K, y, x). Flat vectors give flat vectors.
+    Args:
+        shape: The image's (y, x).
+        wavelet: The name of an orthogonal PyWavelets wavelet.
+        levels: Levels of the transform.
+        shifts: Shifts (y, x) of the basis in pixels, for cycle spinning. With K of them the
+            operator is the tight frame [Φ_1 … Φ_K] / √K, and coefficients are (K, y, x).
 
     >>> Phi = WaveletBasis((129, 255), "db4", levels=3)
     >>> coefficients = Phi.H @ image

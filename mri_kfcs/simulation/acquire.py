@@ -28,9 +28,10 @@ _SPOKE_TOLERANCE = 2e-4  # the relative error of radial samples
 class SimulatedScan(Scan):
     """A scan whose true images are known.
 
-    ``load_truth()`` gives the images that a perfect reconstruction would, on the scan's grid.
-    Each is the complex mean over its frame's subframes. With phase wrap they are the root sum of
-    squares of the coils' mean images. Wire loops leave their shading in them.
+    Attributes:
+        load_truth: ``load_truth()`` gives the images that a perfect reconstruction would, on the
+            scan's grid. Each is the complex mean over its frame's subframes. With phase wrap they
+            are the root sum of squares of the coils' mean images. Wire loops leave their shading.
     """
 
     load_truth: Callable[[], ImageSeries]

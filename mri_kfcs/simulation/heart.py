@@ -19,11 +19,12 @@ _WIDTH_MM, _THICKNESS_MM, _BEAT_SECONDS = 300.0, 8.0, 0.96
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Phantom(ImageSeries):
-    """The phantom's images, with what is known of them.
+    """The phantom's images, with their true anatomy and motion.
 
-    tissues: (time, y, x) indices into ``chest.TISSUES``; :meth:`region` reads them.
-    beats: (time,), the beats since frame 0. The fraction is the cardiac phase.
-    velocity: (time, y, x) through the slice in cm/s, or None without flow encoding.
+    Attributes:
+        tissues: (time, y, x), each pixel's tissue as a number; :meth:`region` reads them.
+        beats: (time,), the heartbeats since frame 0. The fraction is the cardiac phase.
+        velocity: (time, y, x) through the slice in cm/s, or None without flow encoding.
     """
 
     tissues: np.ndarray
@@ -31,7 +32,11 @@ class Phantom(ImageSeries):
     velocity: np.ndarray | None
 
     def region(self, name: str) -> np.ndarray:
-        """(time, y, x) bool: the pixels that are mostly this tissue, or with "body" any tissue."""
+        """A (time, y, x) mask of the pixels that are mostly one tissue.
+
+        ``name`` is fat, lungs, liver, lesion, needle, myocardium, left_ventricle, right_ventricle
+        or aorta; or body, for any tissue.
+        """
         if name == "body":
             return np.asarray(self.tissues != TISSUES.index("air"))
         if name not in TISSUES:
@@ -55,19 +60,29 @@ def phantom(
     lesion: tuple[int, int] | None = None,
     needle: tuple[int, int] | None = None,
 ) -> Phantom:
-    """One slice of complex images (y, x) = ``shape``. Frame 0 is the end of diastole.
+    """Make a beating-heart phantom: a short-axis slice through the chest, 300 mm wide.
 
     The ventricles contract, the wall thickens and twists, and texture moves with the tissue. The
     phase has a smooth part, a part that is bound to fat, and a part that changes with blood flow.
 
-    beat_frames: frames a heartbeat; 1 is a triggered scan, in which the heart seems still.
-    beat_spread: the share by which a beat may be longer or shorter, up to 0.5.
-    first_pass: a bolus of contrast passes the right heart, lungs, left heart, muscle and liver.
-    decay: the factor by which the signal falls from the first frame to the last.
-    flow: the aorta's peak velocity in cm/s. Adds a second set, whose phase is π v / ``VENC`` ahead.
-    ectopic: the beat, counted from 0, that comes early and contracts weakly and askew.
-    lesion: frames (start, stop) in which a lesion in the liver enhances and fades.
-    needle: frames (start, stop) in which a needle goes to that lesion and is withdrawn.
+    Args:
+        shape: The matrix (y, x).
+        frames: The number of images. Frame 0 is the end of diastole.
+        breathing: Move the organs by about 10 mm, with a breath every 3.75 beats.
+        seed: Seed of all that is random in it.
+        beat_frames: Frames per heartbeat of 0.96 s. With 1 the scan is triggered, and the heart
+            seems still.
+        beat_spread: The share by which a beat may be longer or shorter, up to 0.5.
+        first_pass: A bolus of contrast passes the right heart, lungs, left heart, muscle and liver.
+        decay: The factor by which the signal falls from the first frame to the last.
+        flow: The aorta's peak velocity in cm/s. Adds a second set, with a VENC of 150 cm/s.
+        ectopic: The beat, counted from 0, that comes early and contracts weakly and askew.
+        lesion: Frames (start, stop) in which a lesion in the liver enhances and fades.
+        needle: Frames (start, stop) in which a needle goes to that lesion and is withdrawn.
+
+    Returns:
+        A :class:`~mri_kfcs.simulation.heart.Phantom`, whose complex images are (1, time, y, x), or
+        (2, time, y, x) with ``flow``.
     """
     dynamics = Dynamics(
         frames=frames,

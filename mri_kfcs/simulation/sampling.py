@@ -16,7 +16,7 @@ _SAMPLES = (-10, 10)
 
 @dataclass(frozen=True, kw_only=True)
 class Sampling:
-    """How to acquire a fully sampled series."""
+    """The options of a simulated acquisition: sampling pattern, coils, noise and imperfections."""
 
     pattern: str = option(str, PATTERNS[0], "Which samples each frame gets.", choices=PATTERNS)
     acceleration: float = option(float, 6.0, "Lines in all over lines a frame.", limits=(1, 4096))

@@ -18,10 +18,21 @@ def random_walk(
     process_std: float = 1.0,
     initial_std: float = 3.0,
 ) -> np.ndarray:
-    """Signal Model 1, and with no removals Signal Model 2.
+    """Draw a sparse signal (time, coefficient) whose nonzero coefficients are random walks.
 
-    The arguments are m, S_0, S_a, S_r, d, S_max, σ_sys and σ_sys,0. Coefficients are added at
-    t = 1 + jd as far as S_max allows, and removed at t = (j + 1)d.
+    This is the paper's Signal Model 1, and with no removals its Signal Model 2.
+
+    Args:
+        rng: A NumPy random generator.
+        steps: The number of times.
+        length: m, the number of coefficients.
+        initial: S_0, the size of the first support.
+        additions: S_a, how many join at each t = 1 + jd, as far as S_max allows.
+        removals: S_r, how many leave at each t = (j + 1)d.
+        period: d.
+        largest: S_max, the largest support.
+        process_std: σ_sys, the standard deviation of a step.
+        initial_std: σ_sys,0, that of the first values.
     """
     signal, support = np.zeros((steps, length)), np.zeros(length, bool)
     support[_some(rng, ~support, initial)] = True
@@ -50,10 +61,18 @@ def bounded_power(
     rate: float = 0.2,
     peak: float = 1.0,
 ) -> np.ndarray:
-    """The bounded-power model; the arguments are m, S_0, S_a = S_r, d, r, a_i and M.
+    """Draw a sparse signal (time, coefficient) from the paper's bounded-power model.
 
-    At the start of each period new coefficients begin to grow by a_i a step, up to M. Over its last
-    r steps as many of full size fall to zero.
+    Args:
+        rng: A NumPy random generator.
+        steps: The number of times.
+        length: m, the number of coefficients.
+        initial: S_0, the size of the first support.
+        changes: S_a = S_r, how many begin to grow, and how many fall to zero, in each period.
+        period: d, in steps.
+        fall: r, the period's last steps, over which those of full size fall.
+        rate: a_i, by how much a new coefficient grows in a step.
+        peak: M, the full size.
     """
     signs = rng.choice([-1.0, 1.0], length)
     size = np.zeros((steps, length))
@@ -78,7 +97,7 @@ def gaussian_matrix(rng: np.random.Generator, rows: int, columns: int) -> np.nda
 
 
 def support_errors(estimated: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Misses |N \\ N̂| and extras |N̂ \\ N|, for boolean supports (..., coefficient)."""
+    """Count the misses and the extras of an estimated support, for booleans (..., coefficient)."""
     return (true & ~estimated).sum(axis=-1), (estimated & ~true).sum(axis=-1)
 
 

@@ -1,4 +1,4 @@
-"""Matrix-free solvers. They know operators, not MRI."""
+"""Solvers for linear and sparse problems. They know operators, not MRI."""
 
 from mri_kfcs.solvers.base import Solution
 from mri_kfcs.solvers.cg import conjugate_gradients

@@ -11,7 +11,7 @@ _ROUNDING = 1e-9
 
 
 def dantzig_exact(matrix: np.ndarray, data: np.ndarray, threshold: float) -> Solution:
-    """min ‖x‖₁ subject to |A'(data − A x)| ≤ threshold, by the dual simplex method.
+    """Solve the problem of :func:`dantzig` for a small real matrix, by the dual simplex method.
 
     It starts at x = 0, which is optimal but for the constraints, and a filter's residual is only a
     few pivots from there. A general solver spends many times longer on setting up alone.

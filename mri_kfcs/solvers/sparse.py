@@ -22,9 +22,18 @@ def bpdn(
     iterations: int = 1000,
     tolerance: float = 1e-5,
 ) -> Solution:
-    """min ½‖data − A x‖² + Σ threshold_i |x_i|, for a PyLops operator or matrix A, real or complex.
+    """Basis pursuit denoising: minimise ½‖data − A x‖² + λ‖x‖₁, by FISTA with restarts.
 
-    Stops when a step moves x by less than ``tolerance`` of its length.
+    Args:
+        operator: A, a PyLops operator or a matrix, real or complex.
+        data: The measurements.
+        threshold: λ, as one number or one for each element of x.
+        start: The first iterate.
+        iterations: The most iterations.
+        tolerance: It stops when a step moves x by less than this share of its length.
+
+    Returns:
+        A :class:`Solution`.
     """
     return solve_bpdn(NormalEquations.of(operator, data), threshold, start, iterations, tolerance)
 
@@ -38,10 +47,13 @@ def dantzig(
     iterations: int = 20_000,
     tolerance: float = 1e-4,
 ) -> Solution:
-    """min ‖x‖₁ subject to |A'(data − A x)| ≤ threshold, for an operator or matrix, real or complex.
+    """The Dantzig selector: minimise ‖x‖₁ subject to ``|A'(data − A x)| ≤ threshold``.
 
-    Stops when infeasibility and the duality gap are both under ``tolerance``, relatively. The
-    constraints may also be exceeded by the rounding of A'data, if that is more.
+    The method is over-relaxed primal-dual hybrid gradients, and the arguments and the result are
+    those of :func:`bpdn`. Once the duality gap is small, a short BPDN repairs the constraints that
+    are still broken. It stops when the primal and dual infeasibility and the gap are all under
+    ``tolerance``, relatively. The constraints may also be exceeded by the rounding of A'data, if
+    that is more.
     """
     problem = NormalEquations.of(operator, data)
     return solve_dantzig(problem, threshold, start, iterations, tolerance)

@@ -43,10 +43,11 @@ class _Memory:
 
 
 class MotionCompensation(Predictor, Tuned):
-    """The default predictor: z_t(r) ≈ g(r) z_{t−1}(r + u(r)), plus what like frames suggest.
+    """The default predictor: z_t(r) ≈ g(r) z_{t−1}(r + u(r)), plus similar earlier frames.
 
-    The optical flow u (``motion.estimate_flow``) and the like frames (``recall.recall``) depend on
-    the new image, so they are found by re-linearising. The gain g is ``gain.fit_gain``'s.
+    u is the optical flow, and g a smooth complex factor that follows drifts of phase and signal.
+    The flow and the choice of earlier frames depend on the new image, so they are found again
+    after the update's first pass.
     """
 
     def predict(self, last: np.ndarray, memory: _Memory | None, data: DataTerm) -> Prediction:

@@ -24,10 +24,16 @@ _KINDS = {"predictor": Predictor, "prior": Prior, "detector": ChangeDetector}
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class KFCS:
-    """Kalman-filtered compressed sensing, composed of parts. Give it as a ``method``.
+    """The default method, with parts that you can exchange. Give it as a ``method``.
 
-    ``tuning`` changes constants of the preset, by their names in ``filters/kfcs/tuning.py``. It
-    holds nothing of any run, so one serves any number of scans.
+    It holds no state, so one instance serves any number of scans.
+
+    Attributes:
+        predictor: A :class:`Predictor`; by default :class:`MotionCompensation`.
+        prior: A :class:`Prior`; by default :class:`WaveletSparsity`.
+        detector: A :class:`ChangeDetector`; by default :class:`InnovationTest`.
+        tuning: Values for the preset's constants, by their names in
+            ``mri_kfcs/filters/kfcs/tuning.py``, which gives each one's unit.
 
     >>> cine = reconstruct(scan, method=KFCS(predictor=Predictor(), tuning={"passes": (5, 5)}))
     """

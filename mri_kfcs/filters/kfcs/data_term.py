@@ -11,11 +11,15 @@ from mri_kfcs.solvers.base import inner
 
 
 class DataTerm:
-    """One frame's samples, as the parts of the filter see them.
+    """One frame's data term ‖y − H z‖², as the filter hands it to a predictor or a detector.
 
-    operator: H, a PyLops operator. values: y, flat. noise_std: the σ that the frame is fitted with,
-    which may be more than the measured one. Images are complex (y, x), of the shape
-    ``operator.dims``, and scaled to a root-mean-square value near 1.
+    Images are complex (y, x), of the shape ``operator.dims``, and scaled to a root-mean-square
+    value near 1.
+
+    Attributes:
+        operator: H, a PyLops operator.
+        values: The samples y, as a flat vector.
+        noise_std: The σ that the frame is fitted with, which may exceed the measured one.
     """
 
     def __init__(

@@ -13,28 +13,31 @@ from mri_kfcs.operators import CartesianEncoding
 
 
 class ChangeDetector:
-    """Decides whether the filter should distrust its past. As it is, it never does.
+    """Decides whether the filter should restart at a frame. This base class never does.
 
-    Derive from it and override ``test``. Keep what you carry in ``memory``, not in ``self``.
+    Derive from it and override :meth:`test`. Keep any state in ``memory``, not in ``self``.
     """
 
     def test(
         self, innovation: float, last: np.ndarray | None, memory: Any, data: DataTerm
     ) -> tuple[bool, Any]:
-        """Whether the frame is abrupt, and the memory for the next one.
+        """Return whether the frame is an abrupt change, and the memory for the next one.
 
-        ``innovation`` is ‖y − H prediction‖², and ``last`` the last image, complex (y, x). At the
-        first frame, ``last`` and ``memory`` are None.
+        Args:
+            innovation: ‖y − H prediction‖².
+            last: The last image, complex (y, x). None at the first frame.
+            memory: What the last call returned. None at the first frame.
+            data: The frame's :class:`~mri_kfcs.filters.kfcs.data_term.DataTerm`.
         """
         return False, memory
 
 
 class InnovationTest(ChangeDetector, Tuned):
-    """The default detector: a threshold on the Kalman filter's innovation that follows its peak.
+    """The default change detector: a threshold on the innovation, relative to its recent peak.
 
-    The statistic is √((‖y − H prediction‖² − expected) / ‖last image‖²). A frame's energy swings
-    with its sampling, so the whole image's is the measure. The noise is expected, and so is all the
-    energy of lines that the filter has not seen lately.
+    The statistic is √((‖y − H prediction‖² − expected) / ‖last image‖²). It is relative to the
+    whole image's energy, because that of a frame's samples varies with its sampling. The expected
+    part is the noise, and all the energy of lines that have not been measured lately.
     """
 
     def test(

@@ -15,10 +15,12 @@ from mri_kfcs.filters.kfcs.data_term import DataTerm
 class Prediction:
     """What a :class:`Predictor` expects of a frame.
 
-    image: complex (y, x), the paper's Φ x̂_{t|t−1}.
-    memory: anything that the predictor wants back in its next call.
-    phase: the unit phasor (y, x) of a smooth phase; None for that of the blurred image.
-    recall: the share of the image that came from frames before the last one.
+    Attributes:
+        image: Complex (y, x), the paper's Φ x̂_{t|t−1}.
+        memory: Anything that the predictor wants back in its next call.
+        phase: exp(iφ) for the smooth phase φ of the phase constraint, complex (y, x). With None,
+            it is that of the blurred image.
+        recall: The share of the image that came from frames before the last one.
     """
 
     image: np.ndarray
@@ -28,16 +30,19 @@ class Prediction:
 
 
 class Predictor:
-    """The model of the dynamics. As it is, it is the paper's random walk: the last image again.
+    """The Kalman filter's prediction step. This base class is a random walk: the last image again.
 
-    Derive from it and override ``predict``; the other methods are optional. Images are complex
-    (y, x), scaled to a root-mean-square value near 1, and must not be changed in place. Keep what
-    you carry in ``memory``, not in ``self``: one predictor serves every slice, and also the runs
+    Derive from it and override :meth:`predict`; the other methods are optional. Images are complex
+    (y, x), scaled to a root-mean-square value near 1, and must not be changed in place. Keep any
+    state in ``memory``, not in ``self``: one predictor serves every slice, and also the runs
     backwards in time of the warm start and the smoother. The first memory is None.
     """
 
     def predict(self, last: np.ndarray, memory: Any, data: DataTerm) -> Prediction:
-        """Predict a frame from the ``last`` image. ``data`` are the new frame's samples."""
+        """Return the :class:`Prediction` of a frame, from the ``last`` image.
+
+        ``data`` is the new frame's :class:`~mri_kfcs.filters.kfcs.data_term.DataTerm`.
+        """
         return Prediction(last, memory)
 
     def relinearise(
@@ -54,7 +59,7 @@ class Predictor:
         return prediction.memory
 
     def interrupt(self, memory: Any) -> Any:
-        """The memory after a jump or a turn in time, across which no trend goes on."""
+        """The memory after an abrupt change or a reversal of time, across which no trend holds."""
         return memory
 
     def interpolate(

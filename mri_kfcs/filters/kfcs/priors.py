@@ -8,20 +8,21 @@ import numpy as np
 
 
 class Prior:
-    """A spatial prior. Derive from it and override ``gaussian``; as it is, it believes nothing.
+    """A spatial prior on each frame. This base class is flat: it adds nothing to the objective.
 
-    The filter multiplies it with the Gaussian about the prediction, whose variances it learns.
+    Derive from it and override :meth:`gaussian`. The filter multiplies that with the Gaussian about
+    the prediction, whose variances it learns.
     """
 
     #: Whether each wavelet coefficient is drawn towards zero, as by :class:`WaveletSparsity`.
     sparse = False
 
     def gaussian(self, image: np.ndarray, noise_std: float) -> tuple[np.ndarray, Any] | None:
-        """A mean and a variance for the pixels, given the estimate so far; or None.
+        """Return a mean and a variance for the pixels, given the estimate so far; or None.
 
-        It is asked before each pass of the update, which then adds Σ |z − mean|² / variance to its
-        objective. The images are complex (y, x), and the variance is a number or (y, x). With a
-        denoised image as the mean, this is a plug-and-play prior.
+        It is called before each pass of the update, which then adds ``Σ |z − mean|² / variance``
+        to its objective. The images are complex (y, x), and the variance is a number or (y, x).
+        With a denoised image as the mean, this is a plug-and-play prior.
         """
         return None
 

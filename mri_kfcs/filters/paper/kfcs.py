@@ -9,7 +9,13 @@ from mri_kfcs.filters.paper.sparse_filter import SparseFilter
 
 
 class PaperKFCS(SparseFilter):
-    """``covariance`` is P_t on the support, in full."""
+    """KF-CS as in section II-B of the paper: a Kalman filter on the support, CS on its residual.
+
+    Attributes:
+        estimate: The last estimate x̂_t.
+        support: Its support N̂_t, as a boolean vector.
+        covariance: The full covariance P_t on that support.
+    """
 
     covariance: np.ndarray
 

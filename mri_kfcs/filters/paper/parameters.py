@@ -15,10 +15,18 @@ _SUPPORT_ENERGY = 0.99
 
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
-    """The paper's σ, λ, α, σ_sys and α_del, in the order of the fields.
+    """The parameters of the paper's filters.
 
-    ``solver`` is dantzig, bpdn, or exact: the Dantzig selector as a linear programme, for small
-    real matrices. ``iterations`` bounds the other two.
+    Attributes:
+        noise_std: σ, the standard deviation of the measurement noise.
+        cs_threshold: λ, the threshold of the CS step.
+        addition_threshold: α, the size at which a coefficient joins the support.
+        process_std: σ_sys, the standard deviation of the process noise.
+        deletion_threshold: α_del, the size under which a coefficient leaves the support.
+        max_additions: The most additions in one step; see :func:`addition_cap`.
+        solver: dantzig, bpdn, or exact: the Dantzig selector as a linear programme, for small real
+            matrices.
+        iterations: The most iterations of the first two.
     """
 
     noise_std: float
@@ -38,15 +46,15 @@ class Parameters:
 
 
 def addition_cap(measurements: int, length: int, gamma: float = 1.0) -> int:
-    """γ n / log₂ m: the most additions to allow in one step."""
+    """The most additions to allow in one step: γ n / log₂ m, for n measurements of m unknowns."""
     return int(gamma * measurements / math.log2(max(length, 2)))
 
 
 def learn_parameters(training: np.ndarray) -> dict[str, float]:
-    """σ_sys, α and α_del from fully known sparse coefficients (time, coefficient).
+    """Learn σ_sys, α and α_del from fully known sparse coefficients (time, coefficient).
 
     α is the size down to which coefficients hold 99% of the energy, and σ_sys the root-mean-square
-    change of those above it.
+    change of those above it. The result's keys are fields of :class:`Parameters`.
     """
     size = abs(training).astype(float)
     if len(training) < 2 or not size.any():

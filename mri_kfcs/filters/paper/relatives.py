@@ -11,7 +11,10 @@ from mri_kfcs.filters.paper.sparse_filter import SparseFilter
 
 
 class LSCS(SparseFilter):
-    """CS on the least-squares residual: uses the last support, but not the last values."""
+    """LS-CS: CS on the least-squares residual. It uses the last support, but not its values.
+
+    It is used as :class:`PaperKFCS` is.
+    """
 
     def _follow(self, observed: Observed) -> None:
         initial = observed.least_squares(self.support)
@@ -25,7 +28,7 @@ class LSCS(SparseFilter):
 
 
 class ModifiedCS(SparseFilter):
-    """CS with no penalty on the last support."""
+    """Modified-CS: CS with no penalty on the last support. It is used as :class:`PaperKFCS` is."""
 
     def _follow(self, observed: Observed) -> None:
         # Starting from the last values only shortens the way: they are free to change.
@@ -35,7 +38,10 @@ class ModifiedCS(SparseFilter):
 
 
 class GaussDantzig(SparseFilter):
-    """Each frame alone: CS, a threshold, and least squares on what passes it."""
+    """The Gauss-Dantzig selector on each frame alone: CS, a threshold, and least squares.
+
+    It is used as :class:`PaperKFCS` is.
+    """
 
     def _follow(self, observed: Observed) -> None:
         self._start(observed)
@@ -44,7 +50,7 @@ class GaussDantzig(SparseFilter):
 class GenieKalman:
     """The Kalman filter that is told the true support: the best that any method can do on average.
 
-    ``initial_std`` is σ_sys,0, the deviation of the first frame's coefficients.
+    ``initial_std`` is σ_sys,0, the standard deviation of the first frame's coefficients.
     """
 
     def __init__(self, parameters: Parameters, initial_std: float) -> None:
@@ -53,6 +59,7 @@ class GenieKalman:
         self.covariance = np.zeros((0, 0))
 
     def step(self, measurement: Measurement, support: np.ndarray) -> Estimate:
+        """As :meth:`PaperKFCS.step`, given the true ``support`` as a boolean vector."""
         observed, spread = Observed(measurement, self.parameters), self.parameters.process_std
         if not len(self.estimate):
             self.estimate, self.support = np.zeros(len(support)), np.zeros_like(support)

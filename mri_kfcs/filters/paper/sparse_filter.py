@@ -24,6 +24,10 @@ class SparseFilter(ABC):
         self.support = np.zeros(0, bool)
 
     def step(self, measurement: Measurement) -> Estimate:
+        """Take y_t with its matrix A, and return an estimate whose ``image`` is the vector x̂_t.
+
+        The first step is the Gauss-Dantzig selector, and needs more measurements than the rest.
+        """
         observed = Observed(measurement, self.parameters)
         if len(self.estimate):
             innovation = relative_misfit(measurement, self.estimate)
