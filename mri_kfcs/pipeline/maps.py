@@ -10,23 +10,26 @@ from mri_kfcs.calibration.receiver import Receiver, first_frames
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.scan import place_of
+from mri_kfcs.pipeline.scan import place_of, slices_at
 
 
 def coil_maps(scan: Scan, settings: Settings) -> np.ndarray:
     """(slice, set, coil, y, x), as the public function of this name describes them."""
-    found: list[np.ndarray] = []
-    places: dict[int, np.ndarray] = {}
-    for index in range(scan.slices):
-        if (place := place_of(scan, index)) in places:
-            found.append(places[place])
-            continue
-        receiver = Receiver.of(scan, index)
-        if not (frames := first_frames(receiver, scan.frames_of(index), settings)):
-            raise InputError(f"{scan.source}: slice {index} has no samples; leave it out")
-        maps = calibrate(receiver, frames, settings).unmixed()
-        found.append(fourier.crop_centre(maps, scan.grid) / widening(maps.shape[2:], scan.grid))
-        places[place] = found[-1]
+    places = [place_of(scan, index) for index in range(scan.slices)]
+    made = {
+        place: slice_maps(scan, settings, places.index(place)) for place in dict.fromkeys(places)
+    }
+    found = [made[place] for place in places]
     sets = max(map(len, found))
     padded = [np.pad(maps, [(0, sets - len(maps)), (0, 0), (0, 0), (0, 0)]) for maps in found]
     return np.array(padded, np.complex64)
+
+
+def slice_maps(scan: Scan, settings: Settings, index: int) -> np.ndarray:
+    """One slice's maps (set, coil, y, x). They come from the first series at its place."""
+    first = slices_at(scan, index)[0]
+    receiver = Receiver.of(scan, first)
+    if not (frames := first_frames(receiver, scan.frames_of(first), settings)):
+        raise InputError(f"{scan.source}: slice {first} has no samples; leave it out")
+    maps = calibrate(receiver, frames, settings).unmixed()
+    return fourier.crop_centre(maps, scan.grid) / widening(maps.shape[2:], scan.grid)

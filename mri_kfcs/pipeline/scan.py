@@ -62,7 +62,7 @@ def reconstruct_slices(
     from mri_kfcs.pipeline import drills, places
     from mri_kfcs.pipeline.report import Recorder
 
-    recipe, noise_std = _for_all_slices(scan, recipe)
+    recipe, noise_std = for_all_slices(scan, recipe)
     if recipe.composed:
         drills.compile_for(scan, pulse)
     shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
@@ -114,6 +114,11 @@ def place_of(scan: Scan, index: int) -> int:
     return index if scan.load_maps else scan.geometry.label(index).slice
 
 
+def slices_at(scan: Scan, index: int) -> list[int]:
+    """The slices that share this one's calibration, with itself among them."""
+    return next(group for group in _places(scan) if index in group)
+
+
 def _places(scan: Scan) -> list[list[int]]:
     """The slices' indices, grouped by the calibration that they share."""
     groups: dict[int, list[int]] = {}
@@ -122,7 +127,7 @@ def _places(scan: Scan) -> list[list[int]]:
     return list(groups.values())
 
 
-def _for_all_slices(scan: Scan, recipe: Recipe) -> tuple[Recipe, float | None]:
+def for_all_slices(scan: Scan, recipe: Recipe) -> tuple[Recipe, float | None]:
     """The recipe with what is learned from the whole scan, and the σ of a volume."""
     from mri_kfcs.calibration.noise import volume_levels
     from mri_kfcs.filters.paper.images import trained
