@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO
+
+from PIL.Image import Image
 
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.io.images.montage import DEFAULT_FRAME_TIME, pictures_of
@@ -20,7 +22,12 @@ def write_gif(
     side: int | None = None,
 ) -> None:
     """Write the pictures of :func:`pictures_of` as a loop."""
-    first, *later = pictures_of(series, captions, side)
-    milliseconds = round(1000 * (series.geometry.frame_time or DEFAULT_FRAME_TIME), -1)
+    encode_gif(path, pictures_of(series, captions, side), series.geometry.frame_time)
+
+
+def encode_gif(path: Path | IO[bytes], pictures: Iterable[Image], frame_time: float | None) -> None:
+    """Write pictures of one size as a loop, so many seconds apart."""
+    first, *later = pictures
+    milliseconds = round(1000 * (frame_time or DEFAULT_FRAME_TIME), -1)
     duration = min(max(milliseconds, _SHORTEST_MILLISECONDS), 5000)
     first.save(path, "GIF", save_all=True, append_images=later, duration=duration, loop=0)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL.Image import Image
 
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import MissingExtraError
@@ -30,19 +32,24 @@ def require_av(path: Path) -> Any:
 
 def write_mp4(path: Path, series: ImageSeries) -> None:
     """Write the pictures of :func:`pictures_of`, at the series' own frame rate."""
-    av = require_av(path)
     side = max(_LEAST_SIDE, *series.images.shape[2:])
-    pictures = (np.asarray(each) for each in pictures_of(series, side=side))
-    first = next(pictures)
+    encode_mp4(path, pictures_of(series, side=side), series.geometry.frame_time)
+
+
+def encode_mp4(path: Path, pictures: Iterable[Image], frame_time: float | None) -> None:
+    """Write grey or colour pictures of one size, so many seconds apart."""
+    av = require_av(path)
+    colours = (np.asarray(each.convert("RGB")) for each in pictures)
+    first = next(colours)
     # Colour is stored for pairs of pixels, so both sides must be even.
-    padding = [(0, size % 2) for size in first.shape]
-    seconds = min(max(series.geometry.frame_time or DEFAULT_FRAME_TIME, 1e-3), 5)
+    padding = [(0, size % 2) for size in first.shape[:2]] + [(0, 0)]
+    seconds = min(max(frame_time or DEFAULT_FRAME_TIME, 1e-3), 5)
     rate = Fraction(1 / seconds).limit_denominator(1000)
     with path.open("wb") as file, av.open(file, "w", format="mp4") as container:
         stream = container.add_stream("libx264", rate, {"crf": _QUALITY})
-        stream.height, stream.width = np.pad(first, padding).shape
+        stream.height, stream.width, _ = np.pad(first, padding).shape
         stream.pix_fmt = "yuv420p"
-        for picture in chain([first], pictures):
-            colour = np.pad(picture, padding)[..., None].repeat(3, axis=-1)
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(colour, "rgb24")))
+        for picture in chain([first], colours):
+            frame = av.VideoFrame.from_ndarray(np.pad(picture, padding), "rgb24")
+            container.mux(stream.encode(frame))
         container.mux(stream.encode())
