@@ -131,7 +131,8 @@ def test_a_pickled_scan_needs_its_files_no_more(truth, pattern):
     assert back.geometry.voxel_size == made.geometry.voxel_size
 
 
-MANUAL = "".join((ROOT / f"docs/{page}.md").read_text("utf-8") for page in ("usage", "extending"))
+PAGES = "python", "simulation", "validation"
+MANUAL = "".join((ROOT / f"docs/{page}.md").read_text("utf-8") for page in PAGES)
 EXAMPLES = re.findall(r"```python\n(.*?)```", MANUAL, re.S)
 
 

@@ -1,4 +1,14 @@
-"""The paper's four Monte Carlo experiments."""
+"""The paper's four Monte Carlo experiments.
+
+Where the paper is silent or inconsistent, it is read so:
+
+- Each run has a new Gaussian matrix with unit columns. NMSE is mean squared error over mean energy.
+- Random walk: λ = σ√(2 ln m), α = 0.15, σ_sys,0 = 3, γ = 1. Additions stop at t = 41, since one at
+  46 would pass S_max.
+- Bounded power: coefficients start at ±M. New ones grow by a_i a step up to M, and others fall
+  linearly to zero over a period's last r steps. λ is the text's 0.176, not the caption's 0.17. Time
+  counts from 0, so the additions at t = 2, 10, 18 are drawn at 1, 9, 17.
+"""
 
 from __future__ import annotations
 
