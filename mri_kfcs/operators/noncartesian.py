@@ -50,7 +50,9 @@ class NonCartesianEncoding(Encoding):
     """The SENSE encoding operator H for any trajectory: a NUFFT from (y, x) to (coil, sample).
 
     Sample j of coil c is Σ_r maps[c, r] image[r] exp(−2πi k_j·r) / √pixels, with r counted from
-    N // 2. The sum is met to within 10⁻³ of its norm, and the adjoint is exact to rounding.
+    N // 2. The sum is met to within 10⁻³ of its norm: on an image of noise, H and H'H differ from
+    FINUFFT's by 3 to 5·10⁻⁴. For a single pixel the error is 3·10⁻⁵ at the centre, 10⁻⁴ half way
+    out, and 1.1·10⁻³ in a corner. The adjoint is that of what H computes, to rounding.
 
     Args:
         maps: Coil sensitivities (coil, y, x).
