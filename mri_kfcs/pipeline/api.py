@@ -38,15 +38,22 @@ def reconstruct(
     pulse: Callable[[], None] = lambda: None,
     **changes: Any,
 ) -> Reconstruction:
-    """Reconstruct every slice of a Scan, or of whatever :func:`read` takes.
+    """Reconstruct every slice and frame of a scan.
 
-    Further keywords are fields of :class:`Settings` and of :class:`ReadOptions`. ``on_frame`` gets
-    each frame as it is finished, with its support map if ``support`` is set. ``pulse`` is called at
-    least once a frame's work. An exception from either ends the run.
+    Args:
+        scan: A :class:`Scan`, or a path or an array that :func:`read` takes.
+        settings: :class:`Settings`.
+        method: A method's name, or a :class:`KFCS` with parts of your own.
+        operator: ``operator(H, frame)`` returns the PyLops operator to use in place of H. It is
+            called for each frame, perhaps more than once.
+        uncertainty: Also estimate each pixel's standard deviation.
+        support: Add the support map to the estimates that ``on_frame`` gets.
+        on_frame: Called with each :class:`FrameResult`, in order and in the caller's thread.
+        pulse: Called at least once per frame's work. An exception from either ends the run.
+        **changes: Single fields of :class:`Settings` and :class:`ReadOptions`.
 
-    ``method`` is a method's name, or a :class:`KFCS` with parts of your own. ``operator(H, frame)``
-    is called for each frame, perhaps more than once, and gives the PyLops operator to filter with
-    in place of H.
+    Returns:
+        A :class:`Reconstruction`, whose ``images`` are complex (slice, time, y, x).
 
     >>> cine = reconstruct("scan.h5", preset="fast", frames=range(20))
     """
@@ -115,11 +122,16 @@ def velocity(series: ImageSeries, venc: float | None = None) -> ImageSeries:
 
 
 def simulate(series: Images | Scan, sampling: Sampling | None = None, **changes: Any) -> Scan:
-    """Acquire whatever :func:`read_images` takes, through simulated coils, sampling and noise.
+    """Simulate an undersampled multi-coil scan of a fully sampled series.
 
-    Keywords are fields of :class:`Sampling` and of :class:`ReadOptions`. Real images get a smooth
-    phase. Frames are made when they are loaded. Fully sampled k-space keeps its own coils and
-    noise, and only loses samples. The result's ``load_truth()`` gives the reference.
+    Args:
+        series: Whatever :func:`read_images` takes; real images get a smooth phase. Or fully sampled
+            k-space, which keeps its own coils and noise, and only loses samples.
+        sampling: :class:`Sampling`.
+        **changes: Single fields of :class:`Sampling` and :class:`ReadOptions`.
+
+    Returns:
+        A :class:`~mri_kfcs.simulation.acquire.SimulatedScan`; ``load_truth()`` gives its reference.
 
     >>> scan = simulate("cine.nii.gz", acceleration=6)
     """
@@ -142,11 +154,18 @@ def compare(
     fit_scale: bool = False,
     mask: Images | None = None,
 ) -> metrics.Comparison:
-    """NMSE, SER, PSNR and SSIM of magnitudes. Both are whatever :func:`read_images` takes.
+    """Measure NMSE, SER, PSNR and SSIM of a series' magnitudes against a reference.
 
-    The overall figures leave out the first ``skip`` frames. PSNR's peak is the reference's. A
-    series that is stored another way up is turned by its affine. With a ``mask``, of one frame or
-    of all, only the pixels count where that is not zero.
+    Args:
+        series: Whatever :func:`read_images` takes. It is flipped or transposed to match, if the
+            affines say so.
+        reference: Likewise, and of the same size. PSNR's peak is its maximum.
+        skip: The first frames to leave out of the overall figures.
+        fit_scale: Scale the series to fit the reference first.
+        mask: Only pixels count where this image, of one frame or of all, is not zero.
+
+    Returns:
+        A :class:`~mri_kfcs.metrics.Comparison`.
     """
     pair = read_images(series), read_images(reference)
     region = None if mask is None else read_images(mask)

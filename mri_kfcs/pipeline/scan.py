@@ -30,10 +30,14 @@ _START_FRAMES, _FRAME_PIXELS, _LEAST_SHARED_WORK = 20, 4000, 3e6
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction(ImageSeries):
-    """Complex images (slice, time, y, x) on the data's own scale, and how they were made.
+    """The result of :func:`reconstruct`: an :class:`ImageSeries` with its report.
 
-    ``uncertainty``, if asked for, is each pixel's standard deviation. ``inputs`` are the files that
-    ``write`` will refuse to replace.
+    Attributes:
+        images: Complex (slice, time, y, x), on the data's own scale.
+        geometry: Their :class:`Geometry`.
+        report: Settings, estimates and timings, as plain JSON. Read its ``"warnings"`` first.
+        uncertainty: If asked for, an :class:`ImageSeries` of each pixel's standard deviation.
+        inputs: The files that :func:`write` will refuse to replace.
     """
 
     report: dict[str, Any] = field(default_factory=dict)
