@@ -15,7 +15,7 @@ from mri_kfcs.batch.columns import INPUT_TITLES, KNOWN, Columns, names_of
 from mri_kfcs.batch.names import for_this_system
 from mri_kfcs.batch.tasks import Entry
 from mri_kfcs.errors import InputError, SettingsError
-from mri_kfcs.options.config import OPTIONS, parse_value, read_text_file, resolve
+from mri_kfcs.options.config import OPTIONS, parse_value, read_text_file, resolve, split_options
 from mri_kfcs.options.fields import suggest
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")  # Workbooks are told to be CSV.
@@ -95,6 +95,8 @@ def _text_of(path: Path) -> str:
 
 def _from_header_on(path: Path, text: str) -> list[Row]:
     """The rows under the delimiter that makes the best header. Titles above it are left out."""
+    if not text.strip():
+        raise InputError(f"{path}: it is empty; save it again, with a row for each scan")
     best: tuple[tuple[bool, int, bool, int], str, int] | None = None
     lines = text.split("\n")
     for start, line in enumerate(lines[:50]):
@@ -145,4 +147,5 @@ def _entry(given: dict[str, str], own: dict[str, str], folder: Path) -> Entry:
         else parse_value(OPTIONS[key], text, folder)
         for key, text in given.items()
     }
+    split_options(values)  # Refuse a bad row while its line can be named.
     return Entry(label=str(scan), path=scan, root=folder, name=name, values=values, columns=own)

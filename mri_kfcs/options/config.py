@@ -19,6 +19,10 @@ from mri_kfcs.text import decode_text
 
 CONFIG_VERSION = 1
 OPTIONS = {each.name: each for owner in (Settings, ReadOptions) for each in options_of(owner)}
+# A config file takes every spelling of a flag. In a manifest these titles are the user's own.
+_ALIASES = {each.alias: each.name for each in OPTIONS.values() if each.alias}
+# Options whose value is a label, even if it looks like a number.
+_LABELS = "dicom_id", "dicom_series"
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "on", "1"), True),
     **dict.fromkeys(("false", "no", "n", "off", "0"), False),
@@ -38,7 +42,7 @@ def option_name(written: str) -> str:
 def parse_value(option: Option, value: Any, folder: Path = Path()) -> Any:
     """The option's value from text or from a typed value. Paths are relative to ``folder``."""
     if option.kind is Path:
-        if not isinstance(value, str) or "\0" in value:
+        if not isinstance(value, str) or "\0" in value or not value.strip():
             raise SettingsError(f"{option.name} cannot be {value!r}; give a file's path")
         return resolve(value, folder)
     if isinstance(value, str):
@@ -49,11 +53,15 @@ def parse_value(option: Option, value: Any, folder: Path = Path()) -> Any:
 
 
 def resolve(written: str, folder: Path) -> Path:
-    """A path from a file in ``folder``, also with Windows' separators or macOS' accents."""
+    """A path from a file in ``folder``, as people write it.
+
+    It may have Windows' separators, macOS' accents, or a web page's no-break spaces.
+    """
     text = written.strip()
     plain = text.replace("\\", "/")
     paths = []
-    for spelling in (plain, text, *(unicodedata.normalize(form, plain) for form in ("NFC", "NFD"))):
+    accented = (unicodedata.normalize(form, plain) for form in ("NFC", "NFD"))
+    for spelling in (plain, text, *accented, plain.replace("\xa0", " ")):
         try:
             os.fsencode(spelling)
         except UnicodeError:  # The locale lacks these letters, but the file's name has them.
@@ -111,18 +119,36 @@ def _check_backslashes(path: Path, text: str) -> None:
             )
 
 
+def _key_name(key: str) -> str:
+    """The name of the option that a config file's key stands for."""
+    name = option_name(key)
+    return _ALIASES.get(name, name)
+
+
+def _with_numbers_quoted(text: str) -> str:
+    """Put quotes about the bare numbers that TOML would refuse or alter.
+
+    A decimal comma is no TOML, but it can mean only one thing. A label must stay as it is written,
+    and TOML would read the ID 12_01 as 1201, and 1.10 as 1.1.
+    """
+
+    def quoted(line: re.Match[str]) -> str:
+        key, number = line.groups()
+        is_label = _key_name(key.strip(" \t\"'")) in _LABELS
+        has_comma = re.fullmatch(r"\d+,\d+(?:[eE][-+]?\d+)?", number)
+        return f'{key}= "{number}"' if is_label or has_comma else line[0]
+
+    return re.sub(r"(?m)^([^#=\n]+)=[ \t]*([-+]?\d[\w.,+-]*)(?=[ \t]*(?:#|$))", quoted, text)
+
+
 def read_config(path: Path | None) -> dict[str, Any]:
     """The options in a TOML file, by name. Paths are relative to the file."""
     if path is None:
         return {}
     text = read_text_file(path).replace("\xa0", " ")
     _check_backslashes(path, text)
-    # A decimal comma is no TOML, but it can mean only one thing.
-    text = re.sub(
-        r"(?m)^([^#=\n]+=[ \t]*)(\d+,\d+(?:[eE][-+]?\d+)?)(?=[ \t]*(#|$))", r'\1"\2"', text
-    )
     try:
-        table = tomllib.loads(text)
+        table = tomllib.loads(_with_numbers_quoted(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'{path}: it is not valid TOML ({error}); write lines such as preset = "fast"'
@@ -132,7 +158,7 @@ def read_config(path: Path | None) -> dict[str, Any]:
     values: dict[str, Any] = {}
     try:
         for key, value in table.items():
-            name = option_name(key)
+            name = _key_name(key)
             if name == "version":
                 if str(value).strip() not in (f"{CONFIG_VERSION}", f"{CONFIG_VERSION}.0"):
                     raise SettingsError(
@@ -144,6 +170,7 @@ def read_config(path: Path | None) -> dict[str, Any]:
                 raise SettingsError(f"{name} is given twice; keep one")
             else:
                 values[name] = parse_value(OPTIONS[name], value, path.parent)
+                split_options({name: values[name]})  # Refuse it while the file can be named.
     except SettingsError as error:
         raise SettingsError(f"{path}: {error}") from error
     return values
