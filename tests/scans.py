@@ -51,3 +51,19 @@ def estimated(result, name):
 
 def abrupt(result):
     return [each["frame"] for each in result.report["abrupt_frames"]]
+
+
+def with_ecg(file):
+    """Add triggers 0.1 s apart, two parts of ECG and one of breathing. Returns the ECG's leads."""
+    import ismrmrd
+
+    leads = np.random.default_rng(0).integers(0, 4096, (3, 100), np.uint32)
+    with ismrmrd.Dataset(file, "dataset") as stored:
+        for number in range(stored.number_of_acquisitions()):
+            readout = stored.read_acquisition(number)
+            readout.physiology_time_stamp[0] = number % 40
+            stored.write_acquisition(readout, number)
+        for kind, stamp, data in ((0, 4, leads[:, :50]), (2, 4, leads[:1]), (0, 44, leads[:, 50:])):
+            facts = {"waveform_id": kind, "time_stamp": stamp, "sample_time_us": 2000}
+            stored.append_waveform(ismrmrd.Waveform.from_array(data.copy(), **facts))
+    return leads

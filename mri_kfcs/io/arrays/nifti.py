@@ -28,14 +28,21 @@ _NIFTI1_MAX_SIDE = 32767
 _UNEVEN, _STAMP_SECONDS = 0.4, 0.005
 
 
-def open_nifti(source: Source) -> Container:
-    with source.path.open("rb") as stream:
-        packed = stream.read(2) == b"\x1f\x8b"
-    opener: Any = gzip.open if packed else open
-    with opener(source.path, "rb") as stream:
+def header_of(path: Path) -> Any:
+    """Read a file's header as it is stored, whatever the file's name."""
+    with _opener(path)(path, "rb") as stream:
         head = stream.read(540)
     kind = nib.Nifti2Header if head[4:7] == b"n+2" else nib.Nifti1Header
-    header = kind(head[: kind.sizeof_hdr], check=False)
+    return kind(head[: kind.sizeof_hdr], check=False)
+
+
+def _opener(path: Path) -> Any:
+    with path.open("rb") as stream:
+        return gzip.open if stream.read(2) == b"\x1f\x8b" else open
+
+
+def open_nifti(source: Source) -> Container:
+    opener, header = _opener(source.path), header_of(source.path)
     # Repair what nibabel would, but quietly, and raise for what it cannot.
     header.check_fix(logger=logging.Logger("nibabel", logging.CRITICAL + 1))
     shape, dtype = tuple(map(int, header.get_data_shape())), header.get_data_dtype()
@@ -43,7 +50,7 @@ def open_nifti(source: Source) -> Container:
         raise InputError(f"{source.name}: it holds colour values; export it as grey values")
     if min(shape) < 1:
         raise damaged(source.name, f"its header gives the shape {shape}")
-    held = source.path.stat().st_size * (MAX_COMPRESSION if packed else 1)
+    held = source.path.stat().st_size * (MAX_COMPRESSION if opener is gzip.open else 1)
     check_claim(source.name, header.get_data_offset() + math.prod(shape) * dtype.itemsize, held)
     check_array_size(source.name, shape, dtype.itemsize)
 

@@ -64,6 +64,20 @@ def read_document(source: Source, group: str | None) -> bytes:
     return _document(source, group)
 
 
+def read_waveforms(source: Source, group: str | None) -> list[Waveform]:
+    """The ECG and the other physiological signals that the file stores."""
+    with open_hdf5(source.path) as file:
+        group = _chosen(source, file, group)
+        if "waveforms" not in file[group]:
+            return []
+    survey(source.path, f"{group}/xml", f"{group}/waveforms")
+    with open_hdf5(source.path) as file:
+        records = file[group]["waveforms"][()]
+    shapes = records["head"][["channels", "number_of_samples"]].tolist()
+    pairs = zip(records, shapes, strict=True)
+    return [Waveform(each["head"], each["data"].reshape(shape)) for each, shape in pairs]
+
+
 def _document(source: Source, group: str) -> bytes:
     with open_hdf5(source.path) as file:
         return bytes(np.ravel(file[group]["xml"][()])[0])

@@ -135,11 +135,27 @@ def _measurements(
 
 def _measurement_parameters(name: str, sections: bytes, twixtools: Any) -> Any:
     """Parse a measurement's protocol: the MeasYaps section alone, since the others parse slowly."""
+    return twixtools.twixprot.parse_buffer(_measurement_text(name, sections))
+
+
+def protocol_text(source: Source) -> str:
+    """The MeasYaps section of the file's last measurement, as the scanner wrote it."""
+    import twixtools
+
+    with source.path.open("rb") as stream:
+        start, end, _ = _measurements(source, stream, twixtools)[1][-1]
+        stream.seek(start)
+        length = struct.unpack("<I", stream.read(4))[0]
+        check_claim(source.name, start + length, end)
+        return _measurement_text(source.name, stream.read(length))
+
+
+def _measurement_text(name: str, sections: bytes) -> str:
     at = sections.find(b"MeasYaps\0") + len(b"MeasYaps\0")
     if at < len(b"MeasYaps\0"):
         raise damaged(name, "it has no MeasYaps section")
     size = struct.unpack_from("<I", sections, at)[0]
-    return twixtools.twixprot.parse_buffer(sections[at + 4 : at + 4 + size].decode("latin-1"))
+    return sections[at + 4 : at + 4 + size].decode("latin-1")
 
 
 def _blocks(
