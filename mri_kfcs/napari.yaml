@@ -19,7 +19,7 @@ contributions:
       python_name: mri_kfcs.viewer.controls.widget:ReconstructWidget
     - id: mri-kfcs.m_mode
       title: M-mode
-      python_name: mri_kfcs.viewer.controls.measuring:MModeWidget
+      python_name: mri_kfcs.viewer.controls.measuring:MeasureWidget
   readers:
     - command: mri-kfcs.read
       filename_patterns:

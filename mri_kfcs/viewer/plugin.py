@@ -18,6 +18,7 @@ from mri_kfcs.data import Geometry, ImageSeries
 from mri_kfcs.errors import KfcsError, OutputError
 from mri_kfcs.io import write
 from mri_kfcs.io.detect import identify
+from mri_kfcs.io.headers import is_dicom_file
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.text import printable
 from mri_kfcs.viewer.content.dataset import Dataset
@@ -35,7 +36,7 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
     try:
         for each in _paths(path):
             source = identify(each)
-            if source.path.is_dir() and not any(_is_dicom(file) for file in source.path.iterdir()):
+            if source.path.is_dir() and not any(map(is_dicom_file, source.path.iterdir())):
                 return None
     except KfcsError:
         return None
@@ -93,7 +94,7 @@ def _read(path: str | list[str]) -> list[LayerData]:
         # napari would only say that it failed. The widget gives the cause, and takes the remedy.
         widget = dock(viewer)
         widget.chooser.choose(files[0])
-        widget.fail(error)
+        widget.jobs.fail(error)
         return _NO_LAYERS
 
 
@@ -112,15 +113,8 @@ def _opened(title: str, datasets: Callable[[], list[Dataset]]) -> list[LayerData
     manager = set_up(viewer)
     if any(stack.dataset.is_scan or stack.dataset.warnings for stack, _, _ in found):
         dock(manager.viewer)
-    return list(map(manager.in_units, found))
+    return list(map(manager.prepared, found))
 
 
 def _paths(path: str | list[str]) -> list[str]:
     return [path] if isinstance(path, str) else path
-
-
-def _is_dicom(file: Path) -> bool:
-    try:
-        return file.is_file() and identify(file).format == "dicom"
-    except KfcsError:
-        return False

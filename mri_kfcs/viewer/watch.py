@@ -19,7 +19,7 @@ from mri_kfcs.viewer.window import new_viewer
 
 def watch(scan: Scan, work: Work) -> None:
     """Show the (time, slice, image) that ``work`` emits, until the window is closed."""
-    manager, outcomes = set_up(new_viewer()), []
+    manager, outcomes = set_up(new_viewer(docked=False)), []
     sent = Dataset(
         source="from the server",
         geometry=scan.geometry,

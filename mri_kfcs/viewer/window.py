@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,13 @@ from qtpy.QtWidgets import QApplication
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.atomic import staged
-from mri_kfcs.viewer.canvas.cine import go_to, play
+from mri_kfcs.viewer.canvas.cine import play
 from mri_kfcs.viewer.canvas.layers import manager_of
 from mri_kfcs.viewer.content.dataset import Dataset, align_slices, difference, lend_orientation
 from mri_kfcs.viewer.content.kinds import LayerData, layer_data, opening_layers
 from mri_kfcs.viewer.controls.docking import dock, set_up
 
-_WINDOW_SIZE = 1400, 860
+_WINDOW_SIZE, _TITLE_BAR = (1500, 900), 30
 
 # Opened files, or series by their names.
 Contents = Sequence[Dataset] | Mapping[str, ImageSeries]
@@ -33,10 +34,13 @@ def show(
     """Open the window and play until it is closed; or save a picture of it, and return."""
     viewer = open_window(contents, reference, uncertainty)
     if screenshot is None:
+        gc.freeze()  # napari collects garbage at each change of layers, and would walk all of it.
         play(viewer)
         napari.run()
         return
     try:
+        while manager_of(viewer).awaited():
+            QApplication.processEvents()
         with staged() as stage:
             viewer.screenshot(str(stage(screenshot)), canvas_only=False, flash=False)
     finally:
@@ -50,22 +54,25 @@ def open_window(
 ) -> Any:
     layers = layers_of(contents, reference, uncertainty)
     manager = set_up(viewer := new_viewer())
-    for data in layers:
-        manager.add(data)
+    manager.add(*layers)
     widget, first = dock(viewer), layers[0][0].dataset
     if not any(dataset.is_scan for dataset in manager.datasets()):
         widget.tabs.setCurrentIndex(1)
     widget.shown.select(first)
     viewer.layers.selection.active = manager.layers(first)[0]
-    go_to(viewer, first.times[0], first.slices[0])
     settle(viewer)
     return viewer
 
 
-def new_viewer() -> Any:
+def new_viewer(docked: bool = True) -> Any:
     viewer = napari.Viewer(title="mri-kfcs (research software, not for diagnosis)")
     room = QApplication.primaryScreen().availableSize()
-    viewer.window.resize(min(_WINDOW_SIZE[0], room.width()), min(_WINDOW_SIZE[1], room.height()))
+    size = min(_WINDOW_SIZE[0], room.width()), min(_WINDOW_SIZE[1], room.height() - _TITLE_BAR)
+    viewer.window.resize(*size)
+    if docked:
+        dock(viewer)
+        QApplication.processEvents()
+        viewer.window.resize(*size)  # It can shrink only now that the docks are tabs.
     return viewer
 
 

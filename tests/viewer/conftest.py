@@ -20,7 +20,7 @@ def display(tmp_path_factory):
         return
     reading, writing = os.pipe()
     # With -terminate the server ends by itself when its last client, this process, has gone.
-    command = f"Xvfb -displayfd {writing} -screen 0 1400x900x24 -nolisten tcp -terminate &"
+    command = f"Xvfb -displayfd {writing} -screen 0 1366x768x24 -nolisten tcp -terminate &"
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     subprocess.run(command, shell=True, executable="bash", pass_fds=[writing], check=True, **quiet)
     os.close(writing)
@@ -62,7 +62,7 @@ def bench(application, here):
     viewer = ViewerModel()
     made = Bench(viewer, ReconstructWidget(viewer))
     yield made
-    made.widget.cancel()
+    made.widget.jobs.cancel()
     made.settle()
     # Or else the garbage collector might free them in a later test's worker thread.
     for each in (made.widget, made.manager):

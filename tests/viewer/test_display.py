@@ -81,8 +81,8 @@ def test_dicom_and_dcm2niixs_nifti_of_it_look_alike_and_save_as_they_were(bench,
     same = difference(datasets[2], datasets[1])
     assert not (same.images.any() or same.warnings)
     assert "times as bright" in difference(datasets[1], datasets[0]).warnings[0]
-    captions = bench.captions()
-    assert captions[1:5] == captions[6:10] == captions[11:] and captions[1].startswith("S")
+    (letters,) = {each.letters for each in bench.captions()}
+    assert letters[0].startswith("S")
     typing("again")
     bench.widget.shown.save.click()
     again = nib.load("again.nii.gz")
@@ -96,7 +96,7 @@ def test_no_millimetres_and_no_letters_are_invented(bench, truth):
     mri_kfcs.write(truth, "sized.nii")
     bare = bench.open("bare.nii")
     assert bar.visible and str(bench.viewer.layers.units[-1]) == "pixel"
-    assert bench.captions() == ["bare.nii"]
+    assert bench.captions()[0].letters == ()
     assert np.array_equal(bench.seen(bench.manager.panels[0]), abs(truth.images[0, 0]))
     bench.open("sized.nii")
     assert not bar.visible
@@ -115,6 +115,8 @@ def test_a_reference_adds_differences_and_any_scale_gets_a_usable_contrast(
     series = mri_kfcs.ImageSeries(truth.images * factor, truth.geometry)
     image, phase, _, _, error = layers_of({"one": series}, truth, None)
     assert 0.7 < image[1]["contrast_limits"][1] / (factor or 1) < 1.2 and not phase[1]["visible"]
+    figures = mri_kfcs.compare(series, truth).overall
+    assert error[0].dataset.notes[""] == "NMSE {nmse:.3g}, SSIM {ssim:.3f}".format(**figures)
     assert np.min(error[0][...]) == pytest.approx((factor - 1) * abs(truth.images).max())
 
 
@@ -125,3 +127,44 @@ def test_a_reference_of_another_size_is_refused_by_name(application, truth, here
     for other in (truth.images[:, 1:], truth.images[..., 1:]):
         with pytest.raises(mri_kfcs.KfcsError, match=r"a\.npy: .* of one size"):
             layers_of([open_file("a.npy")], mri_kfcs.ImageSeries(other), None)
+
+
+def test_a_montage_holds_each_slice_or_coil_and_leaves_the_values_alone(bench):
+    values = np.arange(1, 31, dtype=np.float32).reshape(5, 2, 3, 1, 1) * np.ones((6, 8), np.float32)
+    images = bench.show("a", values[:, :, 0])
+    coils = bench.show("b", values[:, :, 0], coil_images=values)
+    bench.go_to(1, 4)
+    bench.widget.looking.montage.setCurrentText("All slices")
+    assert bench.seen(images)[::6, ::8].tolist() == [[4, 10, 16], [22, 28, 0]]
+    assert [*bench.captions()[0].tiles.values()] == [*"01234"] and bench.is_in_view(images)
+    assert not bench.viewer.canvas.overlays.scale_bar.visible
+    bench.widget.looking.montage.setCurrentText("All coils")
+    assert bench.seen(coils)[::6, ::8].tolist() == [[28, 29], [30, 0]]
+    assert bench.seen(images).shape == (6, 8) and (bench.seen(images) == 28).all()
+
+
+def test_only_panels_in_the_same_units_share_a_window(bench, truth):
+    one, dim, other = (bench.show(f"{x}", x * abs(truth.images)) for x in (1, 0.5, 1e4))
+    top = other.contrast_limits[1]
+    dim.contrast_limits = 0.1, 0.4
+    assert one.contrast_limits == [0.1, 0.4] and other.contrast_limits == [0, top]
+
+
+def test_home_leaves_room_for_the_colour_bars(bench, truth):
+    bench.show("a", truth.images)
+    bench.tick("phase")
+    bench.viewer.scene.camera.zoom *= 5
+    assert not any(map(bench.is_in_view, bench.manager.panels))
+    bench.viewer.reset_view()
+    assert all(map(bench.is_in_view, bench.manager.panels))
+
+
+def test_open_on_one_image_of_a_dicom_series_gives_the_series(bench, truth, monkeypatch):
+    from qtpy.QtWidgets import QFileDialog
+
+    mri_kfcs.write(truth, "series.dcm")
+    picked = str(sorted(Path("series.dcm").iterdir())[2])
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (picked, ""))
+    bench.widget.chooser._browse()
+    bench.settle()
+    assert bench.panels() == ["series.dcm"] and bench.viewer.dims.nsteps[0] == 6

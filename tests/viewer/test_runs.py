@@ -12,7 +12,7 @@ import pytest
 import mri_kfcs
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.pipeline import api
-from tests.support import kspace_of
+from tests.support import centred_fft, kspace_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -59,12 +59,10 @@ def test_scans_of_one_name_and_their_runs_keep_their_own_names_and_layers(bench,
 
     bench.widget.shown.list.setCurrentRow(1)
     bench.go_to(3)
-    size = first.report["support_size"][3]
-    assert bench.widget.traces.captions()[0] == f"Support: {size:,} coefficients"
-    support = bench.tick("support")
-    assert bench.seen(support).any() and np.allclose(
-        bench.box(support), bench.box(bench.viewer.layers[name])
-    )
+    sizes = bench.widget.traces.figure.axes[0]
+    assert sizes.lines[0].get_ydata().tolist() == first.report["support_size"]
+    assert "support" in sizes.get_ylabel() and sizes.get_xlabel() == "time (s)"
+    assert np.array_equal(bench.seen(bench.tick("support")), first.support[0, 3])
     bench.widget.shown.save_report(first, Path("r.json"))
     assert json.loads(Path("r.json").read_text())["input"]["file"] == "p01/scan.npz"
     bench.viewer.layers[name].name = "mine"
@@ -90,13 +88,13 @@ def test_a_cancelled_run_is_marked_and_replaces_nothing(
 
     monkeypatch.setattr(api, "reconstruct", halting)
     bench.widget.run_button.click()
-    until(lambda: bench.widget.progress.value() == 2)
-    bench.widget.cancel_button.click()
+    until(lambda: bench.widget.jobs.progress.value() == 2)
+    bench.widget.jobs.cancel_button.click()
     go_on.set()
     bench.go_to(4)
     assert bench.panels() == ["scan.npz #1 kfcs fast", "scan.npz #2 kfcs fast (partial)"]
-    assert np.array_equal(finished.images, kept) and "not reconstructed" in bench.captions()
-    assert bench.widget.status.text().startswith("Cancelled after 2 of 6")
+    assert np.array_equal(finished.images, kept) and "not reconstructed" in bench.lacks()
+    assert bench.status().startswith("Cancelled after 2 of 6")
     typing("part.npy")
     bench.widget.shown.save.click()
     assert np.array_equal(np.load("part.npy"), kept[:, :2])
@@ -110,10 +108,10 @@ def test_a_part_lies_at_its_own_slice_and_frames(bench, two_slices):
     wanted = mri_kfcs.reconstruct(two_slices, method="zero-filled", slice="1", frames="2:5")
     bench.go_to(3, 1)
     assert np.array_equal(bench.seen(layer), abs(wanted.images[0, 1]))
-    assert bench.captions() == ["two.npz #1 zero-filled"]
+    assert bench.panels() == ["two.npz #1 zero-filled"] and bench.lacks() == [""]
     for place, words in (((3, 0), "has no slice 0"), ((0, 1), "has no frame 0")):
         bench.go_to(*place)
-        assert words in bench.captions() and not bench.seen(layer).any()
+        assert words in bench.lacks() and not bench.seen(layer).any()
 
 
 def test_two_runs_give_their_difference_where_both_have_images(bench, two_slices, messages):
@@ -125,32 +123,104 @@ def test_two_runs_give_their_difference_where_both_have_images(bench, two_slices
     bench.widget.shown.difference.click()
     bench.go_to(4, 1)
     first, second, layer = bench.manager.panels
-    assert layer.name == "two.npz #1 zero-filled − #2 view-sharing" and layer.colorbar.visible
+    assert (
+        layer.name == "two.npz #1 zero-filled − #2 view-sharing slice=1" and layer.colorbar.visible
+    )
     assert np.array_equal(bench.seen(layer), abs(one.images[1, 4]) - abs(other.images[0, 4]))
     assert first.contrast_limits == second.contrast_limits
     bench.go_to(4, 0)
-    assert "not in both" in bench.captions()
+    assert "not in both" in bench.lacks()
 
 
-def test_a_volume_is_shown_as_its_slices_once_its_planes_are_done(bench):
-    rng = np.random.default_rng(0)
-    mask = rng.random((2, 1, 4, 16, 1)) < 0.6
-    window = np.exp(-(np.arange(-8, 8) ** 2) / 8)
-    np.save("v.npy", (mask * np.outer(window, window) * (1 + 1j)).astype(np.complex64))
+def test_a_volume_opens_on_its_middle_slice_to_scale_and_with_true_counts(bench):
+    """Its k-space has gaps along kz, so it is reconstructed as 16 planes across x."""
+    volume = np.random.default_rng(1).random((5, 12, 16)) / 10
+    volume[2, 4:8, 5:12], volume[1:4, 5:7, 7:10] = 1, 2
+    mask = np.random.default_rng(0).random((3, 1, 5, 12, 1)) < 0.5
+    mask[np.arange(5) % 3, :, np.arange(5)] = True
+    np.save("v.npy", (mask * centred_fft(volume, (0, 1, 2))).astype(np.complex64))
+    options = {"axes": "t,coil,kz,y,x", "voxel_size": "2,3,7"}
     bench.widget.chooser.choose("v.npy")
-    volume = bench.run(method="zero-filled", axes="t,coil,kz,y,x")
-    wanted = mri_kfcs.reconstruct("v.npy", method="zero-filled", axes="t,coil,kz,y,x")
-    assert bench.panels() == ["v.npy #1 zero-filled"] and volume.images.shape == (4, 2, 16, 16)
-    assert np.array_equal(
-        np.asarray(bench.manager.panels[0].data), abs(wanted.images).swapaxes(0, 1)
-    )
+    bench.set(**options)
+    bench.widget.reload.click()
+    bench.settle()
+    assert bench.viewer.dims.nsteps == (3, 5, 12, 16) and bench.viewer.dims.current_step[1] == 2
+    np.testing.assert_allclose(bench.seen(bench.tick("time average")), volume[2], atol=1e-5)
+    bench.run(method="zero-filled")
+    wanted = mri_kfcs.reconstruct("v.npy", method="zero-filled", **options)
+    layer = bench.manager.panels[-1]
+    assert layer.name == "v.npy #1 zero-filled" and bench.status() == "Done: 3 frames of 5 slices"
+    assert np.array_equal(np.asarray(layer.data), abs(wanted.images).swapaxes(0, 1))
+    assert bench.viewer.dims.nsteps[:2] == (3, 5) and tuple(layer.scale[1:]) == (7, 3, 2)
+
+
+def test_runs_that_differ_in_a_further_option_say_so_and_share_their_window(bench, small):
+    bench.open(small)
+    bench.run(method="cs", iterations="2")
+    assert bench.panels() == ["scan.npz #1 cs"]
+    bench.run(wavelet="haar")
+    assert bench.panels() == ["scan.npz #1 cs", "scan.npz #2 cs wavelet=haar"]
+    one, other = bench.manager.panels
+    bench.widget.looking.slider.setValue((0.1, 0.3))
+    span = other.contrast_limits_range[1]
+    assert one.contrast_limits == other.contrast_limits == pytest.approx([0.1 * span, 0.3 * span])
+    one.gamma = 0.5
+    assert other.gamma == 0.5
+
+
+def test_validate_gives_the_commands_figures_and_shows_its_maps(bench, scan):
+    kspace = np.tile(kspace_of(scan), (3, 1, 1, 1))[:14]
+    write_scan(mri_kfcs.Scan.from_arrays(np.array([kspace[::-1], kspace])), "two.npz")
+    bench.open("two.npz")
+    bench.go_to(0, 1)
+    bench.set(method="view-sharing")
+    bench.widget.validate_button.click()
+    bench.settle()
+    wanted = mri_kfcs.validate("two.npz", "check", method="view-sharing", slice="1")
+    name = "two.npz validation of view-sharing"
+    assert bench.panels()[1:] == [f"{name} response", f"{name} SNR"]
+    _, response, snr = bench.manager.panels
+    assert np.allclose(bench.seen(snr), mri_kfcs.read_images("check/snr.nii.gz").images[0, 0])
+    x, y = np.transpose(wanted["slices"][0]["response"]["spots"])
+    assert bench.seen(response)[y, x].mean() > 0.3 > 10 * np.median(abs(bench.seen(response)))
+    assert f"response {wanted['response']['view-sharing']:.0%}" == bench.captions()[1].notes
+    assert f"sense: held-out error {wanted['held_out']['sense']:.1%}" in bench.status()
+
+
+def test_the_shown_slices_maps_come_first_and_nothing_waits_for_the_others(
+    bench, scan, until, monkeypatch
+):
+    from mri_kfcs.pipeline import maps
+
+    write_scan(mri_kfcs.Scan.from_arrays(np.array([kspace_of(scan)] * 3)), "three.npz")
+    asked, go_on = [], threading.Semaphore(0)
+
+    def slowly(scan, _, index):
+        asked.append(index)
+        assert go_on.acquire(timeout=180)
+        return np.full((1, 4, *scan.grid), index + 1.0)
+
+    monkeypatch.setattr(maps, "slice_maps", slowly)
+    bench.open("three.npz")
+    bench.widget.shown.ticks["maps"].click()
+    assert bench.status() == "Working on: Coil maps"
+    go_on.release()
+    bench.settle()
+    layer = bench.manager.panels[-1]
+    assert asked == [1] and (bench.seen(layer) == 2).all() and bench.status() == "Ready"
+    bench.widget.looking.montage.setCurrentText("All slices")
+    until(lambda: bench.lacks()[-1] == "working: 1 of 3" and "Coil maps" in bench.status())
+    go_on.release(2)
+    bench.settle()
+    assert bench.seen(layer)[::48, ::56].tolist() == [[1, 2], [3, 0]] and bench.lacks()[-1] == ""
 
 
 def test_options_belong_to_their_scan_and_opening_it_again_chooses_it(bench, small, two_slices):
-    fields = bench.widget.more.fields
+    fields = bench.widget.form.fields
     bench.open(small)
     bench.set(maps="maps.npy", noise_std="0.5", wavelet="haar")
-    assert "3 set" in bench.widget.collapsible.text()
+    titles = [each.text() for each in bench.widget.form.groups.values() if "set)" in each.text()]
+    assert titles == ["Coils and sampling (1 set)", "Tuning (2 set)"]
     bench.open(two_slices)
     assert [fields[name].text() for name in ("maps", "noise_std", "wavelet")] == ["", "", "haar"]
     bench.open(Path(small).absolute())
@@ -159,17 +229,17 @@ def test_options_belong_to_their_scan_and_opening_it_again_chooses_it(bench, sma
         and bench.widget.chooser.files.count() == 2
     )
     assert [fields[name].text() for name in ("maps", "noise_std")] == ["maps.npy", "0.5"]
-    assert sorted(bench.panels()) == ["scan.npz zero-filled", "two.npz zero-filled"]
+    assert sorted(bench.panels()) == ["scan.npz time average", "two.npz time average"]
 
 
 def test_every_warning_of_the_reader_and_of_the_report_is_shown(bench, small, monkeypatch):
     box, whole = bench.widget.warnings, api.reconstruct
     bench.open(small)
-    assert box.isHidden()
+    assert not box.isVisibleTo(bench.widget)
     bench.set(frames="2:40")
     bench.widget.reload.click()
     bench.settle()
-    assert not box.isHidden() and box.text().count("--frames 2:40 ends early") == 1
+    assert box.isVisibleTo(bench.widget) and box.text().count("--frames 2:40 ends early") == 1
 
     def doubting(*arguments, **options):
         result = whole(*arguments, **options)
@@ -179,8 +249,9 @@ def test_every_warning_of_the_reader_and_of_the_report_is_shown(bench, small, mo
     monkeypatch.setattr(api, "reconstruct", doubting)
     bench.run(method="zero-filled")
     assert all(each in box.text() for each in ("one doubt", "and another", "ends early"))
-    bench.go_to(5)
-    assert bench.widget.traces.captions()[-1] == "Misfit: 7.50 times the noise"
+    misfits = bench.widget.traces.figure.axes[-1]
+    assert "misfit" in misfits.get_ylabel()
+    np.testing.assert_allclose(misfits.lines[0].get_xydata()[-1], (5 * 0.04, 7.5))
 
 
 def test_a_failed_run_leaves_a_message_and_no_layer(bench, small, messages):
@@ -189,7 +260,7 @@ def test_a_failed_run_leaves_a_message_and_no_layer(bench, small, messages):
     bench.widget.run_button.click()
     bench.settle()
     assert messages()[-1].startswith("absent.npy: ") and bench.widget.run_button.isEnabled()
-    assert bench.panels() == ["scan.npz zero-filled"]
+    assert bench.panels() == ["scan.npz time average"]
 
 
 def test_a_name_that_looks_like_html_stays_text(bench, scan, messages):
@@ -207,6 +278,6 @@ def test_a_name_that_looks_like_html_stays_text(bench, scan, messages):
     for text in (bench.panels()[0], messages()[-1], tip):
         assert not QtGui.Qt.mightBeRichText(text)
         assert "<h1>a&lt;b\\n.npz" in text.replace("\u2060", "")
-    assert bench.captions()[0] == "<h1>a&lt;b\\n.npz zero-filled"
+    assert bench.captions()[0].name == "<h1>a&lt;b\\n.npz time average"
     named = [each for each in bench.widget.findChildren(QLabel) if "<h1>" in each.text()]
     assert named and all(each.textFormat() == Qt.TextFormat.PlainText for each in named)

@@ -13,7 +13,8 @@ from mri_kfcs.viewer.content.dataset import Dataset, Run
 from mri_kfcs.viewer.content.export import write_stack
 from mri_kfcs.viewer.content.kinds import LAYER_KINDS, layer_data
 from mri_kfcs.viewer.content.opening import IMAGES, KSPACE, open_file
-from tests.support import kspace_of, needs_program, noise
+from tests.scans import with_ecg
+from tests.support import kspace_of, needs_program
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::DeprecationWarning"),
@@ -62,23 +63,41 @@ def test_a_trajectory_is_drawn_with_kx_to_the_right(truth):
         )
 
 
-@pytest.mark.parametrize("pattern", ["variable-density", "radial"])
-def test_the_misfit_is_1_for_the_truth_and_shows_where_an_image_is_wrong(truth, pattern):
-    clean = mri_kfcs.simulate(truth, pattern=pattern, acceleration=2, coils=3, snr=200)
-
-    def noisy(index, time):
-        frame = clean.load_frame(index, time)
-        added = 0.01 * noise(time, *frame.kspace.shape) / 2**0.5
-        return replace(frame, kspace=frame.kspace + added * (frame.kspace != 0))
-
-    run = Run.of(opened(replace(clean, load_frame=noisy)))
-    images = truth.images.copy()
-    images[0, 1, 10, 40] += 3
-    run.finish(mri_kfcs.Reconstruction(images, report={"estimated": [{"noise_std": 0.01}]}))
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"pattern": "tgrappa", "acceleration": 2, "fov": 0.75, "noise_correlation": 0.3},
+        {"pattern": "radial", "acceleration": 2, "delay_x": 0.8, "delay_y": 0.3},
+    ],
+    ids=["wrapped", "delayed"],
+)
+def test_the_misfit_is_the_runs_own_whatever_it_modelled(truth, faults):
+    run = Run.of(opened(mri_kfcs.simulate(truth, true_maps=False, coils=4, **faults)))
+    run.finish(mri_kfcs.reconstruct(run.scan))
     in_image, in_kspace = view(run, "misfit")[:, 0], view(run, "k-space misfit")[:, 0]
-    assert np.mean(in_image[0] ** 2) == pytest.approx(1, abs=0.2)
-    assert np.median(in_kspace[0][in_kspace[0] > 0]) == pytest.approx(1, abs=0.2)
-    assert np.unravel_index(in_image[1].argmax(), (48, 56)) == (10, 40) and in_image[1].max() > 10
+    if faults["pattern"] == "tgrappa":
+        own = [np.mean(each[each > 0] ** 2) ** 0.5 for each in in_kspace]
+        np.testing.assert_allclose(own, run.report["misfit"], rtol=0.15)
+    assert 0.3 < np.mean(in_image**2) ** 0.5 < 1.5 * np.mean(run.report["misfit"]) < 3
+
+
+def test_the_misfit_shows_a_spike_in_its_frame(truth):
+    run = Run.of(opened(mri_kfcs.simulate(truth, acceleration=2, coils=4, spike_frame=4)))
+    run.finish(mri_kfcs.reconstruct(run.scan))
+    worst = view(run, "k-space misfit").max(axis=(1, 2, 3))
+    assert worst[4] > 10 * worst[:4].max()
+
+
+@pytest.mark.parametrize("pattern", ["tgrappa", "radial"])
+def test_an_undersampled_scan_opens_as_its_average_which_shows_the_anatomy(truth, pattern):
+    still = replace(truth, images=truth.images[:, [0] * 6])
+    dataset = opened(mri_kfcs.simulate(still, pattern=pattern, acceleration=3, coils=4))
+    stack, wanted = layer_data(dataset)[0], abs(truth.images[0, 0])
+    assert stack.kind == "time average"
+    pictures = wanted, stack[2, 0], view(dataset, "zero-filled")[2, 0]
+    _, average, alone = 1 - np.corrcoef([each.ravel() for each in pictures])[0]
+    assert average < 0.5 * alone
+    assert layer_data(opened(mri_kfcs.simulate(truth, acceleration=1)))[0].kind == "zero-filled"
 
 
 def test_the_coil_slider_comes_and_goes_with_its_view(bench, scan):
@@ -89,7 +108,7 @@ def test_the_coil_slider_comes_and_goes_with_its_view(bench, scan):
     assert bench.viewer.dims.axis_labels[:2] == ("coil", "time")
     bench.viewer.dims.set_point(0, 2)
     assert np.array_equal(bench.seen(layer), layer.data[2, 3, 0])
-    assert bench.captions()[1] == "scan.npz coil images, coil 2"
+    assert bench.captions()[1].notes == "coil 2"
     bench.tick("coil images")
     assert bench.viewer.dims.ndim == 4 and bench.viewer.dims.point[0] == 3
 
@@ -103,7 +122,7 @@ def test_a_frame_that_cannot_be_read_says_so_on_its_panel(bench, scan):
     bench.widget.reload.click()
     bench.settle()
     bench.go_to(10)
-    assert "NaN" in bench.captions()[-1]
+    assert "NaN" in bench.lacks()[-1]
 
 
 def test_phase_has_colours_that_meet_at_the_ends(application):
@@ -171,3 +190,18 @@ def test_velocity_is_shown_and_saved_like_the_phase_as_recon_writes_it():
         assert abs(mri_kfcs.read_images(f"{kind}.dcm").images - values).max() < 0.01
     still = Dataset.of_images("b", mri_kfcs.phantom((32, 32), frames=1))
     assert not LAYER_KINDS["velocity"].suits(still)
+
+
+def test_the_header_tab_has_infos_facts_the_files_own_header_and_the_ecg(bench, raw):
+    leads, header = with_ecg(raw), bench.widget.header
+    bench.open(raw)
+    header.showEvent(None)
+    bench.settle()
+    assert "matrix (x, y): 56 x 48" in header.text.toPlainText()
+    ecg, triggers = header.plot.figure.axes
+    assert np.corrcoef(ecg.lines[2].get_ydata(), leads[2])[0, 1] == pytest.approx(1)
+    assert triggers.get_ylabel() == "since trigger (s)"
+    np.testing.assert_allclose(np.diff([*header.plot.places.values()]), 0.04, atol=0.003)
+    header.own.click()
+    bench.settle()
+    assert "<encodedSpace>" in header.text.toPlainText()

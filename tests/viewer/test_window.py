@@ -32,6 +32,19 @@ def viewer(application):
         made.close()
 
 
+@pytest.fixture
+def window(application):
+    """The bench in the window of the view command."""
+    from mri_kfcs.viewer.controls.docking import dock
+    from mri_kfcs.viewer.window import new_viewer, settle
+    from tests.viewer.bench import Bench
+
+    made = new_viewer()
+    settle(made)
+    yield Bench(made, dock(made))
+    made.close()
+
+
 def drop(viewer, file):
     """Returns the bench with the widget that the scan has brought."""
     from tests.viewer.bench import Bench
@@ -42,19 +55,36 @@ def drop(viewer, file):
     return bench
 
 
+def pixel(bench, layer, place):
+    from qtpy.QtCore import QPoint
+
+    low, high = bench.box(layer)
+    y, x = low + np.array(place) * (high - low)
+    return QPoint(round(x), round(y))
+
+
 def drag(bench, layer, *places):
     """With the mouse, through places in parts of the layer's panel."""
-    from qtpy.QtCore import QPoint, Qt
+    from qtpy.QtCore import Qt
     from qtpy.QtTest import QTest
 
-    canvas, (low, high) = bench.viewer.window._qt_viewer.canvas.native, bench.box(layer)
-    points = [QPoint(round(x), round(y)) for y, x in low + np.array(places) * (high - low)]
+    canvas = bench.viewer.window._qt_viewer.canvas.native
+    points = [pixel(bench, layer, place) for place in places]
     QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=points[0])
     for point in points[1:]:
         QTest.qWait(20)  # vispy drops moves that come too fast.
         QTest.mouseMove(canvas, point)
     QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=points[-1])
     bench.settle()
+
+
+def pop_ups():
+    from napari._qt.dialogs.qt_notification import NapariQtNotification
+    from qtpy.QtWidgets import QApplication
+
+    return [
+        x for x in QApplication.allWidgets() if type(x) is NapariQtNotification and x.isVisible()
+    ]
 
 
 def likeness(bench, layer):
@@ -77,7 +107,6 @@ def test_the_manifest_is_valid():
 
 def test_from_a_dropped_scan_to_saved_results_in_plain_napari(viewer, raw, typing, messages):
     from napari._app_model import get_app_model
-    from napari.layers import Shapes
 
     from mri_kfcs.viewer.canvas import cine
 
@@ -88,35 +117,11 @@ def test_from_a_dropped_scan_to_saved_results_in_plain_napari(viewer, raw, typin
     (image,) = bench.manager.panels
     assert bench.is_in_view(image) and likeness(bench, image) > 0.9
 
-    # The first drag draws, with no shapes layer to compile, and does not move the view.
-    sketch, centre = bench.widget.m_mode.sketch, viewer.scene.camera.center
-    bench.widget.m_mode.tools["line"].click()
-    drag(bench, image, (0.4, 0.2), (0.45, 0.5), (0.5, 0.8))
-    np.testing.assert_allclose(sketch.line, [(0.4, 0.2), (0.5, 0.8)], atol=0.02)
-    bench.widget.rois.tools["ellipse"].click()
-    drag(bench, image, (0.25, 0.25), (0.5, 0.5), (0.75, 0.75))
-    (curve,) = bench.widget.rois.plot.values
-    assert curve.pixels == pytest.approx(np.pi * 12 * 14, rel=0.1)
-    assert viewer.scene.camera.center == centre and sketch.tool is None
-    assert not any(isinstance(layer, Shapes) for layer in viewer.layers)
-
     typing("x.nii.gz")
     get_app_model().commands.execute_command(
         "napari.window.file.save_layers_dialog.selected"
     ).result()
     assert np.array_equal(mri_kfcs.read_images("x.nii.gz").images, abs(run.images))
-
-    bench.run(method="zero-filled")
-    assert "line and ROIs" in [layer.name for layer in viewer.layers[-2:]]
-    assert len(bench.widget.m_mode.plot.values) == len(bench.widget.rois.plot.values) == 2
-
-    image.colormap = "red"
-    typing("cine.gif")
-    bench.widget.shown.gif.click()
-    with Image.open("cine.gif") as moving:
-        assert (moving.n_frames, moving.info["duration"]) == (6, 40)
-        red, green, _ = np.asarray(moving.convert("RGB"), int).T
-    assert np.mean(red - green > 60) > 0.03 and np.mean(green > 100) > 0.03
 
     # A coil slider comes in front of time's, which must still be the one that plays.
     sliders = viewer.window._qt_viewer.dims
@@ -124,6 +129,61 @@ def test_from_a_dropped_scan_to_saved_results_in_plain_napari(viewer, raw, typin
     bench.tick("log k-space")
     assert viewer.dims.axis_labels[viewer.dims.last_used] == "time"
     assert sliders.slider_widgets[1].fps == 25 and not messages()
+
+
+def test_two_hearts_are_zoomed_probed_and_measured_together(window, truth, until):
+    from qtpy.QtTest import QTest
+
+    bench, images = window, abs(truth.images)
+    one, other = bench.show("one", images), bench.show("other", 0.9 * images[..., ::-1, :])
+    canvas = bench.viewer.window._qt_viewer.canvas.native
+    assert canvas.window().height() <= 768 and canvas.width() > 0.65 * canvas.window().width()
+    camera = bench.viewer.scene.camera
+    camera.zoom, camera.center = 0.6 * camera.zoom, (10, -15)
+    assert likeness(bench, one) > 0.9 and likeness(bench, other) > 0.9
+    bench.manager.fit()
+
+    bench.viewer.layers.selection.active, bench.viewer.mouse_over_canvas = one, True
+    wanted = f"other   slice 0, frame 0, x 20, y 30: {0.9 * images[0, 0, 47 - 30, 20]:.4g}"
+
+    def is_told():
+        QTest.mouseMove(canvas, pixel(bench, other, (0.1, 0.1)))
+        QTest.qWait(20)
+        QTest.mouseMove(canvas, pixel(bench, other, (30.5 / 48, 20.5 / 56)))
+        QTest.qWait(50)
+        return bench.viewer.status == wanted
+
+    until(is_told)
+
+    # A drag draws on whichever panel it begins, and does not pan.
+    centre = camera.center
+    bench.measure.tools["add_ellipse"].click()
+    drag(bench, other, (0.25, 0.25), (0.5, 0.5), (0.75, 0.75))
+    assert [each.pixels for each in bench.measure.curves] == [
+        pytest.approx(np.pi * 12 * 14, rel=0.1)
+    ] * 2
+    drag(bench, one, (0.5, 0.5), (0.55, 0.5), (0.6, 0.5))
+    np.testing.assert_allclose(bench.drawing.rois[0].points.mean(axis=0), (0.6, 0.5), atol=0.02)
+    bench.measure.tools["add_line"].click()
+    drag(bench, one, (0.1, 0.25), (0.1, 0.5), (0.1, 0.75))
+    for sheet in bench.manager.sheets.values():
+        name, length = sheet.text.values[1].split(": ")
+        assert name == "line 1" and float(length.removesuffix(" mm")) == pytest.approx(56, abs=1.5)
+    assert camera.center == centre and all(map(bench.is_in_view, (one, other)))
+
+
+def test_a_small_panel_hides_no_line_of_kspace(window, until):
+    """Every fourth of 512 lines, on less than a pixel for each."""
+    kspace = np.zeros((1, 1, 512, 512), np.complex64)
+    kspace[..., ::4, :] = np.exp(-np.hypot(*np.ogrid[-256:256:4, -256:256]) / 40)
+    write_scan(mri_kfcs.Scan.from_arrays(kspace), "k.npz")
+    window.open("k.npz")
+    layer = window.tick("sampling")
+    window.viewer.scene.camera.zoom = 0.66
+    until(lambda: layer.data.widening == (2, 2))
+    (top, left), (bottom, right) = window.box(layer).round().astype(int)
+    column = window.viewer.screenshot(flash=False)[top - 2 : bottom + 2, (left + right) // 2, 0]
+    assert np.count_nonzero(np.diff((column > 100).astype(int)) == 1) == 128
 
 
 def test_the_window_lives_during_a_read_and_may_close_in_mid_run(viewer, until, monkeypatch):
@@ -143,8 +203,8 @@ def test_the_window_lives_during_a_read_and_may_close_in_mid_run(viewer, until, 
     bench = drop(viewer, "long.npz")
     bench.set(iterations="300")
     bench.widget.run_button.click()
-    until(lambda: bench.widget.progress.value() > 0)
-    background = bench.widget.background
+    until(lambda: bench.widget.jobs.progress.value() > 0)
+    background = bench.widget.jobs.background
     viewer.close()
     until(lambda: not background.thread.is_alive())
     assert type(background._outcome).__name__ == "CancelledError"
@@ -159,8 +219,15 @@ def test_a_file_that_needs_options_gets_them_and_its_run_outlives_the_widget(
 
     np.save("k.npy", kspace_of(scan))
     bench = drop(viewer, "k.npy")
-    assert "--axes" in bench.widget.status.text() and not viewer.layers
+    assert "--axes" in bench.status() and not viewer.layers
+    field = bench.widget.form.fields["axes"]
+    assert field.isVisible() and bench.widget.focusWidget() is field
+    assert [title for title, x in bench.widget.form.groups.items() if x.isExpanded()] == [
+        "What the file does not say"
+    ]
+    assert pop_ups()
     run = bench.run(axes="t,coil,y,x", method="zero-filled")
+    assert not pop_ups()
     viewer.window.remove_dock_widget(bench.widget)
     bench.widget.deleteLater()
     application.sendPostedEvents(None, QEvent.Type.DeferredDelete)
@@ -187,7 +254,7 @@ def test_a_screenshot_shows_the_images(raw, truth):
     )
     assert (done.returncode, done.stderr) == (0, "")
     with Image.open("a.png") as picture:
-        canvas = np.asarray(picture.convert("L"))[100:700, 400:950]
+        canvas = np.asarray(picture.convert("L"))[100:650, 50:950]
     assert np.mean(canvas > 150) > 0.03 and np.mean(canvas < 20) > 0.1
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from mri_kfcs.viewer.content.stack import Position, stack_of
+
 
 def unwrapped(viewer: Any) -> Any:
     """The object behind napari's proxy.
@@ -18,16 +20,22 @@ def qt_viewer(viewer: Any) -> Any:
     return getattr(getattr(viewer, "window", None), "_qt_viewer", None)
 
 
-def position(viewer: Any) -> tuple[int, int, int]:
-    """The sliders' (coil, time, slice)."""
-    coil, time, slice_position = (0, 0, 0, *viewer.dims.point[:-2])[-3:]
-    return round(coil), round(time), round(slice_position)
+def slice_spacing(viewer: Any) -> float:
+    """The distance from slice to slice, which all our layers share."""
+    return next((float(x.scale[-3]) for x in viewer.layers if stack_of(x) is not None), 1.0)
 
 
-def go_to(viewer: Any, time: int, slice_position: int | None = None) -> None:
-    if (axis := viewer.dims.ndim - 4) >= 0:
-        place = position(viewer)[2] if slice_position is None else slice_position
-        viewer.dims.set_point((axis, axis + 1), (time, place))
+def position(viewer: Any) -> Position:
+    coil, time, depth = (0, 0, 0, *viewer.dims.point[:-2])[-3:]
+    return Position(round(coil), round(time), round(depth / slice_spacing(viewer)))
+
+
+def go_to(viewer: Any, **changes: int) -> None:
+    """Move those of the sliders that are named."""
+    if (count := min(viewer.dims.ndim - 2, 3)) >= 2:
+        coil, time, place = position(viewer)._replace(**changes)
+        point = coil, time, place * slice_spacing(viewer)
+        viewer.dims.set_point(range(viewer.dims.ndim - 2)[-count:], point[-count:])
 
 
 def set_frame_time(viewer: Any, seconds: float | None) -> None:

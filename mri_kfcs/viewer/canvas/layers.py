@@ -1,25 +1,28 @@
-"""Keeps our layers in a viewer side by side, named, captioned and on screen.
+"""Keeps our layers in a viewer side by side, named, linked and on screen.
 
 The layers are the only record of what is open: each one's data knows its dataset.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from napari.layers import Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from mri_kfcs.viewer.canvas import cine
-from mri_kfcs.viewer.canvas.captions import FONT_SIZE, Caption, captions
-from mri_kfcs.viewer.canvas.layout import BAR_SIZE, Layout, unit_of
+from mri_kfcs.viewer.canvas import cine, layout
+from mri_kfcs.viewer.canvas.captions import under_pointer
+from mri_kfcs.viewer.canvas.windows import share_window
 from mri_kfcs.viewer.content.dataset import Dataset, align_slices
-from mri_kfcs.viewer.content.kinds import IMAGE, LAYER_KINDS, LayerData, has_bar, main_kind
+from mri_kfcs.viewer.content.kinds import IMAGE, LayerData, main_kind
 from mri_kfcs.viewer.content.stack import Stack, stack_of
 from mri_kfcs.viewer.content.words import PARTIAL, give_names, inert, plain
 
 _MANAGER = "_mri_kfcs_manager"
+_POLL_MILLISECONDS = 100
 
 
 def manager_of(viewer: Any) -> LayerManager:
@@ -33,31 +36,43 @@ def manager_of(viewer: Any) -> LayerManager:
 class LayerManager(QObject):
     """Adds, names and arranges our layers in one napari viewer.
 
-    panels: the visible layers that have a place of their own in ``layout``.
+    panels: those that are visible. sheets: for a layer, the shapes that lie over it in its cell.
     """
 
     arrived = Signal(object)  # a dataset, with its first layer
     changed = Signal()  # the layers, their names, their places or their data
     moved = Signal()  # the sliders
+    selected = Signal()  # another layer
+    redrawn = Signal()  # the camera has moved, or an awaited picture has come
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
         self.viewer = viewer
         self.panels: list[Any] = []
-        self.layout: Layout | None = None
+        self.sheets: dict[Any, Any] = {}
+        self.montage: str | None = None
+        self.unit = "pixel"
+        self._arranging = self._batched = False
         self._datasets: list[Dataset] = []
-        self._newcomers: list[Dataset] = []
+        self._newcomers: list[Any] = []
         self._names: dict[Stack, str] = {}
-        self._notes: dict[str, Any] = {}
-        self._captions: list[Caption] = []
         self._dressed: tuple[Any, ...] = ()
-        self._unit, self._arranging = "pixel", False
+        self._fitted: tuple[Any, ...] = ()
         self._timer = QTimer(self, singleShot=True, interval=0)
         self._timer.timeout.connect(self.arrange)
+        self._poll = QTimer(self, interval=_POLL_MILLISECONDS)
+        self._poll.timeout.connect(self._refresh_pictures)
+        self._poll.start()
         viewer.layers.events.inserted.connect(self._inserted)
-        viewer.layers.events.removing.connect(self._soon)
+        viewer.layers.events.removed.connect(self._removed)
+        viewer.layers.events.reordered.connect(self._soon)
+        viewer.layers.selection.events.active.connect(self._selected)
         viewer.canvas.events.size.connect(self._resized)
+        viewer.events.reset_view.connect(self.fit)
+        viewer.events.status.connect(self._tell_pointer, position="last")
         viewer.dims.events.point.connect(self._sliders_moved)
+        for events in (viewer.scene.camera.events, viewer.canvas.grid.events):
+            events.connect(self._camera_moved)
         for layer in self.layers():
             self._adopt(layer)
 
@@ -73,79 +88,128 @@ class LayerManager(QObject):
     def layer(self, dataset: Dataset, kind: str) -> Any:
         return next((each for each in self.layers(dataset) if each.data.kind == kind), None)
 
-    def add(self, data: LayerData) -> Any:
-        if data[0].ndim > self.viewer.dims.ndim:
-            cine.stop(self.viewer)
-        return self.viewer.add_layer(Layer.create(*self.in_units(data)))
+    def active(self) -> Any:
+        """The panel that is selected, or whose sheet is; or else the first."""
+        chosen = self.viewer.layers.selection.active
+        own = (each for each in self.panels if chosen in (each, self.sheets.get(each, each)))
+        return next(own, next(iter(self.panels), None))
 
-    def in_units(self, data: LayerData) -> LayerData:
-        """Give a layer's data the units of the layers that are shown.
+    def awaited(self) -> list[Any]:
+        """The panels whose pictures are still being made."""
+        return [each for each in self.panels if each.data.maker and each.data.maker.awaited]
 
-        napari warns as soon as a layer is added whose units are not those of the others.
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """Change several layers, and let napari build its grid only once, which takes a while."""
+        if self._batched:
+            yield
+            return
+        self._batched = True
+        try:
+            with self.viewer.layers.batched_update():
+                yield
+                if not self._arranging:
+                    self.arrange()
+        finally:
+            self._batched = False
+
+    def add(self, *layers: LayerData) -> None:
+        with self.batch():
+            for data in layers:
+                if data[0].ndim > self.viewer.dims.ndim:
+                    cine.stop(self.viewer)
+                self.viewer.add_layer(Layer.create(*self.prepared(data)))
+
+    def prepared(self, data: LayerData) -> LayerData:
+        """Give a layer's data the units of the others, or else napari warns as it is added.
+
+        Until the sliders are set, it makes no picture that takes a while.
         """
         stack, options, kind = data
-        units = (*["pixel"] * (stack.ndim - 2), self._unit, self._unit)
-        return stack, {**options, "units": units}, kind
+        stack.montage, spacing = self.montage, cine.slice_spacing(self.viewer)
+        stack.on_screen = (lambda: None) if stack.maker else None
+        own = {
+            "units": (*["pixel"] * (stack.ndim - 3), *[self.unit] * 3),
+            "scale": (1, 1, spacing, 1, 1)[-stack.ndim :],
+            "translate": (0, stack.origin[0], stack.origin[1] * spacing, 0, 0)[-stack.ndim :],
+        }
+        return stack, options | own, kind
 
     def hide(self, layer: Any) -> None:
         """Hide a layer. One with a coil axis is removed, since it would keep the coil slider."""
-        stack = layer.data
-        if stack.coils and stack.kind != main_kind(stack.dataset):
-            cine.stop(self.viewer)
-            self.viewer.layers.remove(layer)
-        else:
-            layer.visible = False
+        with self.batch():
+            if layer.data.coils and layer.data.kind != main_kind(layer.data.dataset):
+                cine.stop(self.viewer)
+                self.viewer.layers.remove(layer)
+            else:
+                layer.visible = False
 
     def remove(self, dataset: Dataset) -> None:
         cine.stop(self.viewer)
-        for layer in self.layers(dataset):
-            self.viewer.layers.remove(layer)
+        with self.batch():
+            for layer in self.layers(dataset):
+                self.viewer.layers.remove(layer)
 
-    def note_layer(self, name: str, kind: str, data: np.ndarray, **options: Any) -> Any:
-        """A flat layer that stays above the pictures. It is made if it is not there."""
-        known = self.viewer.layers
-        if self._notes.get(name) not in known:
-            selected = set(known.selection)
-            axes = {"units": (self._unit,) * 2, "axis_labels": ("y", "x")}
-            made = Layer.create(data, {"name": name, **axes, **options}, kind)
-            self._notes[name], known.selection = self.viewer.add_layer(made), selected
-        return self._notes[name]
+    def set_montage(self, axis: str | None) -> None:
+        """Show all along the "slice" or the "coil" axis side by side, or with None only one."""
+        self.montage = axis
+        for layer in self.layers():
+            before, layer.data.montage = layer.data.shape, axis
+            if layer.data.shape != before:
+                layer.data = layer.data
+        self.arrange(refit=True)
 
-    def drop_note_layer(self, name: str) -> None:
-        if (layer := self._notes.pop(name, None)) in self.viewer.layers:
-            self.viewer.layers.remove(layer)
+    def fit(self, *_: Any) -> None:
+        """Show each panel whole."""
+        if self.panels and layout.is_flat(self.viewer):
+            cells = (x for x in self.viewer.layers if x.visible and x not in self.sheets.values())
+            layout.fit(
+                self.viewer, self.panels, len([*cells]) if self.viewer.canvas.grid.enabled else 1
+            )
+            self._fitted = self._view()
 
     def arrange(self, refit: bool = False) -> None:
         """Bring all up to date. It happens by itself, soon after a change to the layers."""
         self._arranging = True
         try:
-            self._receive()
-            self._name()
+            arrivals = [each for each in self._newcomers if each in self.viewer.layers]
+            self._newcomers = []
             self._place(refit)
-            self._dress()
-            self._caption()
+            for layer in arrivals:
+                self._receive(layer)
+            self._datasets = self.datasets()
+            self._name()
+            self._place(False)
         finally:
             self._arranging = False
             self._timer.stop()
         self.changed.emit()
 
+    def _view(self) -> tuple[float, ...]:
+        return (*self.viewer.scene.camera.center[-2:], self.viewer.scene.camera.zoom)
+
     def _soon(self, *_: Any) -> None:
         self._timer.start()
 
     def _inserted(self, event: Any) -> None:
+        event.value.events.visible.connect(self._soon)
         if stack_of(event.value) is not None:
             self._adopt(event.value)
+        self._soon()
+
+    def _removed(self, event: Any) -> None:
+        if (stack := stack_of(event.value)) is not None and stack.maker:
+            stack.maker.ask([])
+        self._soon()
 
     def _adopt(self, layer: Any) -> None:
         low, high = layer.contrast_limits
         layer.contrast_limits_range = 2 * low - high if low else 0, 2 * high - low
-        layer.colorbar.size, layer.colorbar.font_size = BAR_SIZE, FONT_SIZE
-        for event in (layer.events.visible, layer.events.contrast_limits, layer.events.colormap):
-            event.connect(self._soon)
+        layer.colorbar.update({"size": layout.BAR_SIZE, "font_size": 7, "position": "middle_right"})
+        layer.colorbar.visible = bool(layer.data.unit)
+        layer.events.visible.connect(self._soon)
         layer.events.name.connect(self._renamed)
-        if (dataset := layer.data.dataset) not in self._datasets:
-            self._datasets.append(dataset)
-            self._newcomers.append(dataset)
+        self._newcomers.append(layer)
         self._soon()
 
     def _renamed(self, event: Any) -> None:
@@ -159,112 +223,92 @@ class LayerManager(QObject):
 
     def _resized(self, *_: Any) -> None:
         """Fit the panels anew, unless the user has panned or zoomed."""
-        if self.layout and np.allclose(self.viewer.scene.camera.center[-2:], self.layout.centre):
-            self.panels = []
-            self._soon()
+        if self._fitted and np.allclose(self._view()[:2], self._fitted[:2], atol=1e-3):
+            self.fit()
+        self.redrawn.emit()
+
+    def _camera_moved(self, *_: Any) -> None:
+        self.redrawn.emit()
+
+    def _selected(self, *_: Any) -> None:
+        self.selected.emit()
 
     def _sliders_moved(self, *_: Any) -> None:
-        if not self._arranging and not self._timer.isActive():
-            self._caption()
         self.moved.emit()
 
-    def _receive(self) -> None:
-        while self._newcomers:
-            dataset = self._newcomers.pop(0)
-            if dataset not in self.datasets():
-                continue
-            for other in self.datasets()[: self.datasets().index(dataset)]:
+    def _tell_pointer(self, event: Any) -> None:
+        """napari's status tells of the selected layer, and not of the panel under the pointer."""
+        viewer, active = self.viewer, self.viewer.layers.selection.active
+        ours = active in (None, *self.layers(), *self.sheets.values())
+        if self.layers() and ours and layout.is_flat(viewer):
+            settled = viewer.mouse_over_canvas and not (self._timer.isActive() or self._batched)
+            words = settled and under_pointer(viewer, self.panels)
+            viewer.status = words or "Ready"
+
+    def _refresh_pictures(self) -> None:
+        """Show the pictures that have come, and widen k-space's samples to a screen's pixel."""
+        for layer in self.panels if not self._timer.isActive() else ():
+            stack, before = layer.data, layer.data.widening
+            if not stack.anatomical:
+                on_screen = np.array(layer.scale[-2:]) * self.viewer.scene.camera.zoom
+                stack.widening = tuple(np.ceil(0.999 / on_screen).clip(1, 64).astype(int).tolist())
+            done = [each for each in stack.maker.awaited if each.done()] if stack.maker else []
+            if done or stack.widening != before:
+                stack.maker.awaited = []
+                layer.refresh(extent=False)
+                self.redrawn.emit()
+
+    def _receive(self, layer: Any) -> None:
+        """Take in a new layer, and with its dataset's first one the dataset."""
+        stack, viewer = layer.data, self.viewer
+        if (dataset := stack.dataset) not in self._datasets:
+            for other in self.datasets():
                 if other.is_scan and other.path == dataset.path and not dataset.label:
                     self.remove(other)  # The file has been opened again.
                 elif dataset.scan is None and not dataset.compared and align_slices(dataset, other):
-                    for layer in self.layers(dataset):
-                        layer.refresh()
-            _, time, slice_position = cine.position(self.viewer)
-            if dataset.index(time, slice_position) is None or len(self.datasets()) == 1:
-                inside = slice_position in dataset.slices
-                cine.go_to(self.viewer, dataset.times[0], None if inside else dataset.slices[0])
-            self.viewer.layers.selection.active = self.layer(dataset, main_kind(dataset))
+                    layer.refresh()
+            now, is_first = cine.position(viewer), not self.datasets()
+            self._datasets.append(dataset)
+            if is_first or dataset.index(now.time, now.slice) is None:
+                place = dataset.middle if is_first or now.slice not in dataset.slices else now.slice
+                cine.go_to(viewer, time=dataset.times[0], slice=place)
+            viewer.layers.selection.active = layer
             self.arrived.emit(dataset)
-        self._datasets = self.datasets()
+        share_window(layer, [each for each in self.layers() if each.data.dataset in self._datasets])
+        if stack.maker:
+            stack.on_screen = lambda: cine.position(viewer)
+            layer.refresh(extent=False)
 
     def _name(self) -> None:
         """Rename a layer if the name that is due has changed; otherwise the user's name stays."""
         give_names(self._datasets)
         before, self._names = self._names, {}
         for layer in self.layers():
-            stack = layer.data
-            name = self._names[stack] = inert(f"{stack.dataset.name} {stack.kind}".strip())
-            if before.get(stack) != name:
+            name = self._names[layer.data] = inert(layer.data.name)
+            if before.get(layer.data) != name:
                 layer.name = name
 
     def _place(self, refit: bool) -> None:
-        order = {dataset: at for at, dataset in enumerate(self._datasets)}
-        shown = [layer for layer in self.layers() if layer.visible]
-        shown.sort(
-            key=lambda each: (order[each.data.dataset], list(LAYER_KINDS).index(each.data.kind))
-        )
-        under = {each.data.dataset: each for each in shown if each.data.kind == IMAGE}
-        hosts = {
-            each: under.get(each.data.dataset, each) if LAYER_KINDS[each.data.kind].over else each
-            for each in shown
-        }
-        panels = [each for each in shown if hosts[each] is each]
-        refit, self.panels = refit or panels != self.panels, panels
-        known = self.viewer.layers
-        for note in self._notes.values():
-            if note in known and known.index(note) < max(
-                map(known.index, self.layers()), default=0
-            ):
-                selected = set(known.selection)
-                known.move(known.index(note), len(known))
-                known.selection = selected
-        if not panels:
-            self.layout, self._dressed = None, ()
+        """Set sizes, grid, scale bar and frame rate. The user's stay until the panels change."""
+        viewer, before = self.viewer, self.panels
+        self.panels = [each for each in self.layers() if each.visible]
+        if not (stacks := [each.data for each in self.panels]):
             return
-        bars = {(p.colormap.name, *p.contrast_limits): p for p in panels if has_bar(p.data)}
-        if refit or self.layout is None:
-            self.viewer.canvas.overlay_tiling.top_right = "vertical"
-            self.layout = Layout.of([p.data for p in panels], self.viewer.canvas.size, bool(bars))
-            camera = self.viewer.scene.camera
-            camera.center, camera.zoom = tuple(self.layout.centre), self.layout.zoom
-        for layer in self.layers():
-            if has_bar(layer.data):
-                layer.colorbar.visible = layer in bars.values()
-            # Hidden layers lie on the first panel, so that napari's Home button passes them over.
-            at = panels.index(hosts[layer]) if layer in hosts else 0
-            step = self.layout.sizes[at] / layer.data.shape[-2:]
-            for name, wanted in (
-                ("scale", step),
-                ("translate", self.layout.corners[at] + step / 2),
-            ):
-                if not np.allclose((now := getattr(layer, name))[-2:], wanted):
-                    setattr(layer, name, (*now[:-2], *wanted))
-
-    def _dress(self) -> None:
-        """Units, scale bar and frame rate. Until the panels call for others, the user's stay."""
-        stacks = [each.data for each in self.panels]
-        unit = unit_of(stacks)
-        seconds = next(filter(None, (each.dataset.geometry.frame_time for each in stacks)), None)
-        if stacks and self._dressed != (wanted := (unit, seconds, self.viewer.dims.ndim)):
-            self._dressed, self._unit = wanted, unit or "pixel"
-            self.viewer.canvas.overlays.scale_bar.visible = unit is not None
-            cine.set_frame_time(self.viewer, seconds)
-        for layer in [*self.layers(), *self._notes.values()]:
-            layer.units = (*layer.units[:-2], self._unit, self._unit)
-
-    def _caption(self) -> None:
-        if self.layout is None:
-            self.drop_note_layer("captions")
-            return
-        wanted = captions(self.panels, self.layout, cine.position(self.viewer))
-        if wanted != self._captions or self._notes.get("captions") not in self.viewer.layers:
-            self._captions = wanted
-            places, texts, colours = zip(*wanted, strict=True)
-            unseen = {"size": 0, "face_color": "transparent", "border_color": "transparent"}
-            layer = self.note_layer("captions", "points", np.array(places), **unseen)
-            layer.data, layer.selected_data = np.array(places), set()
-            layer.text = {
-                "string": {"array": list(texts)},
-                "color": {"array": list(colours)},
-                "size": FONT_SIZE,
-            }
+        sized = {each.is_sized for each in stacks if each.anatomical}
+        geometries = [each.dataset.geometry for each in stacks]
+        depths = (g.voxel_size[2] for g in geometries if g.voxel_size and sized == {True})
+        seconds = next(filter(None, (each.frame_time for each in geometries)), None)
+        now, self.unit = cine.position(viewer), "mm" if sized == {True} else "pixel"
+        layout.place(self.layers(), next(filter(None, depths), 1.0))
+        cine.go_to(viewer, **now._asdict())
+        for layer in [*self.layers(), *self.sheets.values()]:
+            if f"{layer.units[-1]}" != {"mm": "millimeter"}.get(self.unit, self.unit):
+                layer.units = (*layer.units[:-3], *[self.unit] * 3)[-layer.ndim :]
+        has_bar = len(sized) == 1 and all(max(each.tiling) == 1 for each in stacks)
+        if self._dressed != (wanted := (has_bar, len(stacks) > 1, seconds, viewer.dims.ndim)):
+            self._dressed = wanted
+            viewer.canvas.overlays.scale_bar.update({"visible": has_bar, "font_size": 8})
+            viewer.canvas.grid.update({"spacing": 3, "enabled": len(stacks) > 1})
+            cine.set_frame_time(viewer, seconds)
+        if refit or set(before) != set(self.panels):
+            self.fit()

@@ -1,78 +1,99 @@
-"""Where on the canvas each picture goes."""
+"""Where the panels lie. Each has a cell of napari's grid, whose cells share one camera.
+
+All is (y, x). Every picture is centred on the origin, so a place is the same in each cell.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from mri_kfcs.io.upright import pixel_size
-from mri_kfcs.viewer.content.stack import Stack
+from mri_kfcs.viewer.canvas import cine
+from mri_kfcs.viewer.content.stack import Position
 
-# On the screen, in pixels: above a panel for its caption, between panels, and for the colour bars.
-CAPTION, _GAP, _BAR = 44, 8, 76
-BAR_SIZE = 12, 96
-_LETTER = np.array([14, 8])  # the room for one of the orientation's letters
+# On the screen, in pixels: a caption's height, a colour bar with and without its numbers, and the
+# room on each side of a picture for its letters.
+CAPTION, BAR_ROOM, BAR_SIZE, _BORDER = 32, 52, (10, 80), 12
 # More columns are better for comparing, so they may make the panels this much smaller.
 _SIDE_BY_SIDE = 0.85
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """Where the panels lie on the canvas.
-
-    All is (y, x), in the canvas' own units. ``zoom`` is screen pixels for one of them.
-    ``border`` is in screen pixels: the room on each side of a panel for its orientation.
-    """
-
-    corners: np.ndarray
-    sizes: np.ndarray
-    cell: np.ndarray
-    centre: np.ndarray
-    zoom: float
-    border: np.ndarray
-
-    @classmethod
-    def of(cls, stacks: Sequence[Stack], canvas: Sequence[int], bars: bool) -> Layout:
-        """Equal cells, in the rows that fill the canvas best. Colour bars keep its right edge."""
-        sizes = np.array([_size(stack) for stack in stacks], float)
-        known = np.array([pixel_size(stack.dataset.geometry) is not None for stack in stacks])
-        if known.any():  # Those in pixels have no size to compare, so they fill a cell.
-            sizes[~known] *= (sizes[known].max(axis=0) / sizes[~known]).min(axis=1, keepdims=True)
-        cell, count = sizes.max(axis=0), len(stacks)
-        reserved = min(bars * _BAR, canvas[1] / 2)
-        border = _border(stacks)
-        room, margin = np.array([canvas[0], canvas[1] - reserved]), 2 * border + [CAPTION, _GAP]
-
-        def zoom_with(columns: int) -> float:
-            counts = np.array([-(-count // columns), columns])
-            return max(float((((room - _GAP) / counts - margin) / cell).min()), 4 / cell.max())
-
-        zooms = {columns: zoom_with(columns) for columns in range(1, count + 1)}
-        good = (n for n, zoom in zooms.items() if zoom >= _SIDE_BY_SIDE * max(zooms.values()))
-        columns = -(-count // -(-count // max(good)))  # as few as fill the same rows
-        zoom = zooms[columns]
-        starts = np.array([divmod(index, columns) for index in range(count)]) * (
-            cell + margin / zoom
-        )
-        centre = (starts.max(axis=0) + cell + np.array([-CAPTION, reserved]) / zoom) / 2
-        return cls(starts + (cell - sizes) * [0, 0.5], sizes, cell, centre, zoom, border)
+def place(layers: Sequence[Any], spacing: float) -> None:
+    """Put the layers to scale. One without a size fills the others' box, and a montage its own."""
+    sized = [each.data.fov for each in layers if pixel_size(each.data.dataset.geometry)]
+    for layer in layers:
+        stack = layer.data
+        size = stack.fov * stack.tiling / max(stack.tiling)
+        if sized and not pixel_size(stack.dataset.geometry):
+            size *= (np.max(sized, axis=0) / stack.fov).min()
+        step = size / stack.shape[-2:]
+        wanted = {
+            "scale": (spacing, *step),
+            "translate": (stack.origin[1] * spacing, *(step - size) / 2),
+        }
+        for name, values in wanted.items():
+            if not np.allclose((now := getattr(layer, name))[-3:], values):
+                setattr(layer, name, (*now[:-3], *values))
 
 
-def unit_of(stacks: Sequence[Stack]) -> str | None:
-    """What a length on the pictures of the body is measured in, if they agree."""
-    units = {"mm" if pixel_size(s.dataset.geometry) else "pixel" for s in stacks if s.anatomical}
-    return units.pop() if len(units) == 1 else None
+def box(layer: Any, position: Position | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """A layer's corner and size. With a position, those of that one's tile in a montage."""
+    stack, step = layer.data, np.array(layer.scale[-2:])
+    corner = layer.translate[-2:] - step / 2
+    if position not in (tiles := stack.tiles(position) if position else []):
+        return corner, step * stack.shape[-2:]
+    size = step * stack.tile_shape
+    return corner + size * divmod(tiles.index(position), stack.tiling[1]), size
 
 
-def _border(stacks: Sequence[Stack]) -> np.ndarray:
-    edges = (each for s in stacks if s.anatomical for each in s.dataset.orientation.letters)
-    longest = max((len(left) for _, _, left, _ in edges), default=0)
-    return _LETTER * [1, longest] + 2 if longest else np.zeros(2)
+def fit(viewer: Any, panels: Sequence[Any], cells: int) -> None:
+    """Choose the columns that show the panels largest, and zoom so that nothing covers them."""
+    size = np.max([box(each)[1] for each in panels], axis=0)
+    taken = np.array([CAPTION, BAR_ROOM * any(each.colorbar.visible for each in panels)])
+
+    def zoom_with(columns: int) -> float:
+        cell = np.divide(viewer.canvas.size, (-(-cells // columns), columns))
+        return float((np.maximum(cell - taken - 2 * _BORDER, 4) / size).min())
+
+    zooms = {columns: zoom_with(columns) for columns in range(1, cells + 1)}
+    good = (n for n, zoom in zooms.items() if zoom >= _SIDE_BY_SIDE * max(zooms.values()))
+    columns = -(-cells // -(-cells // max(good)))  # as few as fill the same rows
+    viewer.canvas.grid.shape = -1, columns
+    camera = viewer.scene.camera
+    camera.center, camera.zoom = tuple(taken * (-1, 1) / 2 / zooms[columns]), zooms[columns]
 
 
-def _size(stack: Stack) -> np.ndarray:
-    """The (y, x) size of a panel. Pictures of k-space are as large as their dataset's image."""
-    size = np.multiply(stack.dataset.shape, pixel_size(stack.dataset.geometry) or 1.0)
-    return size[::-1] if stack.is_transposed else size
+def cell_of(viewer: Any, layer: Any) -> tuple[int, int]:
+    """The row and the column of the grid."""
+    return viewer.canvas.grid.position(viewer.layers.index(layer), viewer.layers)
+
+
+def cell_box(viewer: Any, layer: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The corner and the size of the layer's cell, in the canvas' pixels."""
+    size = np.array(viewer.canvas.viewbox_size(viewer.layers), float)
+    return (size + viewer.canvas.grid.spacing // 1) * cell_of(viewer, layer), size
+
+
+def on_canvas(viewer: Any, layer: Any, places: np.ndarray) -> np.ndarray:
+    """The canvas' pixels for places in the layer's cell."""
+    camera, (corner, size) = viewer.scene.camera, cell_box(viewer, layer)
+    return corner + size / 2 + (places - camera.center[-2:]) * camera.zoom
+
+
+def pointed_at(viewer: Any, panels: Sequence[Any]) -> tuple[Any, Position | None, np.ndarray]:
+    """The panel under the pointer, the position of its tile there, and the place in parts of it."""
+    cursor, now = viewer.cursor, cine.position(viewer)
+    there = [each for each in panels if cell_of(viewer, each) == cursor.viewbox]
+    for tile in there[-1].data.tiles(now) if there and is_flat(viewer) else ():
+        corner, size = box(there[-1], tile)
+        if (abs((parts := (cursor.position[-2:] - corner) / size) - 0.5) < 0.5).all():
+            return there[-1], tile, parts
+    return there[-1] if there else None, None, np.zeros(2)
+
+
+def is_flat(viewer: Any) -> bool:
+    """Whether the canvas shows (y, x), and the user has not turned to other axes or to 3-D."""
+    return tuple(viewer.dims.displayed) == (viewer.dims.ndim - 2, viewer.dims.ndim - 1)

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from mri_kfcs.io import read
 from mri_kfcs.options.methods import supports
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.viewer.canvas import cine
 from mri_kfcs.viewer.canvas.layers import LayerManager
-from mri_kfcs.viewer.content.dataset import ALIKE, Dataset, Run
-from mri_kfcs.viewer.content.kinds import IMAGE, ZERO_FILLED, layer_data
+from mri_kfcs.viewer.canvas.windows import share_window
+from mri_kfcs.viewer.content.dataset import Dataset, Run
+from mri_kfcs.viewer.content.kinds import IMAGE, layer_data, main_kind
 from mri_kfcs.viewer.content.opening import logged_warnings, scan_dataset
 
 
@@ -42,81 +45,83 @@ def reconstruction(
 
 def label_of(manager: LayerManager, settings: Settings) -> str:
     """A number that no other run in the window has, and the method."""
-    labels = (each.label for each in manager.datasets() if each.label)
+    labels = (each.label for each in manager.datasets() if each.label[:1] == "#")
     number = 1 + max((int(label.split()[0][1:]) for label in labels), default=0)
     preset = [settings.preset] * supports(settings.method, "preset")
     return " ".join([f"#{number}", settings.method, *preset, *["smooth"] * settings.smooth])
 
 
+def progress_of(run: Run) -> tuple[int, int, str]:
+    """The images that are done, those in all, and both in the words that suit the scan."""
+    milliseconds = run.figures[:, 2]
+    (slices, frames), done = milliseconds.shape, int(np.isfinite(milliseconds).sum())
+    split = run.scan is not None and run.scan.restack is not None
+    if not run.is_partial:
+        words = f"{frames} frames" + f" of {len(run.slices)} slices" * (len(run.slices) > 1)
+    elif slices > 1:
+        words = f"{done // frames} of {slices} {'planes' if split else 'slices'}"
+    else:
+        words = f"{done} of {frames} frames"
+    rate = f", {1000 / np.nanmedian(milliseconds):.1f} frames a second" if done else ""
+    return done, slices * frames, words + rate * (not split)
+
+
 class Live:
     """Shows a run while its frames arrive.
 
-    The layers come with the first frame, so a run that fails at once leaves none.
+    The layers come with the first frame that is not blank, so a run that fails at once leaves none.
     """
 
     def __init__(self, manager: LayerManager, run: Run) -> None:
         self._manager, self.run = manager, run
-        self._begun = self._lit = False
+        self._begun = False
 
     def show(self, slice_index: int, time: int) -> None:
         """Go to this frame, which has just been put into the run."""
-        manager, run = self._manager, self.run
-        if not self._begun:
-            self._begun = True
-            cine.stop(manager.viewer)
-            for other in manager.datasets():
-                if other.is_scan and other.path == run.path:
-                    self._hide(other, ZERO_FILLED)
-            self._add(run)
-        if not self._lit and run.images is not None and run.images[slice_index, time].any():
-            self._lit = True
-            self._set_contrast(run)
-        before = cine.position(manager.viewer)
-        cine.go_to(manager.viewer, run.times[time], run.slices[slice_index])
-        if cine.position(manager.viewer) == before:
+        viewer, run = self._manager.viewer, self.run
+        assert run.images is not None
+        if (run.scan and run.scan.restack) or not (self._begun or run.images[slice_index].any()):
+            return
+        self._begin()
+        before = cine.position(viewer)
+        cine.go_to(viewer, time=run.times[time], slice=run.slices[slice_index])
+        if cine.position(viewer) == before:
             self._refresh()
 
     def end(self, result: Dataset) -> None:
-        """Show the end of a run.
-
-        ``result`` is the run, finished or not, or what ``Run.finish`` made of it.
-        """
-        if result is not self.run:
-            for layer in self._manager.layers(self.run):
-                self._manager.hide(layer)
-            self._add(result)
-        self._set_contrast(result)
+        """Show the end of a run: the run itself, finished or not, or what ``finish`` made of it."""
+        manager, run = self._manager, self.run
+        if run.is_partial and not self._begun:
+            return
+        self._begin()
+        for kind, values in ((IMAGE, run.images), ("uncertainty", run.uncertainty)):
+            if layer := manager.layer(run, kind):
+                share_window(layer, manager.layers(), run.window_maximum(values))
         self._refresh()
-        self._manager.arrange()
+        if result is not run:
+            for layer in manager.layers(run):
+                manager.hide(layer)
+            self._add(result)
+        manager.arrange()
+        if not run.is_partial and len(run.slices) > 2:
+            cine.go_to(manager.viewer, slice=run.middle)
+
+    def _begin(self) -> None:
+        """The run takes the place of its scan's preview."""
+        if not self._begun:
+            self._begun = True
+            cine.stop(self._manager.viewer)
+            with self._manager.batch():
+                for layer in self._manager.layers():
+                    other, kind = layer.data.dataset, layer.data.kind
+                    if other.is_scan and other.path == self.run.path and kind == main_kind(other):
+                        layer.visible = False
+                self._add(self.run)
 
     def _add(self, dataset: Dataset) -> None:
-        self._manager.add(layer_data(dataset))
-        if dataset.uncertainty is not None:
-            self._manager.add(layer_data(dataset, "uncertainty"))
-        self._manager.arrange()
-
-    def _hide(self, dataset: Dataset, kind: str) -> None:
-        if layer := self._manager.layer(dataset, kind):
-            layer.visible = False
+        kinds = [IMAGE, *["uncertainty"] * (dataset.uncertainty is not None)]
+        self._manager.add(*(layer_data(dataset, kind) for kind in kinds))
 
     def _refresh(self) -> None:
         for layer in self._manager.layers(self.run):
-            layer.refresh()
-
-    def _set_contrast(self, dataset: Dataset) -> None:
-        """Runs of one file share a grey scale, so that they can be compared."""
-        for kind, values in ((IMAGE, dataset.images), ("uncertainty", dataset.uncertainty)):
-            if (layer := self._manager.layer(dataset, kind)) is None:
-                continue
-            limits = 0, dataset.window_maximum(values)
-            for other in self._manager.panels:
-                akin = other.data.kind == kind and other.data.dataset.path == dataset.path
-                if (
-                    akin
-                    and other is not layer
-                    and 1 / ALIKE < other.contrast_limits[1] / limits[1] < ALIKE
-                ):
-                    limits = other.contrast_limits
-                    break
-            layer.contrast_limits_range = min(limits[0], 0), 2 * limits[1]
-            layer.contrast_limits = limits
+            layer.refresh(extent=False)

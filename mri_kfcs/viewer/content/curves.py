@@ -1,4 +1,4 @@
-"""What a line or an ROI shows over time. Places are (y, x) in parts of the upright image."""
+"""What an ROI or a line shows over time: means, flow and M-mode."""
 
 from __future__ import annotations
 
@@ -8,32 +8,32 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from mri_kfcs.text import cell
+from mri_kfcs.viewer.content.dataset import VELOCITY_UNIT
 from mri_kfcs.viewer.content.kinds import IMAGE
-from mri_kfcs.viewer.content.stack import Stack
+from mri_kfcs.viewer.content.rois import Roi
+from mri_kfcs.viewer.content.stack import Position, Stack
 
-BAND = (
-    "A band is twice the mean of the pixels' uncertainties, as if all their errors went the same "
-    "way. It covers noise and undersampling as far as the filter knows them. It does not cover "
-    "wrong coil maps or trajectories, anatomy that moves through the ROI, or where you drew it, "
-    "and it is unreliable in the first frames and after an abrupt change."
+# The first ten are those of earlier releases, whose scripts may read them by name or by place.
+_COLUMNS = (
+    "result region slice frame time_s pixels mean sd_in_region band phase_rad "
+    "roi_name unit area_mm2 flow_ml_s"
 )
-_COLUMNS = "result region slice frame time_s pixels mean sd_in_region band phase_rad"
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """One ROI of one stack. Its values are over ``times``; NaN where there is none.
+    """One ROI, the ``number``-th from 0, of one stack. Its values are over ``times``, or NaN.
 
-    spread: the standard deviation among the ROI's pixels. band: see BAND.
+    spread: the standard deviation among the ROI's pixels. band: twice their mean uncertainty.
     phase: of the ROI's complex mean.
     """
 
     stack: Stack
-    roi: int
+    roi: Roi
+    number: int
     slice: int
     pixels: int
     times: np.ndarray
@@ -43,61 +43,75 @@ class Curve:
     phase: np.ndarray
 
     @property
-    def name(self) -> str:
-        return f"{self.stack.dataset.name} {self.stack.kind}".strip()
+    def area(self) -> float:
+        """In mm², or NaN."""
+        stack = self.stack
+        return self.pixels * np.prod(stack.fov / stack.tile_shape) if stack.is_sized else np.nan
 
+    @property
+    def flow(self) -> np.ndarray:
+        """Through the plane in ml/s, on a velocity map of known size; or NaN."""
+        return self.mean * (self.area / 100 if self.stack.unit == VELOCITY_UNIT else np.nan)
 
-def roi_mask(outline: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """The pixels whose centres lie inside; or for a tiny ROI the one under it."""
-    fine = 5  # Odd, so that one fine pixel lies on each centre.
-    picture = Image.new("1", (fine * shape[1], fine * shape[0]))
-    ImageDraw.Draw(picture).polygon((outline * shape * fine - 0.5)[:, ::-1].ravel().tolist(), 1)
-    mask = np.array(picture)[fine // 2 :: fine, fine // 2 :: fine]
-    if not mask.any():
-        mask[tuple(np.minimum(outline.mean(axis=0) * shape, np.subtract(shape, 1)).astype(int))] = 1
-    return mask
+    def volume(self) -> str:
+        """The flow's net volume in words: that of a beat, where the scan says what a beat is."""
+        dataset, geometry = self.stack.dataset, self.stack.dataset.geometry
+        if not geometry.frame_time or np.isnan(self.flow).any():
+            return ""
+        each = self.flow * geometry.frame_time
+        if geometry.gated and len(each) == len(dataset.times):
+            return f"{each.sum():.1f} ml a beat"
+        stamps = geometry.stamps_for((len(dataset.slices), len(each)))
+        since = stamps.trigger[dataset.slices.index(self.slice)] if stamps else []
+        starts = np.flatnonzero(np.diff(since) < 0) + 1
+        if (beats := len(starts) - 1) > 0:
+            return f"{each[starts[0] : starts[-1]].sum() / beats:.1f} ml a beat (mean of {beats})"
+        return f"{each.sum():.1f} ml in these {len(each) * geometry.frame_time:.3g} s"
 
 
 def roi_curves(
-    stack: Stack, outlines: Sequence[np.ndarray], slice_position: int, pulse: Callable[[], None]
+    stack: Stack, rois: Sequence[Roi], position: Position, pulse: Callable[[], None]
 ) -> list[Curve]:
-    dataset, frames = stack.dataset, _frames(stack, slice_position)
-    if not (frames and outlines):
+    """The curves of the areas that lie on this stack, in the position's slice and coil."""
+    dataset, frames = stack.dataset, _frames(stack, position)
+    own = (
+        n for n, roi in enumerate(rois) if roi.anatomical == stack.anatomical and not roi.is_line
+    )
+    masks = {n: mask for n in own if (mask := rois[n].mask(stack.tile_shape)).any()}
+    if not (frames and masks):
         return []
-    orientation, slice_index = dataset.orientation, frames[0][1][0]
-    masks = [orientation.stored(roi_mask(each, stack.shape[-2:]), slice_index) for each in outlines]
     values = np.full((len(masks), 4, len(frames)), np.nan)
-    for column, (_, at) in enumerate(frames):
+    images, deviations = (
+        (dataset.images, dataset.uncertainty) if stack.kind == IMAGE else (None, None)
+    )
+    for column, at in enumerate(frames.values()):
         pulse()
-        picture = stack.picture(*at)
-        for row, mask in zip(values[:, :, column], masks, strict=True):
-            row[:2] = picture[mask].mean(dtype=float), picture[mask].std(dtype=float)
-            if stack.kind == IMAGE and dataset.uncertainty is not None:
-                row[2] = 2 * dataset.uncertainty[at][mask].mean(dtype=float)
-            if (
-                stack.kind == IMAGE
-                and dataset.images is not None
-                and np.iscomplexobj(dataset.images)
-            ):
-                row[3] = np.angle(dataset.images[at][mask].mean())
-    times = np.array([time for time, _ in frames])
+        picture = stack.upright(stack.picture(*at), at[0])
+        for row, mask in zip(values[:, :, column], masks.values(), strict=True):
+            row[:2] = _mean_and_spread(picture[mask].astype(float), stack.unit == "rad")
+            if deviations is not None:
+                row[2] = 2 * stack.upright(deviations[at], at[0])[mask].mean(dtype=float)
+            if images is not None and np.iscomplexobj(images):
+                row[3] = np.angle(stack.upright(images[at], at[0])[mask].mean())
     return [
-        Curve(stack, number, slice_position, int(mask.sum()), times, *rows)
-        for number, (mask, rows) in enumerate(zip(masks, values, strict=True), 1)
+        Curve(stack, rois[n], n, position.slice, int(masks[n].sum()), np.array([*frames]), *rows)
+        for n, rows in zip(masks, values, strict=True)
     ]
 
 
 def line_profile(
-    stack: Stack, ends: np.ndarray, slice_position: int, times: range, pulse: Callable[[], None]
+    stack: Stack, line: Roi, position: Position, times: range, pulse: Callable[[], None]
 ) -> np.ndarray:
-    """(position, time): the images along a line, and zero where there is none. M-mode."""
-    start, end = ends * stack.shape[-2:] - 0.5
-    places = np.linspace(start, end, round(float(np.linalg.norm(end - start))) + 1).T
-    found = np.zeros((places.shape[1], len(times)), np.float32)
-    for time, at in _frames(stack, slice_position):
+    """(place, time): the pictures at even steps along a line, and zero where there is none."""
+    corners = line.points * stack.tile_shape - 0.5
+    count = round(np.linalg.norm(np.diff(corners, axis=0), axis=1).sum()) + 1
+    along = np.r_[0, line.steps(stack).cumsum()]
+    places = [np.interp(np.linspace(0, along[-1], count), along, axis) for axis in corners.T]
+    found, order = np.zeros((count, len(times)), np.float32), int(stack.unit != "rad")
+    for time, at in _frames(stack, position).items():
         pulse()
-        profile = ndimage.map_coordinates(stack.upright(*at), places, order=1, mode="nearest")
-        found[:, time - times.start] = profile
+        picture = stack.upright(stack.picture(*at), at[0]).astype(np.float32)
+        found[:, time - times.start] = ndimage.map_coordinates(picture, places, order=order)
     return found
 
 
@@ -108,18 +122,27 @@ def as_csv(curves: Sequence[Curve]) -> str:
     return text.getvalue()
 
 
+def _mean_and_spread(values: np.ndarray, cyclic: bool) -> tuple[float, float]:
+    """Angles are averaged as directions, so that those near ±π do not cancel."""
+    if not cyclic:
+        return values.mean(), values.std()
+    mean = np.angle(np.exp(1j * values).mean())
+    return mean, np.angle(np.exp(1j * (values - mean))).std()
+
+
 def _rows(curve: Curve) -> Iterator[list[object]]:
-    dataset = curve.stack.dataset
-    # The geometry's frame time is that between the frames that were selected.
-    step = abs(dataset.times[1] - dataset.times[0]) if len(dataset.times) > 1 else 1
-    seconds = curve.times * (dataset.geometry.frame_time or np.nan) / (step or 1)
-    columns = curve.times, seconds, curve.mean, curve.spread, curve.band, curve.phase
+    stack = curve.stack
+    seconds = curve.times * (stack.dataset.step_time or np.nan)
+    columns = curve.times, seconds, curve.mean, curve.spread, curve.band, curve.phase, curve.flow
     for time, *numbers in zip(*columns, strict=True):
-        when, *values = ("" if np.isnan(number) else f"{number:.7g}" for number in numbers)
-        yield [cell(curve.name), curve.roi, curve.slice, time, when, curve.pixels, *values]
+        when, *values, flow, area = (
+            "" if np.isnan(x) else f"{x:.7g}" for x in (*numbers, curve.area)
+        )
+        which = cell(stack.name), curve.number + 1, curve.slice, time, when, curve.pixels
+        yield [*which, *values, cell(curve.roi.name), stack.unit, area, flow]
 
 
-def _frames(stack: Stack, slice_position: int) -> list[tuple[int, tuple[int, int]]]:
-    """Each time that has an image in this slice, with that image's index."""
-    pairs = ((t, stack.dataset.index(t, slice_position)) for t in sorted(set(stack.dataset.times)))
-    return [(time, at) for time, at in pairs if at]
+def _frames(stack: Stack, position: Position) -> dict[int, tuple[int, ...]]:
+    """Each time that has a picture in this slice, with that picture's index."""
+    times = sorted(set(stack.dataset.times))
+    return {time: at for time in times if (at := stack.index(position._replace(time=time)))}

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mri_kfcs import metrics
 from mri_kfcs.data import Geometry, ImageSeries, Scan
 from mri_kfcs.display import white_level
 from mri_kfcs.errors import InputError
@@ -21,6 +23,7 @@ from mri_kfcs.viewer.content.planes import matching_slices
 if TYPE_CHECKING:
     from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
 
+VELOCITY_UNIT = "cm/s"
 # Two results are on one scale if their window maxima are within this factor.
 ALIKE = 1.5
 
@@ -38,7 +41,10 @@ class Dataset:
     uncertainty: each pixel's standard deviation.
     done: (slice, time), which images there are, if not all.
     coil_images: (slice, time, coil, y, x), for a file that holds those.
-    maps: the scan's coil maps (slice, set, coil, y, x), once a layer has needed them.
+    undersampled: a scan's frames are too sparse to show the anatomy one by one.
+    unit: of the images' values, if they are no magnitudes.
+    evidence: the (y, x) maps of a validation, by their kind of layer.
+    notes: figures for the caption of a kind of layer.
     compared: the two datasets that this is the difference of.
     """
 
@@ -58,7 +64,10 @@ class Dataset:
     uncertainty: np.ndarray | None = None
     support: np.ndarray | None = None
     coil_images: np.ndarray | None = None
-    maps: np.ndarray | None = None
+    undersampled: bool = False
+    unit: str = ""
+    evidence: dict[str, np.ndarray] = field(default_factory=dict)
+    notes: dict[str, str] = field(default_factory=dict)
     done: np.ndarray | None = None
     compared: tuple[Dataset, ...] = ()
     command: str = ""
@@ -69,6 +78,8 @@ class Dataset:
 
     def __post_init__(self) -> None:
         self.orientation = Orientation.of(self.geometry, len(self.slices))
+        self._made: dict[Any, Any] = {}
+        self._lock = threading.Lock()
 
     @classmethod
     def of_images(cls, source: str, series: ImageSeries, **more: Any) -> Dataset:
@@ -104,11 +115,30 @@ class Dataset:
         return False
 
     @property
+    def middle(self) -> int:
+        """The slider's position for the slice that it opens with."""
+        return sorted(self.slices)[len(self.slices) // 2 if len(self.slices) > 2 else 0]
+
+    @property
+    def step_time(self) -> float | None:
+        """Seconds for a step of the time slider. The frame time is that between selected frames."""
+        step = abs(self.times[1] - self.times[0]) if len(self.times) > 1 else 1
+        return self.geometry.frame_time and self.geometry.frame_time / (step or 1)
+
+    @property
     def warnings(self) -> list[str]:
         """The report's and the reader's, each once. The log has them with the file in front."""
         read = self.scan.details.get("warnings", ()) if self.scan else ()
         logged = (line.removeprefix(f"{self.source}: ") for line in self.logged)
         return list(dict.fromkeys([*self.report.get("warnings", ()), *read, *logged]))
+
+    def once(self, make: Callable[..., Any], index: int) -> Any:
+        """``make(scan, settings, index)``, which runs only once for all layers and threads."""
+        if (make, index) not in self._made:
+            with self._lock:
+                if (make, index) not in self._made:
+                    self._made[make, index] = make(self.scan, self.settings, index)
+        return self._made[make, index]
 
     def window_maximum(self, values: np.ndarray | None) -> float:
         """The top of the display window for one of its arrays, from the frames that are there."""
@@ -130,6 +160,8 @@ class Run(Dataset):
 
     figures: (slice, quantity, time) with the support's size, the innovation, the milliseconds and
     the misfit of each frame; NaN where there is none.
+
+    A 3-D scan that is split into planes has those in its arrays until the end, and is not shown.
     """
 
     figures: np.ndarray = field(init=False)
@@ -137,11 +169,13 @@ class Run(Dataset):
     @classmethod
     def of(cls, opened: Dataset, **more: Any) -> Run:
         """Make an empty run for an opened scan."""
-        counts = len(opened.slices), len(opened.times)
+        counts, shape = (len(opened.slices), len(opened.times)), opened.shape
+        if scan := opened.scan:
+            counts, shape = (scan.slices, scan.frames), scan.image_shape or scan.grid
         kept = "source path geometry shape slices times scan options logged inputs"
         run = cls(
             **{name: getattr(opened, name) for name in kept.split()},
-            images=np.zeros((*counts, *opened.shape), np.complex64),
+            images=np.zeros((*counts, *shape), np.complex64),
             done=np.zeros(counts, bool),
             **more,
         )
@@ -172,24 +206,22 @@ class Run(Dataset):
         self.figures[frame.slice, :3, frame.time] = figures
 
     def finish(self, result: Reconstruction) -> Dataset:
-        """Returns what holds the result: this run, or the volume or the cine that is made of it."""
-        assert self.scan is not None
+        """Returns what holds the result: this run, or the gated cine that is made of it."""
+        assert self.scan is not None and self.images is not None
         self.done, self.report = None, result.report
         self.report["read_options"] = changed(self.options)
         if misfit := result.report.get("misfit"):
-            self.figures[:, 3] = np.array(misfit, float).reshape(len(self.slices), -1)
-        if not (self.scan.restack or self.scan.interpolation):
+            self.figures[:, 3] = np.array(misfit, float).reshape(self.scan.slices, -1)
+        for name in ("images", "uncertainty", "support"):
+            if self.scan.restack and (planes := getattr(self, name)) is not None:
+                setattr(self, name, self.scan.restack(planes).images)
+        if not self.scan.interpolation:
             self.images = result.images
-            self.uncertainty = result.uncertainty.images if result.uncertainty else None
             return self
-        restack, label = self.scan.restack, self.label
-        self.label = f"{label} {'planes' if restack else 'real-time'}"
-        places = {
-            "slices": list(restack.slices) if restack else self.slices,
-            "times": self.scan.details.get("phases_used", self.times),
-        }
-        own = {"path": self.path, "label": label, "command": self.command, "logged": self.logged}
-        return Dataset.of_images(self.source, result, **own, **places)
+        own = {name: getattr(self, name) for name in ("path", "label", "command", "logged")}
+        self.label += " real-time"
+        times = self.scan.details.get("phases_used", list(range(result.images.shape[1])))
+        return Dataset.of_images(self.source, result, slices=self.slices, times=times, **own)
 
 
 def difference(one: Dataset, other: Dataset) -> Dataset:
@@ -203,15 +235,15 @@ def difference(one: Dataset, other: Dataset) -> Dataset:
             f"{one.source}: its images are {_size(one.shape)}, and those of {other.source} "
             f"{_size(other.shape)}; compare series of one size"
         )
-    values = np.zeros(one.images.shape, np.float32)
-    done = np.zeros(values.shape[:2], bool)
+    first, second = np.zeros((2, *one.images.shape), np.float32)
+    done = np.zeros(first.shape[:2], bool)
     for at in np.ndindex(done.shape):
         place = one.times[at[1]], one.slices[at[0]]
         if one.index(*place) and (there := other.index(*place)):
             image = other.images[there]
             if placed:
                 image = one.orientation.stored(other.orientation.upright(image, there[0]), at[0])
-            values[at], done[at] = magnitude(one.images[at]) - magnitude(image), True
+            first[at], second[at], done[at] = magnitude(one.images[at]), magnitude(image), True
     if not done.any():
         raise InputError(
             f"{one.source} and {other.source} have no slice and frame in common; choose two that do"
@@ -219,12 +251,16 @@ def difference(one: Dataset, other: Dataset) -> Dataset:
     places = {"slices": one.slices, "times": one.times, "done": None if done.all() else done}
     found = Dataset.of_images(
         one.source,
-        ImageSeries(values, one.geometry),
+        ImageSeries(first - second, one.geometry),
+        unit=one.unit or "difference",
         compared=(one, other),
         inputs=one.inputs + other.inputs,
         **places,
     )
     found.orientation = one.orientation
+    if second.any() and not one.unit:
+        figures = metrics.compare(*(ImageSeries(x[done][None]) for x in (first, second))).overall
+        found.notes[""] = "NMSE {nmse:.3g}, SSIM {ssim:.3f}".format(**figures)
     ratio = one.window_maximum(one.images) / other.window_maximum(other.images)
     if not 1 / ALIKE < ratio < ALIKE:
         found.logged.append(f"the first is {ratio:.3g} times as bright, so this shows their scales")

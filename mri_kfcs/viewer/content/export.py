@@ -24,7 +24,7 @@ def write_stack(stack: Stack, path: Path) -> str:
     """
     dataset = stack.dataset
     if stack.coils:
-        raise OutputError(f"{path}: a cine has no coil axis; save this layer with Save GIF")
+        raise OutputError(f"{path}: a cine has no coil axis; save this layer with Save movie")
     check_destinations([path], dataset.inputs)
     counts = len(dataset.slices), len(dataset.times)
     done = np.ones(counts, bool) if dataset.done is None else dataset.done.copy()

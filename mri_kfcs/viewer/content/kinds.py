@@ -3,175 +3,203 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from mri_kfcs.display import white_level
+from mri_kfcs.errors import InputError
 from mri_kfcs.io.flow import NO_BACKGROUND
-from mri_kfcs.viewer.content import pictures, previews
-from mri_kfcs.viewer.content.dataset import Dataset
-from mri_kfcs.viewer.content.pictures import Drawn, Pulse
+from mri_kfcs.pipeline import previews
+from mri_kfcs.viewer.content import pictures
+from mri_kfcs.viewer.content.dataset import VELOCITY_UNIT, Dataset, magnitude
+from mri_kfcs.viewer.content.patience import Maker
 from mri_kfcs.viewer.content.stack import Stack
 from mri_kfcs.viewer.content.words import inert
 
 LayerData = tuple[Any, dict[str, Any], str]
-IMAGE, ZERO_FILLED, COILS = "", "zero-filled", "coil images"
+IMAGE, AVERAGE, ZERO_FILLED, COILS = "", "time average", "zero-filled", "coil images"
+RESPONSE, SNR = "response", "SNR"
 
-_DIFFERENCE = {"name": "difference", "colors": ["cyan", "#1d4ed8", "black", "#dc2626", "yellow"]}
-_MISFIT = (
-    "in standard deviations of the noise, so 1 or less is good. It is worked out anew from the "
-    "result and the first coil maps. So it is too high where there is phase wrap or the body lies "
-    "outside the FOV, and where the run corrected the trajectory or changed its maps."
-)
+_SIGNED = {"name": "difference", "colors": ["cyan", "#1d4ed8", "black", "#dc2626", "yellow"]}
+_DIFFERENCE_GAIN = 5  # A difference's colours end at the images' window maximum over this.
 
 
 @dataclass(frozen=True)
 class LayerKind:
     """One way to show a dataset, such as its phase or its k-space.
 
-    over: it lies on its dataset's image. bar: it gets a colour bar.
+    window: the values at the ends of its colour map, if they do not follow from the pictures.
+    unit: the title of its colour bar. Without one it has none.
+    raw: its pictures are made from the scan's frames, which takes a while.
     """
 
     title: str
     help: str
-    suits: Callable[[Dataset], bool]
-    draw: Callable[[Dataset, Pulse], Drawn]
+    suits: Callable[[Dataset], Any]
+    draw: Callable[[Dataset], pictures.Picture]
+    window: tuple[float, float] | None = None
     colormap: str | dict[str, Any] = "gray"
+    unit: str = ""
+    raw: bool = False
     coils: bool = False
     anatomical: bool = True
-    over: bool = False
-    bar: bool = False
 
 
 def _has(*names: str) -> Callable[[Dataset], bool]:
     return lambda dataset: any(getattr(dataset, name) is not None for name in names)
 
 
-def _is_finished_run(dataset: Dataset) -> bool:
-    return dataset.scan is not None and bool(dataset.report)
+def _is_complex(name: str) -> Callable[[Dataset], bool]:
+    return lambda dataset: np.iscomplexobj(getattr(dataset, name))
 
 
-_CYCLIC: dict[str, Any] = {"colormap": "twilight", "bar": True}
-_HOT: dict[str, Any] = {"colormap": "inferno", "bar": True}
+def _result(title: str, help: str, name: str, part: Any = np.asarray, **more: Any) -> LayerKind:
+    suits = _is_complex(name) if part is np.angle else _has(name)
+    return LayerKind(title, help, suits, partial(pictures.of_array, name, part), **more)
+
+
+def _evidence(name: str, title: str, help: str, **more: Any) -> LayerKind:
+    draw = partial(pictures.of_evidence, name)
+    return LayerKind(title, f"After Validate: {help}", lambda d: name in d.evidence, draw, **more)
+
+
+def _raw(title: str, help: str, draw: Any, suits: Any = None, **more: Any) -> LayerKind:
+    return LayerKind(title, help, suits or _has("scan"), draw, raw=True, **more)
+
+
+_CYCLIC: dict[str, Any] = {"window": (-np.pi, np.pi), "colormap": "twilight", "unit": "rad"}
+_MISFIT: dict[str, Any] = {
+    "suits": lambda dataset: dataset.scan and dataset.report,
+    "window": (0, 4),
+    "colormap": "inferno",
+    "unit": "× noise",
+}
 RESULT_LAYER_KINDS = {
-    IMAGE: LayerKind("Image", "The magnitude.", _has("images"), pictures.image),
-    "phase": LayerKind(
-        "Phase",
-        "From −π to π, in colours that meet at the ends.",
-        lambda dataset: np.iscomplexobj(dataset.images),  # type: ignore[arg-type]
-        pictures.phase,
-        **_CYCLIC,
-    ),
+    IMAGE: _result("Image", "The magnitude.", "images", magnitude),
+    "phase": _result("Phase", "In colours that meet at ±π.", "images", np.angle, **_CYCLIC),
     "velocity": LayerKind(
         "Velocity",
-        f"In cm/s, for a scan with two sets or more and a VENC; {NO_BACKGROUND}.",
-        lambda dataset: pictures.encodings(dataset) is not None,
+        f"For a scan with two sets or more and a VENC; {NO_BACKGROUND}.",
+        pictures.encodings,
         pictures.velocity,
-        _DIFFERENCE,
-        bar=True,
+        colormap=_SIGNED,
+        unit=VELOCITY_UNIT,
     ),
-    "support": LayerKind(
+    "uncertainty": _result(
+        "Uncertainty",
+        "Each pixel's standard deviation. A run has it only if Uncertainty was ticked for it.",
+        "uncertainty",
+        colormap="viridis",
+        unit="SD",
+    ),
+    "misfit": _raw(
+        "Misfit",
+        "Where in the body the result does not explain the samples. 1 or less is good.",
+        partial(pictures.misfit, 0),
+        **_MISFIT,
+    ),
+    "k-space misfit": _raw(
+        "Misfit in k-space",
+        "How far each sample lies from the result. 1 or less is good.",
+        partial(pictures.misfit, 1),
+        anatomical=False,
+        **_MISFIT,
+    ),
+    "support": _result(
         "Support",
-        "Green where the filter follows wavelet coefficients.",
-        _has("support"),
-        pictures.support,
-        "green",
-        over=True,
+        "The share of the wavelet coefficients at each place that the filter follows.",
+        "support",
+        window=(0, 1),
+        colormap="green",
+        unit="share",
     ),
     "support change": LayerKind(
         "Support change",
-        "Magenta where the support differs from the frame before.",
+        "Where the support differs from the frame before.",
         _has("support"),
         pictures.support_change,
+        (0, 0.5),
         "magenta",
-        over=True,
+        "share",
     ),
-    "misfit": LayerKind(
-        "Misfit",
-        f"Where in the body the result does not explain the samples, {_MISFIT}",
-        _is_finished_run,
-        partial(pictures.misfit, previews.misfit_in_image),
-        **_HOT,
+    RESPONSE: _evidence(
+        RESPONSE,
+        "Response",
+        "what the method shows of faint spots that were added to the samples. 1 is all.",
+        window=(-1, 1),
+        colormap=_SIGNED,
+        unit="share",
     ),
-    "k-space misfit": LayerKind(
-        "Misfit in k-space",
-        f"How far each sample lies from the result, {_MISFIT}",
-        _is_finished_run,
-        partial(pictures.misfit, previews.misfit_in_kspace),
-        anatomical=False,
-        **_HOT,
-    ),
-    "uncertainty": LayerKind(
-        "Uncertainty",
-        "Each pixel's standard deviation. A run has it only if Uncertainty was ticked for it.",
-        _has("uncertainty"),
-        pictures.uncertainty,
-        "viridis",
-        bar=True,
+    SNR: _evidence(
+        SNR, SNR, "signal over noise, by pseudo-replicas.", colormap="viridis", unit=SNR
     ),
 }
 RAW_LAYER_KINDS = {
-    ZERO_FILLED: LayerKind(
+    AVERAGE: _raw("Time average", "The image of all frames' samples.", pictures.time_average),
+    ZERO_FILLED: _raw(
         "Zero-filled",
         "The root sum of squares of the coils' images, with no reconstruction.",
-        _has("scan"),
-        pictures.zero_filled,
+        partial(pictures.of_frames, previews.zero_filled),
     ),
-    "log k-space": LayerKind(
+    "log k-space": _raw(
         "K-space",
-        "log₁₀ of each sample's magnitude, for the coil on the slider, with ky downwards.",
-        _has("scan"),
+        "Each sample's magnitude, for the coil on the slider, with ky downwards.",
         pictures.kspace,
+        unit="log₁₀",
         coils=True,
         anatomical=False,
     ),
-    "sampling": LayerKind(
+    "sampling": _raw(
         "Sampling",
         "This frame's mask or trajectory, with ky downwards.",
-        _has("scan"),
-        pictures.sampling,
+        partial(pictures.of_frames, previews.sampling),
+        window=(0, 1.25),
         anatomical=False,
     ),
-    "sampling over time": LayerKind(
+    "sampling over time": _raw(
         "Sampling over time",
         "The lines, downwards, of every frame, to the right; this frame's are brighter. "
         "A trajectory is shown with the three before it, fading.",
-        _has("scan"),
         pictures.sampling_over_time,
         anatomical=False,
     ),
-    COILS: LayerKind(
+    COILS: _raw(
         "Coil images",
         "The zero-filled image of the coil on the slider.",
+        partial(pictures.coil_images, magnitude),
         _has("scan", "coil_images"),
-        pictures.coil_magnitudes,
         coils=True,
     ),
-    "coil phases": LayerKind(
+    "coil phases": _raw(
         "Coil phases",
         "The phase of the zero-filled image of the coil on the slider.",
-        lambda dataset: dataset.scan is not None or np.iscomplexobj(dataset.coil_images),  # type: ignore[arg-type]
-        pictures.coil_phases,
+        partial(pictures.coil_images, np.angle),
+        lambda dataset: dataset.scan or _is_complex("coil_images")(dataset),
         coils=True,
         **_CYCLIC,
     ),
-    "maps": LayerKind(
+    "maps": _raw(
         "Coil maps",
-        "The maps that a run starts with, given or estimated. "
-        "A second set follows the first on the coil slider.",
-        _has("scan"),
-        partial(pictures.coil_maps, abs),
+        "The maps that a run starts with, given or estimated.",
+        partial(pictures.coil_maps, abs, 0),
         coils=True,
     ),
-    "map phases": LayerKind(
+    "map phases": _raw(
         "Map phases",
         "The phase of the coil maps.",
-        _has("scan"),
-        partial(pictures.coil_maps, np.angle),
+        partial(pictures.coil_maps, np.angle, 0),
         coils=True,
         **_CYCLIC,
+    ),
+    "second maps": _raw(
+        "Second maps",
+        "The second set of maps, for what wraps in. Black for a slice that needs none.",
+        partial(pictures.coil_maps, abs, 1),
+        coils=True,
     ),
 }
 LAYER_KINDS = RESULT_LAYER_KINDS | RAW_LAYER_KINDS
@@ -179,27 +207,45 @@ LAYER_KINDS = RESULT_LAYER_KINDS | RAW_LAYER_KINDS
 
 def main_kind(dataset: Dataset) -> str:
     """The kind of layer that the dataset opens with."""
-    return ZERO_FILLED if dataset.is_scan else IMAGE if dataset.coil_images is None else COILS
+    if dataset.is_scan:
+        return AVERAGE if dataset.undersampled else ZERO_FILLED
+    return IMAGE if dataset.coil_images is None else COILS
 
 
-def layer_data(dataset: Dataset, kind: str | None = None, pulse: Pulse = lambda: None) -> LayerData:
-    """Make napari's data for one layer. For a scan that takes a while, so call it in a worker."""
+def layer_data(dataset: Dataset, kind: str | None = None, place: int | None = None) -> LayerData:
+    """Make napari's data for one layer. For a scan that takes a while, so call it in a worker.
+
+    The slice at ``place`` on the slider, or else the middle one, sets the window.
+    """
+    if kind is None and main_kind(dataset) == AVERAGE:
+        with suppress(InputError):
+            return layer_data(dataset, AVERAGE, place)
+        dataset.undersampled = False  # One by one, the frame that cannot be read says so.
     kind = main_kind(dataset) if kind is None else kind
-    style = LAYER_KINDS[kind]
-    picture, limits = style.draw(dataset, pulse)
-    plane = dataset.shape if style.anatomical else picture(0, 0, *[0] * style.coils).shape
-    stack = Stack(
-        dataset, kind, picture, plane, style.coils and _coils(dataset, kind), style.anatomical
-    )
+    style, scan = LAYER_KINDS[kind], dataset.scan
+    picture, colormap, unit = style.draw(dataset), style.colormap, style.unit
+    coils = style.coils and (scan.coils if scan else np.asarray(dataset.coil_images).shape[2])
+    if style.raw and scan:
+        picture = pictures.across_planes(picture, style.anatomical, scan)
+        index = dataset.slices.index(place if place in dataset.slices else dataset.middle)
+        some = [[coil] for coil in range(0, coils, coils // 4 + 1)] if coils else [[]]
+        times = {0, len(dataset.times) // 2}
+        typical = np.array([picture(index, time, *coil) for time in times for coil in some])
+        plane, window = typical.shape[1:], style.window or _window(style, typical)
+    else:
+        plane, window = dataset.shape, style.window or _own_window(dataset, kind)
+    if kind == IMAGE and window[0] < 0:
+        colormap, unit = _SIGNED, dataset.unit or "value"
+    stack = Stack(dataset, kind, picture, plane, coils, style.anatomical, unit)
+    stack.maker = Maker(picture) if style.raw and scan else None
     options = {
-        "name": inert(f"{dataset.name or dataset.file_name} {kind}".strip()),
+        "name": inert(stack.name),
         "rgb": False,
         "multiscale": False,
         "axis_labels": ("coil", "time", "slice", "y", "x")[-stack.ndim :],
         "translate": (0, *stack.origin, 0, 0)[-stack.ndim :],
-        "contrast_limits": limits,
-        "colormap": _DIFFERENCE if dataset.compared else style.colormap,
-        **({"blending": "additive", "opacity": 0.55} if style.over else {}),
+        "contrast_limits": window,
+        "colormap": colormap,
     }
     return stack, options, "image"
 
@@ -214,13 +260,23 @@ def opening_layers(dataset: Dataset) -> list[LayerData]:
     return found
 
 
-def has_bar(stack: Stack) -> bool:
-    return LAYER_KINDS[stack.kind].bar or bool(stack.dataset.compared)
+def _window(style: LayerKind, typical: np.ndarray) -> tuple[float, float]:
+    top = float(typical.max())
+    if style.draw is pictures.kspace:
+        return top - pictures.DECADES, top
+    return 0, white_level(typical) if style.anatomical else top or 1
 
 
-def _coils(dataset: Dataset, kind: str) -> int:
-    if dataset.coil_images is not None:
-        return dataset.coil_images.shape[2]
-    assert dataset.scan is not None
-    sets = dataset.maps.shape[1] if dataset.maps is not None and "map" in kind else 1
-    return sets * dataset.scan.coils
+def _own_window(dataset: Dataset, kind: str) -> tuple[float, float]:
+    """The window of what the dataset holds as an array. Signed values get one about zero."""
+    if flow := kind == "velocity" and pictures.encodings(dataset):
+        return -max(flow.vencs), max(flow.vencs)
+    if dataset.compared:
+        end = dataset.compared[1].window_maximum(dataset.compared[1].images) / _DIFFERENCE_GAIN
+        return -end, end
+    if kind == SNR:
+        return 0, white_level(dataset.evidence[SNR])
+    values = getattr(dataset, {IMAGE: "images", COILS: "coil_images"}.get(kind, kind))
+    top = dataset.window_maximum(values)
+    signed = kind == IMAGE and not np.iscomplexobj(values) and values.min() < -top / 2
+    return -top if signed or (kind == IMAGE and dataset.unit) else 0, top

@@ -21,10 +21,11 @@ from mri_kfcs.io.arrays.scan import NotKSpaceError
 from mri_kfcs.io.arrays.stored import ORDER, ArrayView, parse_axes
 from mri_kfcs.io.detect import identify
 from mri_kfcs.io.faults import check_array_size
+from mri_kfcs.io.headers import holds_velocity
 from mri_kfcs.io.reading import read, read_images
 from mri_kfcs.io.selection import select
 from mri_kfcs.options.reading import ReadOptions
-from mri_kfcs.viewer.content.dataset import Dataset
+from mri_kfcs.viewer.content.dataset import VELOCITY_UNIT, Dataset
 
 KSPACE, IMAGES = "k-space", "images"
 
@@ -49,12 +50,15 @@ def open_file(file: str, options: ReadOptions | None = None, kind: str | None = 
 
 def scan_dataset(scan: Scan, options: ReadOptions, logged: list[str]) -> Dataset:
     """The dataset of a scan that was read from a file with these options."""
+    restack, middle = scan.restack, scan.load_frame(scan.slices // 2, scan.frames // 2)
+    slices = restack.slices if restack else scan.details.get("slices_used", range(scan.slices))
     return Dataset(
         source=scan.source,
         path=true_path(scan.source),
-        geometry=scan.geometry,
-        shape=scan.image_shape or scan.grid,
-        slices=list(scan.details.get("slices_used", range(scan.slices))),
+        geometry=(restack or scan).geometry,
+        shape=scan.shape[2:],
+        slices=list(slices),
+        undersampled=scan.frames > 1 and (middle.mask is None or middle.mask.mean() <= 0.55),
         times=list(scan.details.get("frames_used", range(scan.frames))),
         scan=_one_at_a_time(scan),
         options=options,
@@ -113,6 +117,7 @@ def _image_dataset(
         slices=part.slices,
         times=part.frames,
         coil_images=coil_images,
+        unit=VELOCITY_UNIT if holds_velocity(identify(file)) else "",
         options=options,
         logged=logged,
         inputs=identify(file).files,

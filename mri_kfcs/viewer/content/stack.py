@@ -5,13 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from mri_kfcs.errors import KfcsError
+from mri_kfcs.io.upright import pixel_size
 from mri_kfcs.text import printable
 from mri_kfcs.viewer.content.dataset import Dataset
+from mri_kfcs.viewer.content.patience import Maker
+
+
+class Position(NamedTuple):
+    """Where the sliders stand."""
+
+    coil: int
+    time: int
+    slice: int
 
 
 @dataclass(eq=False, repr=False)
@@ -23,7 +34,12 @@ class Stack:
     picture: (slice, time[, coil]) in the dataset's arrays -> (y, x) as stored, of shape ``plane``.
     coils: the length of the coil axis, or 0 for none.
     anatomical: whether it is a picture of the body, rather than of k-space.
-    faults: for a (time, slice) position, why its picture could not be made and is blank.
+    unit: of its values, if they are not a magnitude.
+    maker: makes the pictures for the screen, if they take a while.
+    montage: "slice" or "coil", to show all along that axis side by side in every (y, x).
+    widening: a sample is drawn so many pixels wide, since a shrunken panel would drop thin lines.
+    on_screen: gives the position that a window shows; None from it, if the layer is not there yet.
+    faults: for a position, why its picture could not be made and is blank.
     """
 
     dataset: Dataset
@@ -32,8 +48,17 @@ class Stack:
     plane: tuple[int, ...]
     coils: int = 0
     anatomical: bool = True
-    faults: dict[tuple[int, int], str] = field(default_factory=dict)
+    unit: str = ""
+    maker: Maker | None = None
+    montage: str | None = None
+    widening: tuple[int, ...] = (1, 1)
+    on_screen: Callable[[], Position | None] | None = None
+    faults: dict[Position, str] = field(default_factory=dict)
     dtype = np.dtype(np.float32)
+
+    @property
+    def name(self) -> str:
+        return f"{self.dataset.name or self.dataset.file_name} {self.kind}".strip()
 
     @property
     def origin(self) -> tuple[int, int]:
@@ -41,14 +66,32 @@ class Stack:
         return min(self.dataset.times), min(self.dataset.slices)
 
     @property
-    def is_transposed(self) -> bool:
-        return self.anatomical and self.dataset.orientation.transposed
+    def tile_shape(self) -> tuple[int, ...]:
+        """(y, x) of one upright picture."""
+        return self._turned(self.plane)
+
+    @property
+    def fov(self) -> np.ndarray:
+        """Its (y, x) size, in millimetres if they are known. K-space is as large as its image."""
+        size = np.multiply(self.dataset.shape, pixel_size(self.dataset.geometry) or 1.0)
+        return np.array(self._turned(tuple(size)))
+
+    @property
+    def is_sized(self) -> bool:
+        return self.anatomical and pixel_size(self.dataset.geometry) is not None
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        """The rows and columns of its montage."""
+        count = len(self.tiles(Position(0, 0, 0)))
+        columns = math.ceil(count**0.5)
+        return -(-count // columns), columns
 
     @property
     def shape(self) -> tuple[int, ...]:
         spans = (max(each) - min(each) + 1 for each in (self.dataset.times, self.dataset.slices))
         coils = (self.coils,) if self.coils else ()
-        return (*coils, *spans, *self.plane[:: -1 if self.is_transposed else 1])
+        return (*coils, *spans, *np.multiply(self.tiling, self.tile_shape).tolist())
 
     @property
     def ndim(self) -> int:
@@ -75,22 +118,61 @@ class Stack:
         key[gap:gap] = [slice(None)] * (self.ndim - len(key))
         picks = [np.arange(size)[each] for size, each in zip(shape[:-2], key[:-2], strict=True)]
         found = np.zeros((*(pick.size for pick in picks), *shape[-2:]), self.dtype)
-        for at in np.ndindex(found.shape[:-2]):
-            *coil, time, slice_index = (int(p.flat[i]) for p, i in zip(picks, at, strict=True))
-            place = time + self.origin[0], slice_index + self.origin[1]
-            if index := self.dataset.index(*place):
-                try:
-                    found[at] = self.upright(*index, *coil)
-                except KfcsError as error:
-                    self.faults[place] = printable(str(error))
+        shown = self.on_screen() if self.on_screen else None
+        for at in np.ndindex(found.shape[:-2]) if shown or not self.on_screen else ():
+            own = (0, *(int(pick.flat[i]) for pick, i in zip(picks, at, strict=True)))[-3:]
+            position = Position(own[0], own[1] + self.origin[0], own[2] + self.origin[1])
+            alone = found.size == found[at].size
+            found[at] = self.mosaic(position, alone and self.index(position) == self.index(shown))
         found = found.reshape(*(pick.size for pick in picks if pick.ndim), *shape[-2:])
         return found[(..., *key[-2:])]
 
-    def upright(self, slice_index: int, time: int, *coil: int) -> np.ndarray:
-        picture = self.picture(slice_index, time, *coil)
-        if not self.anatomical:
-            return picture
-        return self.dataset.orientation.upright(picture, slice_index)
+    def index(self, position: Position | None) -> tuple[int, ...] | None:
+        """The arguments of ``picture`` for a position, if there is one to show."""
+        if position is None or 0 < self.coils <= position.coil:
+            return None
+        at = self.dataset.index(position.time, position.slice)
+        return at and (*at, *[position.coil] * bool(self.coils))
+
+    def tiles(self, position: Position) -> list[Position]:
+        """The positions that are shown at this one, row by row."""
+        if self.montage == "slice":
+            return [position._replace(slice=each) for each in sorted(self.dataset.slices)]
+        if self.montage == "coil" and self.coils:
+            return [position._replace(coil=each) for each in range(self.coils)]
+        return [position]
+
+    def mosaic(self, position: Position, for_screen: bool = False) -> np.ndarray:
+        """(y, x): all that is shown at a position. The screen takes what is ready, at once."""
+        tiles, (height, width) = self.tiles(position), self.tile_shape
+        if for_screen and self.maker:
+            self.maker.ask(list(filter(None, map(self.index, dict.fromkeys([position, *tiles])))))
+        found = np.zeros(self.shape[-2:], self.dtype)
+        for number, tile in enumerate(tiles):
+            row, column = divmod(number, self.tiling[1])
+            if (picture := self.tile(tile, for_screen)) is not None:
+                found[row * height :, column * width :][:height, :width] = picture
+        widened = for_screen and max(self.widening) > 1
+        return ndimage.maximum_filter(found, self.widening) if widened else found
+
+    def tile(self, position: Position, for_screen: bool = False) -> np.ndarray | None:
+        """One upright picture, if there is one."""
+        if not (at := self.index(position)):
+            return None
+        try:
+            picture = self.maker.picture(at) if for_screen and self.maker else self.picture(*at)
+        except KfcsError as error:
+            self.faults[position] = printable(str(error))
+            return None
+        return None if picture is None else self.upright(picture, at[0])
+
+    def upright(self, picture: np.ndarray, slice_index: int) -> np.ndarray:
+        return (
+            self.dataset.orientation.upright(picture, slice_index) if self.anatomical else picture
+        )
+
+    def _turned(self, pair: tuple[Any, ...]) -> tuple[Any, ...]:
+        return pair[::-1] if self.anatomical and self.dataset.orientation.transposed else pair
 
 
 def stack_of(layer: Any) -> Stack | None:

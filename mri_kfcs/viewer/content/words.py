@@ -5,12 +5,16 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from mri_kfcs.errors import KfcsError
+from mri_kfcs.options.config import OPTIONS
+from mri_kfcs.options.fields import changed
 from mri_kfcs.text import printable
-from mri_kfcs.viewer.content.dataset import Dataset
+from mri_kfcs.viewer.content.dataset import Dataset, Run
 
 PARTIAL = " (partial)"
+IN_FRONT = ("method", "preset", "smooth")  # the options that every run's label holds
 _JOINER = "\u2060"  # It has no width.
 
 
@@ -36,6 +40,20 @@ def short_name(path: Path, others: Iterable[Path]) -> str:
     return printable(Path(*path.parts[-count:]).as_posix())
 
 
+def _departures(run: Dataset, datasets: Sequence[Dataset]) -> list[str]:
+    """The options that a run was given, and that not all runs of its file share."""
+    given: dict[Dataset, dict[str, Any]] = {
+        each: changed(each.settings) | changed(each.options)
+        for each in datasets
+        if isinstance(each, Run) and each.path == run.path
+    }
+    return [
+        printable(f"{name}={Path(value).name if OPTIONS[name].kind is Path else value}")
+        for name, value in given.get(run, {}).items()
+        if name not in IN_FRONT and any(each.get(name) != value for each in given.values())
+    ]
+
+
 def give_names(datasets: Sequence[Dataset]) -> None:
     """Set each dataset's ``name``. No two get the same."""
     paths, taken = {each.path for each in datasets if each.path}, set()
@@ -50,7 +68,7 @@ def give_names(datasets: Sequence[Dataset]) -> None:
             wanted = f"{one.name} − {second}"
         else:
             file = short_name(dataset.path, paths) if dataset.path else printable(dataset.source)
-            wanted = f"{file} {dataset.label}".strip()
+            wanted = " ".join(filter(None, [file, dataset.label, *_departures(dataset, datasets)]))
         name, copy = wanted, 1
         while name in taken:
             copy += 1

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from qtpy.QtCore import QEventLoop, QObject, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QProgressDialog
 
-from mri_kfcs.viewer.controls.parts import plain_label
+from mri_kfcs.viewer.controls.parts import plain_label, show_error
 
 # Results are handed over this often, but so that drawing them takes at most a share of the time:
 # the work needs the interpreter and the cores too.
@@ -79,6 +78,32 @@ class Background:
             self._on_end(self._outcome)
 
 
+class Latest:
+    """Runs ``work(pulse)`` in the background, and gives it up when other work is started."""
+
+    def __init__(self, parent: QObject) -> None:
+        self._parent = parent
+        self.background: Background | None = None
+
+    def start(self, work: Callable[[Callable[[], None]], Any], show: Callable[[Any], None]) -> None:
+        """``show`` gets the result, or None after a failure, which the user is told of."""
+
+        def on_end(outcome: Any) -> None:
+            if self.background is started:
+                self.background = None
+                if failed := isinstance(outcome, Exception):
+                    show_error(outcome)
+                show(None if failed else outcome)
+
+        self.cancel()
+        started = self.background = Background(self._parent, lambda _, pulse: work(pulse), on_end)
+
+    def cancel(self) -> None:
+        if self.background:
+            self.background.cancel()
+        self.background = None
+
+
 def waiting(title: str, work: Callable[[], Outcome]) -> Outcome:
     """Run work in a thread, and return its result.
 
@@ -86,25 +111,18 @@ def waiting(title: str, work: Callable[[], Outcome]) -> Outcome:
     """
     if QApplication.instance() is None or threading.current_thread() is not threading.main_thread():
         return work()
-    with ThreadPoolExecutor(1) as pool, progress_dialog(title, 0) as dialog:
-        dialog.setCancelButton(None)
+    dialog = QProgressDialog("", "", 0, 0, QApplication.activeWindow())
+    dialog.setLabel(plain_label(title))
+    dialog.setCancelButton(None)
+    dialog.setWindowTitle("mri-kfcs")
+    dialog.setWindowModality(Qt.WindowModality.ApplicationModal)
+    with ThreadPoolExecutor(1) as pool:
         future, start = pool.submit(work), time.monotonic()
         while not wait([future], _POLL_MILLISECONDS / 1000).done:
             if time.monotonic() - start > _MOMENT:
                 dialog.show()
             # Clicks and keys wait their turn: they could close what the caller is about to use.
             QApplication.processEvents(QEventLoop.ProcessEventsFlag.ExcludeUserInputEvents)
-        return future.result()
-
-
-@contextlib.contextmanager
-def progress_dialog(title: str, steps: int) -> Iterator[QProgressDialog]:
-    dialog = QProgressDialog("", "Cancel", 0, steps, QApplication.activeWindow())
-    dialog.setLabel(plain_label(title))
-    dialog.setWindowTitle("mri-kfcs")
-    dialog.setWindowModality(Qt.WindowModality.ApplicationModal)
-    try:
-        yield dialog
-    finally:
-        dialog.reset()
-        dialog.deleteLater()
+    dialog.reset()
+    dialog.deleteLater()
+    return future.result()

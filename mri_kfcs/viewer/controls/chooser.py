@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,8 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QComboBox, QFileDialog, QWidget
 
 from mri_kfcs.errors import InputError
+from mri_kfcs.io.detect import identify
+from mri_kfcs.io.headers import series_of
 from mri_kfcs.options.fields import options_of
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import LEVELS
@@ -111,5 +114,7 @@ class Chooser(QWidget):
 
     def _browse(self) -> None:
         if source := QFileDialog.getOpenFileName(self, "Open a scan or images")[0]:
+            with suppress(InputError):  # Opening it will say what is wrong.
+                source = series_of(identify(source))
             self.choose(source)
             self.open_wanted.emit()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,40 +17,71 @@ from qtpy.QtWidgets import (
     QStyle,
     QWidget,
 )
+from superqt import QCollapsible
 
-from mri_kfcs.options.config import parse_value
+from mri_kfcs.options.config import OPTIONS, parse_value
 from mri_kfcs.options.fields import Option
+from mri_kfcs.options.groups import GROUPS, group_of
+from mri_kfcs.viewer.content.words import IN_FRONT
+from mri_kfcs.viewer.controls.parts import fill
 
 _AUTOMATIC = "automatic"
 
 
 class OptionForm(QWidget):
+    """The options' fields. Those that are not IN_FRONT are folded away in their ``groups``."""
+
     changed = Signal()
 
-    def __init__(self, options: Iterable[Option]) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._options = {option.name: option for option in options}
-        self.fields = {name: self._field(option) for name, option in self._options.items()}
-        rows = QFormLayout(self)
-        rows.setContentsMargins(0, 0, 0, 0)
-        rows.setVerticalSpacing(3)
-        for name, field in self.fields.items():
-            field.setToolTip(self._options[name].help)
-            rows.addRow(name.replace("_", " ").capitalize(), field)
-        self.set_values({name: option.default for name, option in self._options.items()})
+        self.fields = {name: self._field(option) for name, option in OPTIONS.items()}
+        self.groups: dict[str, QCollapsible] = {}
+        self.front, parts = QWidget(), dict[str, QWidget]()
+        for title in ("", *sorted(GROUPS, key=lambda title: "output" in title)):
+            if names := [name for name in OPTIONS if _group(name) == title]:
+                rows = QFormLayout(parts.setdefault(title, QWidget() if title else self.front))
+                rows.setContentsMargins(0, 0, 0, 0)
+                rows.setVerticalSpacing(3)
+                for name in names:
+                    self.fields[name].setToolTip(OPTIONS[name].help)
+                    rows.addRow(name.replace("_", " ").capitalize(), self.fields[name])
+        for title in filter(None, parts):
+            self.groups[title] = group = QCollapsible()
+            if layout := group.layout():
+                layout.setContentsMargins(0, 0, 0, 0)
+            group.addWidget(parts[title])
+        fill(self, *([each] for each in self.groups.values()))
+        self.set_values({name: option.default for name, option in OPTIONS.items()})
         self.defaults = self.typed()
+        self.changed.connect(self._count)
+        self._count()
+
+    def lead_to(self, message: str) -> QWidget | None:
+        """Unfold, and give the focus to, the field of the first flag that a message names."""
+        flags = (flag.replace("-", "_") for flag in re.findall(r"(?<!\S)--([a-z-]+)", message))
+        if (name := next(filter(self.fields.__contains__, flags), None)) is None:
+            return None
+        if _group(name):
+            self.groups[_group(name)].expand(animate=False)
+        self.fields[name].setFocus()
+        return self.fields[name]
+
+    def _count(self) -> None:
+        given = [
+            _group(name) for name, value in self.typed().items() if value != self.defaults[name]
+        ]
+        for title, group in self.groups.items():
+            group.setText(title.split(" (")[0] + f" ({given.count(title)} set)" * (title in given))
 
     def typed(self) -> dict[str, Any]:
         """Each field as it stands, right or wrong, in the form that ``set_values`` takes."""
         return {name: _content(field) for name, field in self.fields.items()}
 
-    def count_changed(self) -> int:
-        return sum(value != self.defaults[name] for name, value in self.typed().items())
-
     def values(self) -> dict[str, Any]:
         """The options that are enabled and filled in. A wrong one raises SettingsError."""
         return {
-            name: parse_value(self._options[name], typed)
+            name: parse_value(OPTIONS[name], typed)
             for name, typed in self.typed().items()
             if typed not in ("", _AUTOMATIC) and self.fields[name].isEnabled()
         }
@@ -87,6 +119,10 @@ class OptionForm(QWidget):
                 )
             )
         return field
+
+
+def _group(name: str) -> str:
+    return "" if name in IN_FRONT else group_of(name)
 
 
 def _content(field: Any) -> Any:

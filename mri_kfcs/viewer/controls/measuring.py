@@ -1,146 +1,196 @@
-"""The panels for a line and for ROIs, which follow the images that are shown."""
+"""The Measure tab: the tools, the list of ROIs, and their curves on every panel."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import napari
-from qtpy.QtWidgets import QPushButton, QWidget
+import numpy as np
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QFileDialog, QListWidget, QListWidgetItem, QWidget
 
+from mri_kfcs.errors import KfcsError
 from mri_kfcs.io.atomic import check_destinations, write_text
-from mri_kfcs.viewer.canvas import cine
-from mri_kfcs.viewer.canvas.layers import manager_of
-from mri_kfcs.viewer.canvas.sketch import ELLIPSE, FREEHAND, LINE, sketch_of
+from mri_kfcs.io.figures import plain_label as figure_label
+from mri_kfcs.io.flow import NO_BACKGROUND
+from mri_kfcs.text import printable
+from mri_kfcs.viewer.canvas import cine, drawing
 from mri_kfcs.viewer.content import curves
-from mri_kfcs.viewer.content.words import plain
+from mri_kfcs.viewer.content.rois import Roi, colour_of, read_rois, write_rois
 from mri_kfcs.viewer.controls import saving
-from mri_kfcs.viewer.controls.background import Background, CancelledError
+from mri_kfcs.viewer.controls.background import Latest, waiting
+from mri_kfcs.viewer.controls.docking import set_up
 from mri_kfcs.viewer.controls.parts import button, fill, plain_label, show_error
-from mri_kfcs.viewer.controls.plots import CurvePlot, OverTime, Profiles
+from mri_kfcs.viewer.controls.plots import Plot
 
-Pulse = Callable[[], None]
+_TOOLS = {
+    drawing.PAN: ("Pan", "Drag to pan, and click a panel to select it."),
+    drawing.SELECT: ("Edit", "Drag an ROI or its handles. Backspace deletes it."),
+    drawing.ELLIPSE: ("Ellipse", "Drag from corner to corner on any panel."),
+    drawing.FREEHAND: ("Freehand", "Drag around an area on any panel."),
+    drawing.LINE: ("Line", "Drag on any panel, for a length and for M-mode."),
+}
+_BAND = (
+    "A band is twice the mean of the pixels' uncertainties. It does not cover wrong coil maps or "
+    "trajectories, anatomy that moves through the ROI, or where you drew it."
+)
+_FLOW = f"Flow takes the velocity to be through the plane; {NO_BACKGROUND}."
+_DASHES = "-", "--", ":", "-.", (0, (8, 2, 1, 2, 1, 2))
 
 
-class _Measuring(QWidget):
-    """Measures in a worker, since a scan's frames must be read for it, and shows the newest."""
+class MeasureWidget(QWidget):
+    """It measures in a worker, since a scan's frames must be read for it."""
 
-    def __init__(self, viewer: napari.Viewer, plot: OverTime) -> None:
+    def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__()
-        self._manager = manager_of(viewer)
-        self.sketch, self.plot = sketch_of(self._manager), plot
-        self.tools: dict[str, QPushButton] = {}
-        self.background: Background | None = None
-        self._slice = 0
-        self.setMinimumWidth(260)
-        plot.picked.connect(self._go_to)
-        self._manager.moved.connect(self._follow_sliders)
-        self._manager.changed.connect(self._measure)
-        self.sketch.changed.connect(self._measure)
+        self._manager = manager = set_up(napari_viewer)
+        self.drawing, self.worker = drawing.drawing_of(manager), Latest(self)
+        self.curves: list[curves.Curve] = []
+        self.profiles: dict[Any, np.ndarray] = {}
+        self._measured: tuple[Any, ...] = ()
+        self.tools = {
+            t: button(text, partial(self._pick, t), tip) for t, (text, tip) in _TOOLS.items()
+        }
+        for each in self.tools.values():
+            each.setCheckable(True)
+        self.list, self.plot, self.note = QListWidget(), Plot(manager), plain_label()
+        self.list.setFixedHeight(66)
+        self.note.setStyleSheet("font-size: 8pt")
+        self.list.setToolTip("Double-click to rename. The selected line gives the M-mode.")
+        self.delete = button("Delete", self._delete)
+        self.load, self.save = button("Load…", self._load), button("Save ROIs…", self._save)
+        self.export = button("Save CSV…", self._export, "The curves of this slice.")
+        files = [self.delete, self.load, self.save, self.export]
+        fill(self, [*self.tools.values()], [self.list], files, [self.note], [self.plot], margin=4)
+        self.list.itemChanged.connect(self._rename)
+        for signal in (manager.moved, manager.changed, self.list.itemSelectionChanged):
+            signal.connect(self._measure)
+        self.drawing.changed.connect(self._list)
+        self._list()
 
-    def _tool(self, tool: str, text: str, tip: str) -> QPushButton:
-        def toggle() -> None:
-            self.sketch.pick(None if self.sketch.tool == tool else tool)
+    def _pick(self, tool: str) -> None:
+        waiting("Preparing the tools", drawing.prepare_shapes)
+        self.drawing.pick(tool)
 
-        self.tools[tool] = button(text, toggle, tip)
-        self.tools[tool].setCheckable(True)
-        return self.tools[tool]
+    def _list(self) -> None:
+        for tool, each in self.tools.items():
+            each.setChecked(tool == self.drawing.tool)
+        rois, row = self.drawing.rois, self.list.currentRow()
+        row = row if len(rois) == self.list.count() else len(rois) - 1
+        self.list.blockSignals(True)
+        while self.list.count() != len(rois):
+            grow = self.list.count() < len(rois)
+            self.list.addItem(QListWidgetItem()) if grow else self.list.takeItem(0)
+        for number, roi in enumerate(rois):
+            item = self.list.item(number)
+            item.setText(roi.name)
+            item.setData(Qt.ItemDataRole.DecorationRole, QColor(colour_of(number)))
+            item.setFlags(item.flags() | Qt.ItemFlag.ItemIsEditable)
+        self.list.setCurrentRow(row)
+        self.list.blockSignals(False)
+        for each in (self.delete, self.save):
+            each.setEnabled(bool(rois))
+        self._measure()
 
-    def _work(self, layers: list[Any], times: range) -> Callable[[Pulse], Any] | None:
-        """What makes the plot's values, or None if nothing is drawn."""
-        raise NotImplementedError
+    def _rename(self, item: QListWidgetItem) -> None:
+        rois, row = list(self.drawing.rois), self.list.row(item)
+        rois[row] = replace(rois[row], name=printable(item.text().strip()) or rois[row].name)
+        self.drawing.set_rois(rois)
 
-    def _show(self, values: list[Any], times: range) -> None:
-        self.plot.set_values(values, times)
+    def _delete(self) -> None:
+        row = self.list.currentRow()
+        self.drawing.set_rois([roi for at, roi in enumerate(self.drawing.rois) if at != row])
+
+    def _load(self) -> None:
+        if name := QFileDialog.getOpenFileName(self, "Load ROIs", "", "ROIs (*.json)")[0]:
+            try:
+                rois = read_rois(Path(name))
+            except KfcsError as error:
+                show_error(error)
+                return
+            waiting("Preparing the tools", drawing.prepare_shapes)
+            self.drawing.set_rois([*self.drawing.rois, *rois])
+
+    def _save(self) -> None:
+        self._ask("ROIs", ".json", lambda path: write_rois(path, self.drawing.rois))
+
+    def _export(self) -> None:
+        """With a byte-order mark, without which Excel garbles accents."""
+        self._ask("curves", ".csv", lambda p: write_text(p, "\ufeff" + curves.as_csv(self.curves)))
+
+    def _ask(self, name: str, ending: str, write: Callable[[Path], None]) -> None:
+        def save(path: Path) -> None:
+            check_destinations(
+                [path], [f for each in self._manager.datasets() for f in each.inputs]
+            )
+            write(path)
+
+        saving.ask(self, f"Save the {name}", name, [ending], save)
 
     def _measure(self) -> None:
-        for tool, each in self.tools.items():
-            each.setChecked(tool == self.sketch.tool)
-        if self.background:
-            self.background.cancel()
-        self.background, layers = None, self.sketch.images()
-        known = [time for each in layers for time in each.data.dataset.times] or [0]
-        times = range(min(known), max(known) + 1)
-        _, time, self._slice = cine.position(self._manager.viewer)
-        self.plot.set_time(time)
-        if (work := self._work(layers, times)) is None:
-            self._show([], times)
+        rois, panels = self.drawing.rois, self._manager.panels
+        now = cine.position(self._manager.viewer)._replace(time=0)
+        lines = [*filter(lambda x: x.is_line, [*rois, *rois[self.list.currentRow() :][:1]])][-1:]
+        states = [(each, each.name, each.data.dataset.is_partial) for each in panels]
+        if self._measured == (wanted := (*rois, *lines, now, *states) if rois else (None,)):
             return
-
-        def on_end(outcome: Any) -> None:
-            if self.background is not started:
-                return
-            self.background = None
-            failed = isinstance(outcome, Exception)
-            self._show([] if failed else outcome, times)
-            if failed and not isinstance(outcome, CancelledError):
-                show_error(outcome)
-
-        started = self.background = Background(self, lambda _, pulse: work(pulse), on_end)
-
-    def _follow_sliders(self) -> None:
-        _, time, slice_position = cine.position(self._manager.viewer)
-        self.plot.set_time(time)
-        if slice_position != self._slice:
-            self._measure()
-
-    def _go_to(self, time: int) -> None:
-        cine.go_to(self._manager.viewer, time)
-
-
-class MModeWidget(_Measuring):
-    def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(napari_viewer, Profiles())
-        tip = "Then drag across an image. Temporal blur shows as smeared walls."
-        fill(self, [self._tool(LINE, "Draw M-mode line", tip)], [self.plot])
-        self._measure()
-
-    def _work(self, layers: list[Any], times: range) -> Callable[[Pulse], Any] | None:
-        if (ends := self.sketch.line) is None:
-            return None
-        shown = [(plain(each.name), each.data, each.contrast_limits) for each in layers]
-        place = self._slice
-        return lambda pulse: [
-            (name, curves.line_profile(stack, ends, place, times, pulse), limits)
-            for name, stack, limits in shown
-        ]
-
-
-class RoiWidget(_Measuring):
-    def __init__(self, napari_viewer: napari.Viewer) -> None:
-        super().__init__(napari_viewer, CurvePlot())
-        self.export = button("Save CSV…", self._ask_to_export, "The curves of this slice.")
-        self.note = plain_label(curves.BAND)
-        self.note.setStyleSheet("font-size: 8pt")
-        tools = [
-            self._tool(ELLIPSE, "Draw ellipse", "Then drag from corner to corner on an image."),
-            self._tool(FREEHAND, "Freehand", "Then drag around an ROI on an image."),
-            button("Clear", self.sketch.clear, "Remove the ROIs and the line."),
-        ]
-        fill(self, [*tools, self.export], [self.plot], [self.note])
-        self._measure()
-
-    def save_csv(self, path: Path) -> None:
-        """Save the curves, with a byte-order mark, without which Excel garbles accents."""
-        found = self.plot.values
-        check_destinations([path], [file for c in found for file in c.stack.dataset.inputs])
-        write_text(path, "\ufeff" + curves.as_csv(found))
-
-    def _work(self, layers: list[Any], times: range) -> Callable[[Pulse], Any] | None:
-        if not (outlines := self.sketch.rois):
-            return None
+        self._measured = wanted
+        known = [time for each in panels for time in each.data.dataset.times] or [0]
+        times = range(min(known), max(known) + 1)
         self.export.setEnabled(False)
-        stacks = [each.data for each in layers if not each.data.dataset.compared]
-        place = self._slice
-        return lambda pulse: [
-            curve for stack in stacks for curve in curves.roi_curves(stack, outlines, place, pulse)
-        ]
 
-    def _show(self, values: list[Any], times: range) -> None:
-        super()._show(values, times)
-        self.export.setEnabled(bool(values))
-        self.note.setVisible(any(each.band[0] >= 0 for each in values))
+        def work(pulse: Callable[[], None]) -> Any:
+            found = [c for x in panels for c in curves.roi_curves(x.data, rois, now, pulse)]
+            crossed = [
+                (x, line) for line in lines for x in panels if x.data.anatomical == line.anatomical
+            ]
+            return found, {x: curves.line_profile(x.data, y, now, times, pulse) for x, y in crossed}
 
-    def _ask_to_export(self) -> None:
-        saving.ask(self, "Save the curves", "curves", [".csv"], self.save_csv)
+        self.worker.start(work, lambda found: self._show(found, lines, times))
+
+    def _show(self, measured: Any, lines: list[Roi], times: range) -> None:
+        found, profiles = self.curves, self.profiles = measured or ([], {})
+        stacks = list(dict.fromkeys([*(c.stack for c in found), *(x.data for x in profiles)]))
+        steps = {each.dataset.step_time for each in stacks}
+        step = steps.pop() if len(steps) == 1 else None
+        groups: dict[str, list[Any]] = {}
+        for curve in found:
+            if not np.isnan(curve.flow).all():
+                groups.setdefault("flow (ml/s)", []).append((curve, curve.flow))
+            unit = f" ({curve.stack.unit})" if curve.stack.unit else " magnitude"
+            groups.setdefault(f"mean{unit}", []).append((curve, curve.mean))
+        groups = dict(sorted(groups.items()))
+        labels = [*groups, *("mm" if each.data.is_sized else "pixels" for each in profiles)]
+        rows = self.plot.over_frames(labels, times, step)
+        for axes, members in zip(rows, groups.values(), strict=False):
+            _draw_curves(axes, members, step or 1)
+        ends = (times.start - 0.5) * (step or 1), (times.stop - 0.5) * (step or 1)
+        for axes, (layer, values) in zip(rows[len(groups) :], profiles.items(), strict=True):
+            colours = layer.colormap.map(np.interp(values, layer.contrast_limits, (0, 1)).ravel())
+            extent = *ends, lines[0].steps(layer.data).sum() or 1, 0
+            axes.imshow(colours.reshape(*values.shape, 4), aspect="auto", extent=extent)
+            axes.set_title(figure_label(f"{layer.data.name}, {lines[0].label(layer.data)}"), size=7)
+        notes = [f"{c.stack.name}, {c.roi.name}: {c.volume()}" for c in found if c.volume()]
+        notes += [_FLOW] * ("flow (ml/s)" in groups) + [_BAND] * any(c.band[0] >= 0 for c in found)
+        self.note.setText("\n".join(notes))
+        self.export.setEnabled(bool(found))
+
+
+def _draw_curves(
+    axes: Any, members: Sequence[tuple[curves.Curve, np.ndarray]], step: float
+) -> None:
+    """In their ROIs' colours, with a kind of dash for each panel."""
+    stacks = list(dict.fromkeys(curve.stack for curve, _ in members))
+    dashes = {stack: _DASHES[at % len(_DASHES)] for at, stack in enumerate(stacks)}
+    for curve, values in members:
+        x, colour = curve.times * step, colour_of(curve.number)
+        axes.plot(x, values, color=colour, linestyle=dashes[curve.stack], marker="." * (len(x) < 2))
+        if curve.band[0] >= 0:
+            axes.fill_between(x, values - curve.band, values + curve.band, color=colour, alpha=0.2)
+    keys = [axes.plot([], [], color="black", linestyle=dash)[0] for dash in dashes.values()]
+    axes.legend(keys, [figure_label(each.name) for each in stacks], fontsize=6.5, framealpha=0.6)

@@ -7,7 +7,15 @@ from typing import Any
 
 from napari.utils import notifications
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QHBoxLayout, QLabel, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import (
+    QApplication,
+    QHBoxLayout,
+    QLabel,
+    QPushButton,
+    QScrollArea,
+    QVBoxLayout,
+    QWidget,
+)
 
 from mri_kfcs.viewer.content.words import in_words, inert
 
@@ -52,8 +60,21 @@ def fill(
     return widget
 
 
+def scrolling(widget: QWidget) -> QScrollArea:
+    area = QScrollArea(widgetResizable=True)
+    area.setWidget(widget)
+    return area
+
+
 def show_error(error: BaseException) -> None:
     notifications.show_error(inert(in_words(error)))
+
+
+def dismiss_pop_ups() -> None:
+    """Close napari's notifications, which would otherwise outlast what they are about."""
+    for each in QApplication.allWidgets():
+        if type(each).__name__ == "NapariQtNotification":
+            each.close()
 
 
 def show_warning(message: str) -> None:

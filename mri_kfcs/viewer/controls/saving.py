@@ -7,24 +7,16 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from PIL import Image
-from qtpy.QtWidgets import QApplication, QFileDialog, QMessageBox
+from qtpy.QtWidgets import QFileDialog, QMessageBox
 
-from mri_kfcs.errors import KfcsError, OutputError
-from mri_kfcs.io.atomic import check_destinations, staged
+from mri_kfcs.errors import KfcsError
 from mri_kfcs.io.writing import IMAGE_WRITERS
 from mri_kfcs.viewer.canvas import cine
-from mri_kfcs.viewer.canvas.layers import LayerManager
 from mri_kfcs.viewer.content.export import write_stack
 from mri_kfcs.viewer.content.stack import stack_of
 from mri_kfcs.viewer.content.words import inert, plain
-from mri_kfcs.viewer.controls.background import progress_dialog, waiting
+from mri_kfcs.viewer.controls.background import waiting
 from mri_kfcs.viewer.controls.parts import show_error, show_warning
-
-_DEFAULT_FRAME_TIME = 0.05
-_MILLISECONDS = 20, 5000  # of a GIF's frame. Browsers slow down any that are shorter.
-_BORDER = 6  # pixels that are left around what a GIF shows
 
 
 def ask(
@@ -72,40 +64,3 @@ def take_over_saving(viewer: Any) -> None:
             usual(selected)
 
     qt._save_layers_dialog = dialog
-
-
-def save_gif(manager: LayerManager, path: Path) -> None:
-    """Each frame of this slice as the canvas shows it, without the empty margins."""
-    viewer, datasets = manager.viewer, [each.data.dataset for each in manager.panels]
-    _, now, slice_position = cine.position(viewer)
-    times = sorted({t for each in datasets for t in each.times if each.index(t, slice_position)})
-    if not times:
-        raise OutputError(f"{path}: nothing is shown in this slice; tick something to show")
-    check_destinations([path], [file for each in manager.datasets() for file in each.inputs])
-    cine.stop(viewer)
-    pictures, used = [], np.False_
-    with progress_dialog(f"Saving {path.name}", len(times)) as dialog:
-        for done, time in enumerate(times):
-            dialog.setValue(done)
-            cine.go_to(viewer, time)
-            QApplication.processEvents()
-            if dialog.wasCanceled():
-                break
-            shot = viewer.screenshot(canvas_only=True, flash=False)[..., :3]
-            used = used | (shot != shot[0, 0]).any(axis=2)
-            pictures.append(Image.fromarray(shot).quantize(dither=Image.Dither.NONE))
-    cine.go_to(viewer, now)
-    if len(pictures) == len(times):
-        seconds = next(filter(None, (s.geometry.frame_time for s in datasets)), _DEFAULT_FRAME_TIME)
-        waiting(f"Saving {path.name}", lambda: _write_gif(path, pictures, used, seconds))
-
-
-def _write_gif(path: Path, pictures: list[Image.Image], used: Any, seconds: float) -> None:
-    """``used`` marks the pixels that are not background in some picture."""
-    left, top, right, bottom = Image.fromarray(used).getbbox() or (0, 0, *pictures[0].size)
-    corner = max(left - _BORDER, 0), max(top - _BORDER, 0)
-    box = *corner, min(right + _BORDER, used.shape[1]), min(bottom + _BORDER, used.shape[0])
-    first, *rest = (picture.crop(box) for picture in pictures)
-    duration = int(np.clip(round(1000 * seconds, -1), *_MILLISECONDS))
-    with staged() as stage:
-        first.save(stage(path), "GIF", save_all=True, append_images=rest, duration=duration, loop=0)

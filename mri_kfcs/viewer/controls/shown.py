@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,10 @@ from qtpy.QtWidgets import (
 
 from mri_kfcs.errors import InputError, KfcsError
 from mri_kfcs.io.atomic import check_destinations, write_text
+from mri_kfcs.text import printable
+from mri_kfcs.viewer.canvas import cine
+from mri_kfcs.viewer.canvas.drawing import drawing_of
+from mri_kfcs.viewer.canvas.figure import FIGURES, MOVIES, Snapshot
 from mri_kfcs.viewer.canvas.layers import LayerManager
 from mri_kfcs.viewer.content.dataset import Dataset, difference
 from mri_kfcs.viewer.content.kinds import (
@@ -31,7 +36,8 @@ from mri_kfcs.viewer.content.kinds import (
     main_kind,
 )
 from mri_kfcs.viewer.controls import saving
-from mri_kfcs.viewer.controls.background import Background, CancelledError, waiting
+from mri_kfcs.viewer.controls.background import Latest, waiting
+from mri_kfcs.viewer.controls.jobs import Jobs
 from mri_kfcs.viewer.controls.parts import button, fill, plain_label, show_error
 
 
@@ -43,37 +49,41 @@ class ShownWidget(QWidget):
 
     selected = Signal()
 
-    def __init__(self, manager: LayerManager) -> None:
+    def __init__(self, manager: LayerManager, jobs: Jobs) -> None:
         super().__init__()
-        self._manager, self._datasets = manager, list[Dataset]()
+        self._manager, self._jobs, self._datasets = manager, jobs, list[Dataset]()
         self.dataset: Dataset | None = None
-        self.pending: dict[tuple[Dataset, str], Background] = {}
+        self.pending: dict[tuple[Dataset, str], Latest] = {}
         self.list = QListWidget()
         self.list.setSelectionMode(QAbstractItemView.SelectionMode.ExtendedSelection)
         self.list.setTextElideMode(Qt.TextElideMode.ElideMiddle)
         self.list.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.list.setFixedHeight(104)
+        self.list.setFixedHeight(88)
         self.ticks = {kind: QCheckBox(style.title) for kind, style in LAYER_KINDS.items()}
         self.note = plain_label()
         self.note.setStyleSheet("font-size: 8pt")
         tip = "The first less the second, of two that are selected, or of the two that are shown."
         self.difference = button("Difference", self._subtract, tip)
         self.report = button("Report…", self._show_report, "The run's command and its report.")
-        self.save = button("Save…", self._save, "The selected image, with its geometry.")
-        self.gif = button("Save GIF…", self._save_gif, "All that the canvas shows, moving.")
-        buttons = [self.difference, self.report, self.save, self.gif]
+        self.save = button("Save…", self._save, "The selected panel's values and geometry.")
+        self.figure = button("Figure…", lambda: self._save_panels(FIGURES), "The panels as shown.")
+        self.movie = button("Movie…", lambda: self._save_panels(MOVIES), "The same, moving.")
+        buttons = [self.difference, self.report, self.save, self.figure, self.movie]
         fill(self, [self.list], buttons, [self._grid()], [self.note], margin=4)
         self.list.itemChanged.connect(self._item_ticked)
         self.list.currentRowChanged.connect(self._row_selected)
         manager.changed.connect(self._refresh)
         manager.arrived.connect(self.select)
+        manager.selected.connect(self._follow_panel)
+        for signal in (manager.redrawn, manager.moved):
+            signal.connect(self._tell_awaited)
         self._refresh()
 
     def _grid(self) -> QWidget:
         widget = QWidget()
         grid = QGridLayout(widget)
         grid.setContentsMargins(0, 0, 0, 0)
-        grid.setVerticalSpacing(2)
+        grid.setVerticalSpacing(1)
         for column, (title, kinds) in enumerate(
             [("Result", RESULT_LAYER_KINDS), ("Raw data", RAW_LAYER_KINDS)]
         ):
@@ -95,7 +105,8 @@ class ShownWidget(QWidget):
             waited.cancel()
         layer = self._manager.layer(dataset, kind)
         if layer is not None and shown:
-            layer.visible = True
+            with self._manager.batch():
+                layer.visible = True
         elif layer is not None:
             self._manager.hide(layer)
         elif shown:
@@ -107,19 +118,25 @@ class ShownWidget(QWidget):
         write_text(path, _as_json(dataset))
 
     def _make(self, dataset: Dataset, kind: str) -> None:
-        def on_end(outcome: Any) -> None:
-            if self.pending.get((dataset, kind)) is not started:
-                return
+        def show(data: Any) -> None:
             del self.pending[dataset, kind]
-            if not isinstance(outcome, Exception):
-                if dataset in self._manager.datasets():
-                    self._manager.add(outcome)
-            elif not isinstance(outcome, CancelledError):
-                show_error(outcome)
+            if data and dataset in self._manager.datasets():
+                self._manager.add(data)
             self._refresh()
 
-        started = Background(self, lambda _, pulse: layer_data(dataset, kind, pulse), on_end)
-        self.pending[dataset, kind] = started
+        place = cine.position(self._manager.viewer).slice
+        self.pending[dataset, kind] = Latest(self)
+        self.pending[dataset, kind].start(lambda _: layer_data(dataset, kind, place), show)
+
+    def _tell_awaited(self) -> None:
+        kinds = [kind for _, kind in self.pending] + [x.data.kind for x in self._manager.awaited()]
+        titles = ", ".join(dict.fromkeys(LAYER_KINDS[kind].title for kind in kinds))
+        self._jobs.meanwhile(titles and f"Working on: {titles}")
+
+    def _follow_panel(self) -> None:
+        layer = self._manager.viewer.layers.selection.active
+        if layer in self._manager.panels and layer.data.dataset is not self.dataset:
+            self.select(layer.data.dataset)
 
     def _refresh(self) -> None:
         datasets = self._manager.datasets()
@@ -143,12 +160,14 @@ class ShownWidget(QWidget):
         for kind, tick in self.ticks.items():
             layer = dataset and self._manager.layer(dataset, kind)
             pending = (dataset, kind) in self.pending
-            tick.setEnabled(dataset is not None and LAYER_KINDS[kind].suits(dataset))
+            tick.setEnabled(bool(dataset and LAYER_KINDS[kind].suits(dataset)))
             tick.setChecked(pending or bool(layer and layer.visible))
             tick.setText(LAYER_KINDS[kind].title + " …" * pending)
         self.report.setEnabled(bool(dataset and dataset.report))
         self.save.setEnabled(dataset is not None)
-        self.gif.setEnabled(bool(self._manager.panels))
+        for saver in (self.figure, self.movie):
+            saver.setEnabled(bool(self._manager.panels))
+        self._tell_awaited()
         self.selected.emit()
 
     def _row_selected(self, row: int) -> None:
@@ -162,10 +181,12 @@ class ShownWidget(QWidget):
     def _item_ticked(self, item: QListWidgetItem) -> None:
         dataset = self._datasets[self.list.row(item)]
         if item.checkState() == Qt.CheckState.Checked:
-            self.set_shown(dataset, main_kind(dataset), True)
+            for kind in dataset.evidence or [main_kind(dataset)]:
+                self.set_shown(dataset, kind, True)
         else:
-            for layer in self._manager.layers(dataset):
-                self._manager.hide(layer)
+            with self._manager.batch():
+                for layer in self._manager.layers(dataset):
+                    self._manager.hide(layer)
 
     def _kind_ticked(self, kind: str, on: bool) -> None:
         if self.dataset:
@@ -210,13 +231,24 @@ class ShownWidget(QWidget):
 
     def _save(self) -> None:
         if dataset := self.dataset:
-            layer = self._manager.layer(dataset, main_kind(dataset))
-            saving.ask_to_save_layer(self, layer or self._manager.layers(dataset)[0])
+            layers, active = self._manager.layers(dataset), self._manager.active()
+            saving.ask_to_save_layer(self, active if active in layers else layers[0])
 
-    def _save_gif(self) -> None:
-        saving.ask(
-            self, "Save the cine", "cine", [".gif"], lambda p: saving.save_gif(self._manager, p)
-        )
+    def _save_panels(self, endings: Sequence[str]) -> None:
+        def save(path: Path) -> None:
+            taken = Snapshot(self._manager, drawing_of(self._manager).rois, path)
+
+            def work(emit: Callable[[int], None], pulse: Callable[[], None]) -> str:
+                taken.save(lambda done: pulse() or emit(done))  # type: ignore[func-returns-value]
+                return f"Saved {printable(path.name)}"
+
+            def advance(done: list[int]) -> None:
+                self._jobs.advance(done[-1], count, f"{done[-1]} of {count} frames")
+
+            count = len(taken.times)
+            self._jobs.start(f"Saving {printable(path.name)}", work, lambda said: said, advance)
+
+        saving.ask(self, "Save the panels", "panels", endings, save)
 
 
 def _as_json(dataset: Dataset) -> str:
