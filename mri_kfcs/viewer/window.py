@@ -80,7 +80,7 @@ def settle(viewer: Any) -> None:
     """Let Qt size the docks, and then fit the images into what is left."""
     for _ in range(10):
         QApplication.processEvents()
-    manager_of(viewer).arrange(refit=True)
+    manager_of(viewer).fit()
     QApplication.processEvents()
 
 

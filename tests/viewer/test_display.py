@@ -159,6 +159,18 @@ def test_home_leaves_room_for_the_colour_bars(bench, truth):
     assert all(map(bench.is_in_view, bench.manager.panels))
 
 
+def test_a_further_panel_shows_the_part_that_was_zoomed_in_on(bench, truth):
+    from mri_kfcs.viewer.canvas import layout
+
+    one, camera = bench.show("a", truth.images), bench.viewer.scene.camera
+    camera.center, camera.zoom = (9, -20), 4 * camera.zoom
+    bench.show("b", truth.images)
+    assert camera.center[-2:] == (9, -20)
+    zoomed = camera.zoom
+    bench.manager.fit()
+    assert zoomed == pytest.approx(4 * camera.zoom) and layout.cell_of(bench.viewer, one) == (0, 0)
+
+
 def test_open_on_one_image_of_a_dicom_series_gives_the_series(bench, truth, monkeypatch):
     from qtpy.QtWidgets import QFileDialog
 

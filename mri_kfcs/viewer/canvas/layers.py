@@ -73,7 +73,7 @@ class LayerManager(QObject):
         viewer.dims.events.point.connect(self._sliders_moved)
         for events in (viewer.scene.camera.events, viewer.canvas.grid.events):
             events.connect(self._camera_moved)
-        for layer in self.layers():
+        for layer in viewer.layers:
             self._adopt(layer)
 
     def datasets(self) -> list[Dataset]:
@@ -157,45 +157,43 @@ class LayerManager(QObject):
             before, layer.data.montage = layer.data.shape, axis
             if layer.data.shape != before:
                 layer.data = layer.data
-        self.arrange(refit=True)
+        self.arrange()
+        self.fit()
 
-    def fit(self, *_: Any) -> None:
-        """Show each panel whole."""
-        if self.panels and layout.is_flat(self.viewer):
-            cells = (x for x in self.viewer.layers if x.visible and x not in self.sheets.values())
-            layout.fit(
-                self.viewer, self.panels, len([*cells]) if self.viewer.canvas.grid.enabled else 1
-            )
-            self._fitted = self._view()
+    def fit(self, *_: Any, whole: bool = True) -> None:
+        """Show each panel whole; or else the part that the user has zoomed in on, if any."""
+        viewer, camera = self.viewer, self.viewer.scene.camera
+        if self.panels and layout.is_flat(viewer):
+            cells = [x for x in viewer.layers if x.visible and x not in self.sheets.values()]
+            (centre, zoom), fitted = (camera.center[-2:], camera.zoom), self._fitted
+            self._fitted = layout.fit(viewer, self.panels, len(cells))
+            if whole or not fitted or np.allclose(centre, fitted[0], atol=1e-3):
+                camera.center, camera.zoom = self._fitted
+            else:
+                camera.center, camera.zoom = centre, zoom * self._fitted[1] / fitted[1]
 
-    def arrange(self, refit: bool = False) -> None:
+    def arrange(self) -> None:
         """Bring all up to date. It happens by itself, soon after a change to the layers."""
         self._arranging = True
         try:
             arrivals = [each for each in self._newcomers if each in self.viewer.layers]
             self._newcomers = []
-            self._place(refit)
+            self._place()
             for layer in arrivals:
                 self._receive(layer)
             self._datasets = self.datasets()
             self._name()
-            self._place(False)
+            self._place()
         finally:
             self._arranging = False
             self._timer.stop()
         self.changed.emit()
 
-    def _view(self) -> tuple[float, ...]:
-        return (*self.viewer.scene.camera.center[-2:], self.viewer.scene.camera.zoom)
-
     def _soon(self, *_: Any) -> None:
         self._timer.start()
 
     def _inserted(self, event: Any) -> None:
-        event.value.events.visible.connect(self._soon)
-        if stack_of(event.value) is not None:
-            self._adopt(event.value)
-        self._soon()
+        self._adopt(event.value)
 
     def _removed(self, event: Any) -> None:
         if (stack := stack_of(event.value)) is not None and stack.maker:
@@ -203,14 +201,16 @@ class LayerManager(QObject):
         self._soon()
 
     def _adopt(self, layer: Any) -> None:
+        layer.events.visible.connect(self._soon)
+        self._soon()
+        if stack_of(layer) is None:
+            return
         low, high = layer.contrast_limits
         layer.contrast_limits_range = 2 * low - high if low else 0, 2 * high - low
         layer.colorbar.update({"size": layout.BAR_SIZE, "font_size": 7, "position": "middle_right"})
         layer.colorbar.visible = bool(layer.data.unit)
-        layer.events.visible.connect(self._soon)
         layer.events.name.connect(self._renamed)
         self._newcomers.append(layer)
-        self._soon()
 
     def _renamed(self, event: Any) -> None:
         """Pass the name that the user gives to an image on to all its dataset's layers."""
@@ -222,9 +222,7 @@ class LayerManager(QObject):
             self._soon()
 
     def _resized(self, *_: Any) -> None:
-        """Fit the panels anew, unless the user has panned or zoomed."""
-        if self._fitted and np.allclose(self._view()[:2], self._fitted[:2], atol=1e-3):
-            self.fit()
+        self.fit(whole=False)
         self.redrawn.emit()
 
     def _camera_moved(self, *_: Any) -> None:
@@ -288,11 +286,12 @@ class LayerManager(QObject):
             if before.get(layer.data) != name:
                 layer.name = name
 
-    def _place(self, refit: bool) -> None:
+    def _place(self) -> None:
         """Set sizes, grid, scale bar and frame rate. The user's stay until the panels change."""
         viewer, before = self.viewer, self.panels
         self.panels = [each for each in self.layers() if each.visible]
         if not (stacks := [each.data for each in self.panels]):
+            self._dressed = self._fitted = ()
             return
         sized = {each.is_sized for each in stacks if each.anatomical}
         geometries = [each.dataset.geometry for each in stacks]
@@ -310,5 +309,5 @@ class LayerManager(QObject):
             viewer.canvas.overlays.scale_bar.update({"visible": has_bar, "font_size": 8})
             viewer.canvas.grid.update({"spacing": 3, "enabled": len(stacks) > 1})
             cine.set_frame_time(viewer, seconds)
-        if refit or set(before) != set(self.panels):
-            self.fit()
+        if set(before) != set(self.panels):
+            self.fit(whole=False)

@@ -49,8 +49,9 @@ def box(layer: Any, position: Position | None = None) -> tuple[np.ndarray, np.nd
     return corner + size * divmod(tiles.index(position), stack.tiling[1]), size
 
 
-def fit(viewer: Any, panels: Sequence[Any], cells: int) -> None:
-    """Choose the columns that show the panels largest, and zoom so that nothing covers them."""
+def fit(viewer: Any, panels: Sequence[Any], cells: int) -> tuple[tuple[float, ...], float]:
+    """Set the columns that show the panels largest, and return the camera's centre and zoom."""
+    cells = cells if viewer.canvas.grid.enabled else 1
     size = np.max([box(each)[1] for each in panels], axis=0)
     taken = np.array([CAPTION, BAR_ROOM * any(each.colorbar.visible for each in panels)])
 
@@ -62,8 +63,7 @@ def fit(viewer: Any, panels: Sequence[Any], cells: int) -> None:
     good = (n for n, zoom in zooms.items() if zoom >= _SIDE_BY_SIDE * max(zooms.values()))
     columns = -(-cells // -(-cells // max(good)))  # as few as fill the same rows
     viewer.canvas.grid.shape = -1, columns
-    camera = viewer.scene.camera
-    camera.center, camera.zoom = tuple(taken * (-1, 1) / 2 / zooms[columns]), zooms[columns]
+    return tuple(taken * (-1, 1) / 2 / zooms[columns]), zooms[columns]
 
 
 def cell_of(viewer: Any, layer: Any) -> tuple[int, int]:
