@@ -19,14 +19,11 @@ from mri_kfcs.viewer.content.rois import Roi, colour_of
 from mri_kfcs.viewer.content.stack import stack_of
 
 # The tools, by their modes in napari.
-PAN, SELECT, ELLIPSE, FREEHAND, LINE = (
-    "pan_zoom",
-    "select",
-    "add_ellipse",
-    "add_polygon_lasso",
-    "add_line",
-)
-_WIDTH = 1 / 250  # of an outline, in parts of its picture
+PAN, SELECT = "pan_zoom", "select"
+ELLIPSE, FREEHAND, LINE = "add_ellipse", "add_polygon_lasso", "add_line"
+# A panel's width and an outline's, in a sheet's own units. napari simplifies a freehand outline
+# to half a unit, which in millimetres would be too coarse for a mouse's heart.
+_PANEL, _WIDTH = 1000, 4
 
 
 def drawing_of(manager: LayerManager) -> Drawing:
@@ -166,10 +163,11 @@ class Drawing(QObject):
     def _fill(self, sheet: Shapes, stack: Any, corner: Any, size: Any) -> None:
         own = {n: roi for n, roi in enumerate(self.rois) if roi.anatomical == stack.anatomical}
         sheet.selected_data, sheet.data = set(), []
-        sheet.current_edge_width = float(_WIDTH * size.max() * max(stack.tiling))
+        sheet.scale = (size.max() * max(stack.tiling) / _PANEL,) * 2
+        sheet.current_edge_width = _WIDTH
         sheet.current_edge_color = colour_of(len(self.rois))
         if rois := list(own.values()):
-            shapes = [(corner + each.points * size, each.shape) for each in rois]
+            shapes = [((corner + each.points * size) / sheet.scale, each.shape) for each in rois]
             sheet.add(shapes, edge_color=list(map(colour_of, own)))
             sheet.features = {
                 "name": [r.name for r in rois],
@@ -193,13 +191,12 @@ class Drawing(QObject):
         known = {each.name: each for each in self.rois}
         rois = {name: each for name, each in known.items() if each.anatomical != stack.anatomical}
         selected, count = set(sheet.selected_data), len(known)
-        for name, shape, points in zip(
-            sheet.features["name"], sheet.shape_type, sheet.data, strict=True
-        ):
+        labels = sheet.features["name"]  # napari keeps one too many if it drops a flat outline.
+        for name, shape, points in zip(labels, sheet.shape_type, sheet.data, strict=False):
             if name not in known or name in rois:  # A new shape has the last one's features.
                 names = (f"{'line' if shape == 'line' else 'ROI'} {n}" for n in itertools.count(1))
                 name = next(each for each in names if each not in known | rois)
-            rois[name] = Roi(name, shape, (points - corner) / size, stack.anatomical)
+            rois[name] = Roi(name, shape, (points * sheet.scale - corner) / size, stack.anatomical)
         if len(rois) > count:
             self.tool, selected = SELECT, {len(sheet.data) - 1}
         self.set_rois([rois[name] for name in known | rois if name in rois])
