@@ -30,6 +30,7 @@ class Maker:
 
     def picture(self, at: tuple[int, ...]) -> np.ndarray | None:
         """The picture if it is made, or else the latest one of its slice and coil, or None."""
-        alike = [key for key in reversed(self._made) if (key[0], *key[2:]) == (at[0], *at[2:])]
-        made = (self._made[key] for key in sorted(alike, key=lambda key: key != at))
-        return next((each.result() for each in made if each.done()), None)
+        if at in self._made and self._made[at].done():
+            return self._made[at].result()
+        alike = (x for key, x in reversed(self._made.items()) if key[::2] == at[::2])
+        return next((x.result() for x in alike if x.done() and not x.exception()), None)

@@ -65,7 +65,10 @@ class HeaderWidget(QWidget):
         if not (dataset and ecg):
             self.plot.rows([], {})
             return
-        start, stamps = ecg.readouts[0], dataset.geometry.stamps
+        start, stamps = (
+            ecg.readouts[0],
+            dataset.geometry.stamps_for((len(dataset.slices), len(dataset.times))),
+        )
         clock = np.array([])
         if stamps and place in dataset.slices and not dataset.geometry.gated:
             clock = stamps.clock[dataset.slices.index(place)] - start

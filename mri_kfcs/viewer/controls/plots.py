@@ -37,7 +37,7 @@ class Plot(FigureCanvasQTAgg):
             axes.set_xlabel(f"time ({unit})", fontsize=7, labelpad=0)
             axes.tick_params(labelsize=7, labelbottom=True)
             axes.yaxis.get_offset_text().set_fontsize(7)
-        self.setFixedHeight(len(made) * (height + 30))
+        self.setFixedHeight((len(made) or 1) * (height + 30))
         self.setVisible(bool(made))
         self.draw_idle()
         return made
