@@ -164,7 +164,7 @@ class MeasureWidget(QWidget):
                 groups.setdefault("flow (ml/s)", []).append((curve, curve.flow))
             unit = f" ({curve.stack.unit})" if curve.stack.unit else " magnitude"
             groups.setdefault(f"mean{unit}", []).append((curve, curve.mean))
-        groups = dict(sorted(groups.items()))
+        groups = dict(sorted(groups.items(), key=lambda each: "flow" not in each[0]))
         labels = [*groups, *("mm" if each.data.is_sized else "pixels" for each in profiles)]
         rows = self.plot.over_frames(labels, times, step)
         for axes, members in zip(rows, groups.values(), strict=False):
