@@ -142,11 +142,11 @@ def test_estimated_gradient_delays_mend_a_radial_scan(follow):
     for wrong in ("uncorrected.nii", "halved.nii"):
         truth = "radial-truth.nii"
         assert (scores("corrected.nii", truth) > scores(wrong, truth) + 10).all()
-    assert report("uncorrected")["warnings"] and not report("halved")["warnings"]
+    assert report("uncorrected")["warnings"] and "1.2,-0.4,0" in report("halved")["warnings"][0]
     assert_sound("corrected")
     delays = report("corrected")["estimated"][0]["gradient_delays"]
     assert delays == pytest.approx([1.2, -0.4, 0], abs=0.05)
-    assert_stated(text, f"their misfit is {misfit('halved'):.1f}", held_out("check-delays"))
+    assert_stated(text, f"the misfit is {misfit('halved'):.1f}", held_out("check-delays"))
 
 
 def test_a_mask_mends_a_spike_that_is_too_weak_for_a_warning(follow):
@@ -165,7 +165,7 @@ def test_a_mask_mends_a_spike_that_is_too_weak_for_a_warning(follow):
 def test_the_measured_noise_level_mends_too_much_smoothing(follow):
     text = follow("artefacts", "Too much smoothing")
     assert (scores("default.nii") > scores("blurred.nii") + 4).all()
-    assert not report("blurred")["warnings"]
+    assert "too smooth" in report("blurred")["warnings"][0]
     assert_sound("default")
     blurred, default = (
         report(f"check-{name}/results")["slices"][0]["response"]["methods"]["kfcs"]

@@ -27,14 +27,10 @@ class Agreement:
         self._warn = warn
         self._recent = deque[tuple[int, Estimate]](maxlen=constants.MISFIT_FRAMES)
         self._unforeseen = deque[float](maxlen=constants.PREDICTION_FRAMES)
-        self._warned = self._warned_of_one = calibration.blind
+        self._warned = self._warned_of_one = bool(calibration.doubt)
         self._frames = 0
-        if calibration.blind:
-            warn(
-                "there is nothing to calibrate the coil maps from, so the images may be aliased: "
-                "the first frames have no neighbouring lines near the centre of k-space; give "
-                "--maps or a reference scan, or raise --calibration-frames"
-            )
+        if calibration.doubt:
+            warn(calibration.doubt)
 
     def follow(self, estimate: Estimate, spiked: bool = False) -> None:
         """Take the next estimate. ``spiked``: its frame was abrupt, and has a spike."""
@@ -77,10 +73,13 @@ class Agreement:
         share = statistics.median(self._unforeseen)
         if share > constants.POOR_PREDICTION and not self._warned:
             self._warned = True
+            maps = "give --maps"
+            if self._receiver.maps is not None:
+                maps = "leave out --maps, which need two sets if there is phase wrap"
             self._warn(
                 f"the images predict the next frames' samples badly, and may be wrong: {share:.0%} "
                 "of their signal is unforeseen; probably the frames are no series in time, or the "
-                "coil maps are wrong: check the axes and the order of the frames, or give --maps"
+                f"coil maps are wrong: check the axes and the order of the frames, or {maps}"
             )
 
     def _check_alone(self, frame: tuple[int, Estimate], beside: Estimate) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.calibration import coils, spokes
+from mri_kfcs.calibration import coils, doubts, spokes
 from mri_kfcs.calibration.centre import covers_centre, without_spikes
 from mri_kfcs.calibration.maps import estimate_maps
 from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, maps_source
@@ -23,7 +23,7 @@ class Calibration:
     """``mix`` is (new coil, coil) or None; ``maps`` and ``noise_std`` hold after it is applied.
 
     maps: (set, coil, y, x). If the scan is ``non_cartesian`` they may reach beyond its FOV.
-    blind: the maps were estimated from frames that cannot tell them.
+    doubt: why the images may be wrong, if that shows before there are any.
     """
 
     mix: np.ndarray | None
@@ -31,7 +31,7 @@ class Calibration:
     noise_std: float | None
     delays: spokes.Delays | None
     non_cartesian: bool
-    blind: bool
+    doubt: str | None
     report: dict[str, Any]
 
     def corrected(self, frame: Frame) -> Frame:
@@ -67,15 +67,20 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
     used = [coils.mix_frame(mix, frame) for frame in used]
     maps = None if receiver.maps is None else receiver.maps.reshape(-1, *receiver.maps.shape[-3:])
     maps = maps if mix is None or maps is None else _mixed_sets(mix, maps)
-    delays = _delays(used, maps, settings)
+    measured_delays = _measured_delays(used, maps)
+    delays = _given_delays(used[0], settings) or measured_delays
     if maps is None:
         maps = _own_maps(receiver, [spokes.delayed(frame, delays) for frame in used], unmix)
     report["map_sets"], report["grid"] = len(maps), list(maps.shape[:1:-1])
     if non_cartesian:
         report["gradient_delays"] = delays and list(delays)
     noise_std = noise_std / measured[0].averages ** 0.5 if noise_std else receiver.noise_std
-    blind = receiver.needs_maps and not covers_centre(used)
-    return Calibration(mix, maps, noise_std, delays, non_cartesian, blind, report)
+    doubt = (
+        (doubts.BLIND if receiver.needs_maps and not covers_centre(used) else None)
+        or doubts.of_delays(delays, measured_delays)
+        or doubts.of_noise(settings.noise_std, noise_std, mix, measured[0])
+    )
+    return Calibration(mix, maps, noise_std, delays, non_cartesian, doubt, report)
 
 
 def _own_maps(receiver: Receiver, frames: list[Frame], unmix: np.ndarray | None) -> np.ndarray:
@@ -95,16 +100,18 @@ def widening(grid: tuple[int, ...], fov: tuple[int, int]) -> float:
     return float((math.prod(grid) / math.prod(fov)) ** 0.5)
 
 
-def _delays(
-    frames: list[Frame], maps: np.ndarray | None, settings: Settings
-) -> spokes.Delays | None:
+def _measured_delays(frames: list[Frame], maps: np.ndarray | None) -> spokes.Delays | None:
+    found = spokes.estimate_delays(frames)
+    if found and any(found) and maps is not None:
+        return found if spokes.suits_maps(frames[0], found, maps[0]) else (0.0, 0.0, 0.0)
+    return found
+
+
+def _given_delays(frame: Frame, settings: Settings) -> spokes.Delays | None:
     if settings.gradient_delays is None:
-        found = spokes.estimate_delays(frames)
-        if found and any(found) and maps is not None:
-            return found if spokes.suits_maps(frames[0], found, maps[0]) else (0.0, 0.0, 0.0)
-        return found
+        return None
     delays = settings.given_delays()
-    if any(delays) and spokes.spoke_steps(frames[0]) is None:
+    if any(delays) and spokes.spoke_steps(frame) is None:
         raise SettingsError("--gradient-delays is for straight radial spokes; leave it out")
     return delays
 

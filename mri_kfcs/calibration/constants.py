@@ -124,6 +124,8 @@ CROSSING_FINENESS = 16
 TRIED_DELAYS = tuple(step / 2 for step in range(-6, 7))
 # Samples. Smaller delays are the estimate's own error, and a corrected trajectory stays as it is.
 LEAST_DELAY = 0.04
+# Samples. Given delays that are further than this from the estimate draw a warning.
+WRONG_DELAY = 0.15
 # Delays count only if they leave less than this share of the crossings' disagreement.
 DELAY_RESIDUAL = 0.7
 # Iterations of least squares that show whether given maps fit a frame.
@@ -148,6 +150,8 @@ STALE_RESIDUAL = 0.8
 LASTING_CHANGE = 0.2
 
 # THE CHECK AGAINST THE DATA
+# A given σ that is over so many times the scan's own draws a warning.
+WRONG_NOISE = 3.0
 # A frame misfits if it leaves so many σ, and so large a share of its samples. The second spares
 # nearly noiseless data, which no model fits to the noise.
 MISFIT_NOISES = 2.0

@@ -100,3 +100,20 @@ def test_the_misfit_is_about_one_where_the_model_is_right():
     scan = short(true_maps=True)
     right, wrong = (reconstruct(s).report["misfit"] for s in (scan, with_maps(scan, np.conj)))
     assert len(right) == 6 and min(right) > 0.5 and max(right) < 1.5 and min(wrong) > 5
+
+
+def test_given_delays_that_the_spokes_contradict_are_warned_of(caplog):
+    scan = short(pattern="radial", acceleration=2, delay_x=0.9, delay_y=-0.3)
+    options = {"method": "zero-filled", "gradient_delays": "0.9,-0.3,0"}
+    assert not reconstruct(scan, **options).report["warnings"]
+    options["gradient_delays"] = "0.6,-0.3,0"
+    assert "delays of 0.9,-0.3,0," in warning_of(scan, caplog, **options)
+
+
+@pytest.mark.parametrize("noise_scan", [True, False])
+def test_a_given_noise_level_far_above_the_scans_is_warned_of(caplog, noise_scan):
+    scan = short(acceleration=2, snr=20)
+    scan = scan if noise_scan else replace(scan, noise=None)
+    own = reconstruct(scan, method="sense").report["estimated"][0]["noise_std"]
+    assert not reconstruct(scan, method="sense", noise_std=2 * own).report["warnings"]
+    assert "too smooth" in warning_of(scan, caplog, method="sense", noise_std=5 * own)
