@@ -84,9 +84,9 @@ class Spots:
         order = np.argsort(-motion)
         moving = points[order[motion[order] > _MOTION * np.median(motion)]]
         places = _spread([], moving, _MOVING_SPOTS, _APART * width)
-        places = _spread(
-            places, np.random.default_rng(0).permutation(points), _SPOTS, _APART * width
-        )
+        # Each pixel has a lot of its own, so a mask that differs by a few leaves the spots alone.
+        lots = np.random.default_rng(0).random(inner.shape)[inner]
+        places = _spread(places, points[lots.argsort()], _SPOTS, _APART * width)
         down, across = np.indices(inner.shape)
         squares = np.array([(down - y) ** 2 + (across - x) ** 2 for y, x in places])
         gain = np.exp(-squares / (2 * (width / FWHM_PER_SIGMA) ** 2)).sum(axis=0)

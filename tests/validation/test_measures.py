@@ -169,3 +169,17 @@ def test_the_snr_is_that_of_repeating_the_scan(method, tolerance):
     spread = ndimage.gaussian_filter(((one - other) ** 2).mean(axis=0) / 2, 1.5) ** 0.5
     wanted = np.median((one.mean(axis=0) / spread)[body_of(one)])
     assert only("replicas", first, method)["snr"][method] == pytest.approx(wanted, rel=tolerance)
+
+
+def test_the_spots_stay_where_they_are_if_a_pixel_of_the_mask_changes(monkeypatch):
+    from mri_kfcs.options.validation import ValidationOptions
+    from mri_kfcs.validation import spots
+
+    def places(mask):
+        monkeypatch.setattr(spots, "body_of", lambda _: mask)
+        return spots.Spots.within(np.ones((4, 64, 64)), range(1, 3), ValidationOptions()).places
+
+    whole = np.ones((64, 64), bool)
+    nicked = whole.copy()
+    nicked[2, 2] = False
+    assert np.array_equal(places(whole), places(nicked))
