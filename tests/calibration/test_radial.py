@@ -45,7 +45,7 @@ def test_delays_can_be_given_or_turned_off():
     assert estimated(given, "gradient_delays") == [1.21, -0.61, 0.2]
     assert estimated(off, "gradient_delays") == [0, 0, 0]
     assert scores(given, scan).min() > scores(off, scan).max() + 10
-    assert "trajectory" in off.report["warnings"][0]
+    assert "gradient delays of 1.2,-0.6,0.2," in off.report["warnings"][0]
 
 
 @pytest.mark.parametrize("text", ["1", "0,8", "1,2,3,4", "a,b,c", "1;2;0", "nan,0,0", "99,0,0"])

@@ -127,12 +127,14 @@ def test_the_body_has_the_dim_tissue_within_a_bright_rim_but_no_noise(noise, ins
     assert not body[radius > 28].any()
 
 
-def test_view_sharing_delays_the_spots_and_zero_filling_blurs_them_along_y():
+def test_view_sharing_delays_the_spots_and_zero_filling_blurs_them_along_y(monkeypatch):
+    # One spot alone, since with one coil its ghosts would fall on others a third of the FOV away.
+    monkeypatch.setattr("mri_kfcs.validation.spots._SPOTS", 1)
     scan = still(16, pattern="tgrappa", acceleration=3, snr=60, coils=1)
     shared = only("spot_frames", scan, "view-sharing")["response"]["methods"]["view-sharing"]
     # Each line is 0, 1 or 2 frames old, so the first frames have a third and two thirds.
     assert shared["response"] == pytest.approx(5 / 6, abs=0.06)
-    assert shared["delay_ms"] == pytest.approx(50, abs=8)
+    assert shared["delay_ms"] == pytest.approx(50, abs=2)
     assert shared["blur_ms"] == pytest.approx(50 * 2.355 * (2 / 3) ** 0.5, rel=0.25)
     scan = still(acceleration=4, centre_lines=8, snr=60, coils=1)
     low = only("spot_frames", scan, "zero-filled")["response"]["methods"]["zero-filled"]
