@@ -13,6 +13,7 @@ import mri_kfcs
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.pipeline import api
 from tests.support import centred_fft, kspace_of
+from tests.viewer.test_curves import BOX
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 
@@ -87,6 +88,7 @@ def test_a_cancelled_run_is_marked_and_replaces_nothing(
         return whole(*arguments, on_frame=pass_on, pulse=pulse, **options)
 
     monkeypatch.setattr(api, "reconstruct", halting)
+    bench.draw(BOX)
     bench.widget.run_button.click()
     until(lambda: bench.widget.jobs.progress.value() == 2)
     bench.widget.jobs.cancel_button.click()
@@ -95,6 +97,7 @@ def test_a_cancelled_run_is_marked_and_replaces_nothing(
     assert bench.panels() == ["scan.npz #1 kfcs fast", "scan.npz #2 kfcs fast (partial)"]
     assert np.array_equal(finished.images, kept) and "not reconstructed" in bench.lacks()
     assert bench.status().startswith("Cancelled after 2 of 6")
+    assert [len(each.mean) for each in bench.measure.curves] == [6, 2]
     typing("part.npy")
     bench.widget.shown.save.click()
     assert np.array_equal(np.load("part.npy"), kept[:, :2])

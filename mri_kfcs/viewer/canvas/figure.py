@@ -85,18 +85,16 @@ class Snapshot:
                 axes.text(x.mean(), y.min(), plain_label(roi.label(stack)), **words | own)
         return drawn
 
-    def save(self, advance: Callable[[int], None]) -> None:
-        """Write the file. ``advance`` is told of each frame of a movie, and may raise."""
+    def save(self, tell: Callable[[int], None], pulse: Callable[[], None]) -> None:
+        """Write the file. For each frame of a movie, ``tell`` gets how many are done."""
+        frames = self._frames(tell, pulse)
         with staged() as stage:
             if (ending := self._path.suffix.lower()) == ".mp4":
-                encode_mp4(stage(self._path), self._frames(advance), self._seconds)
+                encode_mp4(stage(self._path), frames, self._seconds)
             elif ending == ".gif":
                 table = self._palette()
-                frames = (
-                    x.quantize(palette=table, dither=Image.Dither.NONE)
-                    for x in self._frames(advance)
-                )
-                encode_gif(stage(self._path), frames, self._seconds)
+                reduced = (x.quantize(palette=table, dither=Image.Dither.NONE) for x in frames)
+                encode_gif(stage(self._path), reduced, self._seconds)
             else:
                 self._go_to(self._now.time)
                 save_figure(self._figure, stage(self._path), _FIGURE_DPI)
@@ -105,10 +103,13 @@ class Snapshot:
         for stack, drawn in self._drawn:
             drawn.set_data(stack.mosaic(self._now._replace(time=time)))
 
-    def _frames(self, advance: Callable[[int], None]) -> Iterator[Image.Image]:
+    def _frames(
+        self, tell: Callable[[int], None], pulse: Callable[[], None]
+    ) -> Iterator[Image.Image]:
         canvas: Any = FigureCanvasAgg(self._figure)
         for done, time in enumerate(self.times):
-            advance(done)
+            pulse()
+            tell(done)
             self._go_to(time)
             canvas.draw()
             self._figure.set_layout_engine("none")

@@ -88,11 +88,11 @@ class LayerManager(QObject):
     def layer(self, dataset: Dataset, kind: str) -> Any:
         return next((each for each in self.layers(dataset) if each.data.kind == kind), None)
 
-    def active(self) -> Any:
+    def active(self, or_first: bool = True) -> Any:
         """The panel that is selected, or whose sheet is; or else the first."""
         chosen = self.viewer.layers.selection.active
         own = (each for each in self.panels if chosen in (each, self.sheets.get(each, each)))
-        return next(own, next(iter(self.panels), None))
+        return next(own, self.panels[0] if self.panels and or_first else None)
 
     def awaited(self) -> list[Any]:
         """The panels whose pictures are still being made."""

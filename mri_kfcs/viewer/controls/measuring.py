@@ -136,7 +136,7 @@ class MeasureWidget(QWidget):
         rois, panels = self.drawing.rois, self._manager.panels
         now = cine.position(self._manager.viewer)._replace(time=0)
         lines = [*filter(lambda x: x.is_line, [*rois, *rois[self.list.currentRow() :][:1]])][-1:]
-        states = [(each, each.name, each.data.dataset.is_partial) for each in panels]
+        states = [(each, each.name, np.count_nonzero(each.data.dataset.done)) for each in panels]
         if self._measured == (wanted := (*rois, *lines, now, *states) if rois else (None,)):
             return
         self._measured = wanted

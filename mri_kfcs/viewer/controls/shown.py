@@ -134,8 +134,8 @@ class ShownWidget(QWidget):
         self._jobs.meanwhile(titles and f"Working on: {titles}")
 
     def _follow_panel(self) -> None:
-        layer = self._manager.viewer.layers.selection.active
-        if layer in self._manager.panels and layer.data.dataset is not self.dataset:
+        layer = self._manager.active(or_first=False)
+        if layer and layer.data.dataset is not self.dataset:
             self.select(layer.data.dataset)
 
     def _refresh(self) -> None:
@@ -239,7 +239,7 @@ class ShownWidget(QWidget):
             taken = Snapshot(self._manager, drawing_of(self._manager).rois, path)
 
             def work(emit: Callable[[int], None], pulse: Callable[[], None]) -> str:
-                taken.save(lambda done: pulse() or emit(done))  # type: ignore[func-returns-value]
+                taken.save(emit, pulse)
                 return f"Saved {printable(path.name)}"
 
             def advance(done: list[int]) -> None:
