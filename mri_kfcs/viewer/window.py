@@ -13,10 +13,10 @@ from qtpy.QtWidgets import QApplication
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.atomic import staged
-from mri_kfcs.viewer.canvas.cine import play
+from mri_kfcs.viewer.canvas.cine import play, qt_viewer
 from mri_kfcs.viewer.canvas.layers import manager_of
 from mri_kfcs.viewer.content.dataset import Dataset, align_slices, difference, lend_orientation
-from mri_kfcs.viewer.content.kinds import LayerData, layer_data, opening_layers
+from mri_kfcs.viewer.content.kinds import AVERAGE, LayerData, layer_data, opening_layers
 from mri_kfcs.viewer.controls.docking import dock, set_up
 
 _WINDOW_SIZE, _TITLE_BAR = (1500, 900), 30
@@ -35,7 +35,8 @@ def show(
     viewer = open_window(contents, reference, uncertainty)
     if screenshot is None:
         gc.freeze()  # napari collects garbage at each change of layers, and would walk all of it.
-        play(viewer)
+        if any(each.data.kind != AVERAGE for each in manager_of(viewer).panels):
+            play(viewer)
         napari.run()
         return
     try:
@@ -66,13 +67,15 @@ def open_window(
 
 def new_viewer(docked: bool = True) -> Any:
     viewer = napari.Viewer(title="mri-kfcs (research software, not for diagnosis)")
-    room = QApplication.primaryScreen().availableSize()
+    room = QApplication.primaryScreen().availableGeometry()
     size = min(_WINDOW_SIZE[0], room.width()), min(_WINDOW_SIZE[1], room.height() - _TITLE_BAR)
     viewer.window.resize(*size)
     if docked:
         dock(viewer)
         QApplication.processEvents()
         viewer.window.resize(*size)  # It can shrink only now that the docks are tabs.
+    if size != _WINDOW_SIZE:  # From where napari last had it, it would reach off the screen.
+        qt_viewer(viewer).window().move(room.topLeft())
     return viewer
 
 

@@ -172,6 +172,18 @@ def test_two_hearts_are_zoomed_probed_and_measured_together(window, truth, until
     assert camera.center == centre and all(map(bench.is_in_view, (one, other)))
 
 
+def test_no_button_is_cut_off_when_its_tab_is_first_shown(window, application):
+    from qtpy.QtWidgets import QPushButton
+
+    tabs = window.widget.tabs
+    for at in range(tabs.count()):
+        tabs.setCurrentIndex(at)
+        application.processEvents()
+        for each in filter(QPushButton.isVisible, tabs.findChildren(QPushButton)):
+            assert each.mapTo(tabs, each.rect().topRight()).x() < tabs.width(), each.text()
+            assert each.width() >= each.fontMetrics().horizontalAdvance(each.text())
+
+
 def test_a_small_panel_hides_no_line_of_kspace(window, until):
     """Every fourth of 512 lines, on less than a pixel for each."""
     kspace = np.zeros((1, 1, 512, 512), np.complex64)

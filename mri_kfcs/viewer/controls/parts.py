@@ -34,6 +34,7 @@ def button(text: str, action: Callable[[], Any], tip: str = "") -> QPushButton:
     made = QPushButton(text)
     made.clicked.connect(lambda: action())
     made.setToolTip(tip)
+    made.setMinimumWidth(30)  # Or else Qt lays out a row of five wider than its tab.
     return made
 
 
