@@ -1,5 +1,6 @@
 """A file's own header and its ECG."""
 
+import h5py
 import numpy as np
 import pytest
 
@@ -17,6 +18,15 @@ def test_the_ecg_is_read_as_the_ismrmrd_library_wrote_it(raw):
     assert np.array_equal(ecg.leads, leads)
     np.testing.assert_allclose(ecg.times, 0.01 + 0.002 * np.arange(100), rtol=1e-6)
     assert ecg.since_trigger.max() == pytest.approx(0.0975)
+
+
+def test_a_trigger_clock_that_only_runs_on_is_no_heartbeat(raw):
+    """As on a scanner with no ECG attached."""
+    with h5py.File(raw, "r+") as file:
+        records = file["dataset/data"][()]
+        records["head"]["physiology_time_stamp"][:, 0] = 6_000_000 + np.arange(len(records))
+        file["dataset/data"][...] = records
+    assert read_ecg(identify(raw)) is None
 
 
 @pytest.mark.parametrize(

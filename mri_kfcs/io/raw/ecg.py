@@ -11,6 +11,7 @@ from mri_kfcs.io.faults import reading
 from mri_kfcs.io.raw import message_file, mrd, timing, wire
 from mri_kfcs.io.raw.opening import open_readouts
 from mri_kfcs.io.raw.readouts import Waveform, has_flag, ismrmrd
+from mri_kfcs.io.raw.stamping import LONGEST_PAUSE_SECONDS
 
 _ECG_ID = 0  # ISMRMRD's waveform_id for it
 
@@ -21,7 +22,7 @@ class Ecg:
 
     times, leads: (sample,) and (channel, sample), in the scanner's own units. Empty if the file
     stores no ECG.
-    readouts, since_trigger: (readout,), each one's time, and the seconds since the last trigger.
+    readouts, since_trigger: (readout,), each one's time, and the seconds since a trigger or NaN.
     """
 
     times: np.ndarray
@@ -41,11 +42,13 @@ def read_ecg(source: Source, group: str | None = None) -> Ecg | None:
     ):
         return None
     since = tick * heads["physiology_time_stamp"][:, 0]
+    if not (triggered := np.ptp(since) and since.min() < LONGEST_PAUSE_SECONDS):
+        since = np.full(len(heads), np.nan)
     with reading(source.name):
         parts = [each for each in _waveforms(source, group) if each.head["waveform_id"] == _ECG_ID]
         times = [_times(each, tick) for each in parts]
         leads = np.hstack([each.data for each in parts] or [np.zeros((0, 0))]).astype(float)
-    if not (parts or np.ptp(since)):
+    if not (parts or triggered):
         return None
     return Ecg(np.concatenate([[], *times]), leads, tick * heads["acquisition_time_stamp"], since)
 

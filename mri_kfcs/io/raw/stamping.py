@@ -14,7 +14,7 @@ from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.schedule import Schedule
 
 # Without an ECG, the time since the trigger just runs on. No two heartbeats are as far apart.
-_LONGEST_PAUSE_SECONDS = 5.0
+LONGEST_PAUSE_SECONDS = 5.0
 
 
 def stamps_of(heads: np.ndarray, plan: Schedule, framing: Framing, keys: Sequence[int]) -> Stamps:
@@ -35,7 +35,7 @@ def stamps_of(heads: np.ndarray, plan: Schedule, framing: Framing, keys: Sequenc
         clock = np.where(firsts < 0, np.nan, tick * stamps[firsts])
         if framing.protocol.opposite_sign:  # Siemens' clock begins again at midnight.
             clock += DAY_SECONDS * (clock < np.nanmax(clock) - DAY_SECONDS / 2)
-    if 0 < tick * own["physiology_time_stamp"][:, 0].max() < _LONGEST_PAUSE_SECONDS:
+    if 0 < tick * own["physiology_time_stamp"][:, 0].max() < LONGEST_PAUSE_SECONDS:
         trigger = np.where(centres < 0, np.nan, tick * since[centres])
     times = (np.repeat(each, framing.z.kept, axis=0) for each in (clock, trigger))
     measured = Stamps(next(times), next(times), _planes(heads, centres, framing))
