@@ -72,7 +72,10 @@ def drag(bench, layer, *places):
     points = [pixel(bench, layer, place) for place in places]
     QTest.mousePress(canvas, Qt.MouseButton.LeftButton, pos=points[0])
     for point in points[1:]:
-        QTest.qWait(20)  # vispy drops moves that come too fast.
+        # A move that comes too soon is dropped. The second wait ends napari's pause between two,
+        # even if the first went by in drawing.
+        QTest.qWait(20)
+        QTest.qWait(20)
         QTest.mouseMove(canvas, point)
     QTest.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=points[-1])
     bench.settle()
@@ -223,12 +226,14 @@ def test_the_window_lives_during_a_read_and_may_close_in_mid_run(viewer, until, 
 
 
 def test_a_file_that_needs_options_gets_them_and_its_run_outlives_the_widget(
-    viewer, scan, application
+    viewer, scan, application, monkeypatch
 ):
+    from napari._qt.dialogs.qt_notification import NapariQtNotification
     from qtpy.QtCore import QEvent
 
     from mri_kfcs.viewer.controls.docking import dock
 
+    monkeypatch.setattr(NapariQtNotification, "DISMISS_AFTER", 3_600_000)
     np.save("k.npy", kspace_of(scan))
     bench = drop(viewer, "k.npy")
     assert "--axes" in bench.status() and not viewer.layers
