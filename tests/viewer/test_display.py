@@ -100,6 +100,10 @@ def test_no_millimetres_and_no_letters_are_invented(bench, truth):
     assert np.array_equal(bench.seen(bench.manager.panels[0]), abs(truth.images[0, 0]))
     bench.open("sized.nii")
     assert not bar.visible
+    bench.manager.panels[1].visible = False
+    bench.settle()
+    assert bar.visible and tuple(bench.manager.panels[0].scale[2:]) == (1, 1)
+    bench.manager.layers()[1].visible = True
     bench.manager.remove(bare)
     bench.settle()
     assert bar.visible and str(bench.viewer.layers.units[-1]) == "millimeter"

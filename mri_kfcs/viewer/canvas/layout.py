@@ -23,7 +23,8 @@ _SIDE_BY_SIDE = 0.85
 
 def place(layers: Sequence[Any], spacing: float) -> None:
     """Put the layers to scale. One without a size fills the others' box, and a montage its own."""
-    sized = [each.data.fov for each in layers if pixel_size(each.data.dataset.geometry)]
+    shown = (each.data for each in layers if each.visible)
+    sized = [each.fov for each in shown if pixel_size(each.dataset.geometry)]
     for layer in layers:
         stack = layer.data
         size = stack.fov * stack.tiling / max(stack.tiling)
