@@ -56,5 +56,9 @@ def test_a_figure_has_the_zoom_the_window_and_the_words(bench, ramp, typing):
     assert np.median(grey) == pytest.approx(255 * (0.1 + 0.9 * 60 / 79 - 0.5) / 0.5, abs=2)
     bench.tick("phase")
     bench.draw(BOX)
+    bench.show("short", np.ones((1, 1, 64, 80)))
+    bench.go_to(2)
     text = saved(bench, typing, "a.svg").read_text("utf-8")
-    assert all(f"<!-- {words} -->" in text for words in ("a $x$ phase", "rad", "box"))
+    assert all(
+        f"<!-- {words} -->" in text for words in ("a $x$ phase", "rad", "box", "has no frame 2")
+    )

@@ -35,7 +35,7 @@ def caption_of(layer: Any, position: Position) -> Caption:
     dataset, tiles, at = stack.dataset, stack.tiles(position), stack.index(position)
     notes = _series(stack, at) if at and len(tiles) == 1 else []
     notes += filter(None, [dataset.notes.get(stack.kind)])
-    lack = _lack(stack, position) if len(tiles) == 1 else stack.faults.get(position, "")
+    lack = lack_of(stack, position)
     if left := stack.maker and sum(not each.done() for each in stack.maker.awaited):
         lack = f"working: {len(tiles) - left} of {len(tiles)}" if len(tiles) > 1 else "working…"
     letters = dataset.orientation.letters if stack.anatomical and len(tiles) == 1 else ()
@@ -60,7 +60,8 @@ def under_pointer(viewer: Any, panels: Sequence[Any]) -> str | None:
     return inert(f"{layer.name}   {index}, x {x}, y {y}: {value}")
 
 
-def _lack(stack: Stack, position: Position) -> str:
+def lack_of(stack: Stack, position: Position) -> str:
+    """Why there is no picture at this position, if there is none."""
     dataset = stack.dataset
     if position.slice not in dataset.slices:
         return f"has no slice {position.slice}"

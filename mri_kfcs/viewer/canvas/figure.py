@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from mri_kfcs.io.figures import plain_label, save_figure
 from mri_kfcs.io.images.gif import encode_gif
 from mri_kfcs.io.images.mp4 import encode_mp4, require_av
 from mri_kfcs.viewer.canvas import cine, layout
-from mri_kfcs.viewer.canvas.captions import EDGES, caption_of
+from mri_kfcs.viewer.canvas.captions import EDGES, caption_of, lack_of
 from mri_kfcs.viewer.canvas.layers import LayerManager
 from mri_kfcs.viewer.content.rois import COLOURS, Roi, colour_of
 
@@ -101,7 +102,9 @@ class Snapshot:
 
     def _go_to(self, time: int) -> None:
         for stack, drawn in self._drawn:
-            drawn.set_data(stack.mosaic(self._now._replace(time=time)))
+            drawn.set_data(stack.mosaic(position := self._now._replace(time=time)))
+            lack = textwrap.fill(plain_label(lack_of(stack, position)), 45)
+            drawn.axes.set_xlabel(lack or " ", fontsize=7, color="red")
 
     def _frames(
         self, tell: Callable[[int], None], pulse: Callable[[], None]

@@ -42,10 +42,8 @@ class Lettering(QWidget):
             painter.end()
 
     def _letter(self, painter: QPainter, viewer: Any, layer: Any) -> None:
-        caption, (corner, size) = (
-            caption_of(layer, now := cine.position(viewer)),
-            layout.cell_box(viewer, layer),
-        )
+        caption = caption_of(layer, now := cine.position(viewer))
+        corner, size = layout.cell_box(viewer, layer)
         cell = QRectF(*corner[::-1], *size[::-1])
         painter.setClipRect(cell)
 
