@@ -81,14 +81,10 @@ def open_twix(source: Source) -> StoredReadouts:
         for number, (start, end, title) in enumerate(reversed(extents)):
             if number and any(head["flags"] & noise for head in heads):
                 break
-            stream.seek(start)
-            length = struct.unpack("<I", stream.read(4))[0]
-            check_claim(source.name, start + length, end)
-            stream.seek(start)
-            header = stream.read(length)
+            header = _header(source.name, stream, start, end)
             yaps = _measurement_parameters(source.name, header, twixtools)
             dwell = _noise_dwell(title, yaps)
-            for block in _blocks(source.name, stream, start + length, end, modern, twixtools):
+            for block in _blocks(source.name, stream, start + len(header), end, modern, twixtools):
                 head = _head(block, yaps, dwell)
                 if not number or head["flags"] & noise:
                     places.append(block.mem_pos)
@@ -144,10 +140,16 @@ def protocol_text(source: Source) -> str:
 
     with source.path.open("rb") as stream:
         start, end, _ = _measurements(source, stream, twixtools)[1][-1]
-        stream.seek(start)
-        length = struct.unpack("<I", stream.read(4))[0]
-        check_claim(source.name, start + length, end)
-        return _measurement_text(source.name, stream.read(length))
+        return _measurement_text(source.name, _header(source.name, stream, start, end))
+
+
+def _header(name: str, stream: IO[bytes], start: int, end: int) -> bytes:
+    """The header of the measurement between these places. It begins with its own length."""
+    stream.seek(start)
+    length = struct.unpack("<I", stream.read(4))[0]
+    check_claim(name, start + length, end)
+    stream.seek(start)
+    return stream.read(length)
 
 
 def _measurement_text(name: str, sections: bytes) -> str:
