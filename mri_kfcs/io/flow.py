@@ -11,6 +11,9 @@ from mri_kfcs.data import Geometry, ImageSeries
 from mri_kfcs.display import white_level
 from mri_kfcs.errors import InputError
 
+VELOCITY_UNIT = "cm/s"
+# A NIfTI file's description begins so, by which it is known again.
+VELOCITY_MARK = f"velocity in {VELOCITY_UNIT}"
 NO_BACKGROUND = "no background phase was removed"
 # A pixel under this share of the window maximum may be noise, whose phase means nothing.
 _SIGNAL = 0.3
@@ -103,7 +106,7 @@ class Encodings:
     def facts(self) -> dict[str, Any]:
         """For the report."""
         return {
-            "unit": "cm/s",
+            "unit": VELOCITY_UNIT,
             "venc": self.vencs,
             "series": [label._asdict() for label in self.geometry.labels or ()],
             "background_phase_removed": False,

@@ -5,8 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
+from mri_kfcs.io.arrays.nifti import header_of
 from mri_kfcs.io.detect import Source, is_dicom
 from mri_kfcs.io.faults import reading
+from mri_kfcs.io.flow import VELOCITY_MARK, VELOCITY_UNIT
 
 # A longer text is cut: nobody reads on, and a text box would stall.
 _MOST_LETTERS = 200_000
@@ -25,8 +27,8 @@ def holds_velocity(source: Source) -> bool:
     """Whether an image file says that its values are cm/s, as those of ``--velocity`` do."""
     with reading(source.name):
         if source.format == "nifti":
-            return bytes(_nifti(source.path)["descrip"]).startswith(b"velocity in cm/s")
-        return source.format == "dicom" and _dicom(source.path).get("RescaleType") == "cm/s"
+            return bytes(header_of(source.path)["descrip"]).startswith(VELOCITY_MARK.encode())
+        return source.format == "dicom" and _dicom(source.path).get("RescaleType") == VELOCITY_UNIT
 
 
 def series_of(source: Source) -> str:
@@ -65,7 +67,7 @@ def _text(source: Source, group: str | None) -> str:
         case "dicom":
             return str(_dicom(source.path))
         case "nifti":
-            return str(_nifti(source.path))
+            return str(header_of(source.path))
     texts = (f for f in source.files if f.suffix.lower() in (".hdr", ".list") or f.name == "method")
     return "\n".join(each.read_text("latin-1") for each in texts)
 
@@ -75,9 +77,3 @@ def _dicom(path: Path) -> Any:
 
     first = path if path.is_file() else next(filter(is_dicom_file, sorted(path.rglob("*"))))
     return pydicom.dcmread(first, stop_before_pixels=True)
-
-
-def _nifti(path: Path) -> Any:
-    from mri_kfcs.io.arrays.nifti import header_of
-
-    return header_of(path)

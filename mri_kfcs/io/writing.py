@@ -20,7 +20,7 @@ from mri_kfcs.io.arrays.export import MAPS_AXES, arrays_of, grid_geometry
 from mri_kfcs.io.atomic import check_destinations, staged
 from mri_kfcs.io.detect import PathName, identify
 from mri_kfcs.io.faults import warn
-from mri_kfcs.io.flow import NO_BACKGROUND, velocity_of
+from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_MARK, velocity_of
 from mri_kfcs.io.reading import Images, read_images
 
 # MATLAB loads no larger variable from a file of version 5.
@@ -45,7 +45,7 @@ def _write_nifti(output: _Output) -> None:
 
     images = output.series.images
     values = (abs(images) if np.iscomplexobj(images) else images).astype(np.float32, copy=False)
-    about = f"velocity in cm/s; {NO_BACKGROUND}" if output.content == "velocity" else ""
+    about = f"{VELOCITY_MARK}; {NO_BACKGROUND}" if output.content == "velocity" else ""
     write_nifti(output.path, values.transpose(3, 2, 0, 1), output.series.geometry, about)
 
 

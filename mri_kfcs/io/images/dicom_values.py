@@ -11,7 +11,7 @@ from pydicom import Dataset
 
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.display import white_level
-from mri_kfcs.io.flow import NO_BACKGROUND
+from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_UNIT
 from mri_kfcs.io.images.dicom_exam import decimals
 
 _BRIGHTEST = 32767
@@ -20,7 +20,7 @@ _PHASE_LEVELS = 4096
 # For each content: its unit in UCUM and in words, and the end of its ImageType.
 _CONTENTS = {
     "phase": ("rad", "radian", ["PHASE MAP", "P", "PHASE"]),
-    "velocity": ("cm/s", "centimetre per second", ["VELOCITY MAP"]),
+    "velocity": (VELOCITY_UNIT, "centimetre per second", ["VELOCITY MAP"]),
 }
 _ON_DATA_SCALE = "[arb'U]", "arbitrary unit", ["OTHER"]
 
@@ -79,7 +79,7 @@ class Scale:
             "ImageComments": f"{found['ImageComments']}; {NO_BACKGROUND}",
             "RescaleSlope": decimals(self.slope),
             "RescaleIntercept": decimals(self.intercept),
-            "RescaleType": "cm/s",
+            "RescaleType": VELOCITY_UNIT,
             "WindowCenter": decimals(0),
             "WindowWidth": decimals(max(2 * self.window_maximum, 1)),
         }

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from mri_kfcs.io.flow import VELOCITY_UNIT
 from mri_kfcs.text import cell
-from mri_kfcs.viewer.content.dataset import VELOCITY_UNIT
 from mri_kfcs.viewer.content.kinds import IMAGE
 from mri_kfcs.viewer.content.rois import Roi
 from mri_kfcs.viewer.content.stack import Position, Stack

@@ -23,7 +23,6 @@ from mri_kfcs.viewer.content.planes import matching_slices
 if TYPE_CHECKING:
     from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
 
-VELOCITY_UNIT = "cm/s"
 # Two results are on one scale if their window maxima are within this factor.
 ALIKE = 1.5
 

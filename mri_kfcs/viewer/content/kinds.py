@@ -12,10 +12,10 @@ import numpy as np
 
 from mri_kfcs.display import white_level
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.flow import NO_BACKGROUND
+from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_UNIT
 from mri_kfcs.pipeline import previews
 from mri_kfcs.viewer.content import pictures
-from mri_kfcs.viewer.content.dataset import VELOCITY_UNIT, Dataset, magnitude
+from mri_kfcs.viewer.content.dataset import Dataset, magnitude
 from mri_kfcs.viewer.content.patience import Maker
 from mri_kfcs.viewer.content.stack import Stack
 from mri_kfcs.viewer.content.words import inert

@@ -21,11 +21,12 @@ from mri_kfcs.io.arrays.scan import NotKSpaceError
 from mri_kfcs.io.arrays.stored import ORDER, ArrayView, parse_axes
 from mri_kfcs.io.detect import identify
 from mri_kfcs.io.faults import check_array_size
+from mri_kfcs.io.flow import VELOCITY_UNIT
 from mri_kfcs.io.headers import holds_velocity
 from mri_kfcs.io.reading import read, read_images
 from mri_kfcs.io.selection import select
 from mri_kfcs.options.reading import ReadOptions
-from mri_kfcs.viewer.content.dataset import VELOCITY_UNIT, Dataset
+from mri_kfcs.viewer.content.dataset import Dataset
 
 KSPACE, IMAGES = "k-space", "images"
 
@@ -36,16 +37,21 @@ def open_file(file: str, options: ReadOptions | None = None, kind: str | None = 
     with logged_warnings() as logged:
         if kind == KSPACE:
             try:
-                return scan_dataset(read(file, options), options, logged)
+                return open_scan(file, options)
             except NotKSpaceError:
-                options = replace(options, centre=options.centre or "middle")
-                return scan_dataset(read(file, options), options, logged)
+                return open_scan(file, replace(options, centre=options.centre or "middle"))
         if kind == IMAGES:
             return _image_dataset(file, _images(file, _whole(options)), options, logged)
         content = _guess(file, options)
         if isinstance(content, Scan):
             return scan_dataset(content, options, logged)
         return _image_dataset(file, content, options, logged)
+
+
+def open_scan(file: str, options: ReadOptions) -> Dataset:
+    """Open k-space as ``recon`` would, which refuses what looks like images."""
+    with logged_warnings() as logged:
+        return scan_dataset(read(file, options), options, logged)
 
 
 def scan_dataset(scan: Scan, options: ReadOptions, logged: list[str]) -> Dataset:
@@ -103,6 +109,7 @@ def _image_dataset(
     file: str, whole: ImageSeries, options: ReadOptions, logged: list[str]
 ) -> Dataset:
     """Takes the part that the options select, and keeps its place on the sliders."""
+    source = identify(file)
     wanted = ReadOptions(slice=options.slice, frames=options.frames)
     part = select(file, [], whole.images.shape[:2], whole.geometry, wanted)
     images, coil_images = whole.images, None
@@ -117,10 +124,10 @@ def _image_dataset(
         slices=part.slices,
         times=part.frames,
         coil_images=coil_images,
-        unit=VELOCITY_UNIT if holds_velocity(identify(file)) else "",
+        unit=VELOCITY_UNIT if holds_velocity(source) else "",
         options=options,
         logged=logged,
-        inputs=identify(file).files,
+        inputs=source.files,
     )
 
 
