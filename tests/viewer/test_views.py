@@ -162,6 +162,17 @@ def test_the_guess_can_be_overridden_both_ways(bench, truth, scan, messages):
     assert "--centre middle" in bench.run(method="zero-filled").command
 
 
+def test_validate_refuses_images_as_a_run_does(bench, truth):
+    mri_kfcs.write(truth, "images.cfl")
+    bench.widget.chooser.choose("images.cfl")
+    said = []
+    for each in (bench.widget.run_button, bench.widget.validate_button):
+        each.click()
+        bench.settle()
+        said.append(bench.status())
+    assert said[0] == said[1] and said[0].startswith("images.cfl: ") and not bench.panels()
+
+
 def test_kspace_with_its_centre_in_the_corner_is_not_taken_for_images():
     y, x = np.ogrid[-16:16, -16:16]
     np.save("k.npy", np.fft.fft2(np.exp(-(x**2 + y**2) / 20)))

@@ -21,7 +21,7 @@ from mri_kfcs.viewer.canvas import cine
 from mri_kfcs.viewer.canvas.running import Live, label_of, progress_of, reconstruction
 from mri_kfcs.viewer.content.dataset import Dataset, Run
 from mri_kfcs.viewer.content.kinds import IMAGE, layer_data
-from mri_kfcs.viewer.content.opening import KSPACE, open_file
+from mri_kfcs.viewer.content.opening import open_file, open_scan
 from mri_kfcs.viewer.content.validation import validated
 from mri_kfcs.viewer.controls.background import waiting
 from mri_kfcs.viewer.controls.chooser import Chooser
@@ -137,7 +137,7 @@ class ReconstructWidget(QtWidgets.QWidget):
                 pulse()
                 emit(100 * share)
 
-            return validated(open_file(source, options, KSPACE), settings, place, tell)
+            return validated(open_scan(source, options), settings, place, tell)
 
         def advance(shares: list[float]) -> None:
             self.jobs.advance(shares[-1], 100, f"{shares[-1]:.0f}% of the validation")
@@ -227,22 +227,17 @@ class ReconstructWidget(QtWidgets.QWidget):
     def _show_traces(self) -> None:
         """Of the selected run's present slice, once it has ended."""
         run, place = self.shown.dataset, cine.position(self.manager.viewer).slice
-        ended = isinstance(run, Run) and not (self.live and self.live.run is run)
-        if self._traced == (wanted := (run, place) if ended else ()):
+        if not isinstance(run, Run) or (self.live and self.live.run is run):
+            run = None
+        if self._traced == (wanted := (run, place) if run else ()):
             return
         self._traced, rows = wanted, {}
-        if (
-            ended
-            and isinstance(run, Run)
-            and place in run.slices
-            and len(run.figures) == len(run.slices)
-        ):
+        if run and place in run.slices and len(run.figures) == len(run.slices):
             pairs = zip(_TRACES, run.figures[run.slices.index(place)], strict=True)
             rows = {label: values for label, values in pairs if np.isfinite(values).any()}
         times, step = (run.times, run.step_time) if run else ([], None)
-        for axes, values in zip(
-            self.traces.over_frames([*rows], times, step, 70), rows.values(), strict=True
-        ):
+        made = self.traces.over_frames([*rows], times, step, 70)
+        for axes, values in zip(made, rows.values(), strict=True):
             axes.plot(list(self.traces.places.values()), values, linewidth=1)
             # The first frame is a start from nothing, and would flatten all the others.
             axes.set_ylim(0, 1.15 * np.nanmax(np.r_[values[len(values) > 1 :], 0]) or 1)
