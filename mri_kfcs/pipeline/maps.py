@@ -10,16 +10,14 @@ from mri_kfcs.calibration.receiver import Receiver, first_frames
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.scan import place_of, slices_at
+from mri_kfcs.pipeline.scan import slices_at
 
 
 def coil_maps(scan: Scan, settings: Settings) -> np.ndarray:
     """(slice, set, coil, y, x), as the public function of this name describes them."""
-    places = [place_of(scan, index) for index in range(scan.slices)]
-    made = {
-        place: slice_maps(scan, settings, places.index(place)) for place in dict.fromkeys(places)
-    }
-    found = [made[place] for place in places]
+    firsts = [slices_at(scan, index)[0] for index in range(scan.slices)]
+    made = {first: slice_maps(scan, settings, first) for first in dict.fromkeys(firsts)}
+    found = [made[first] for first in firsts]
     sets = max(map(len, found))
     padded = [np.pad(maps, [(0, sets - len(maps)), (0, 0), (0, 0), (0, 0)]) for maps in found]
     return np.array(padded, np.complex64)

@@ -43,10 +43,8 @@ def time_average(scan: Scan, index: int) -> np.ndarray:
         own = [frame for frame in frames if frame.samples] or [scan.load_frame(index, 0)]
         points = np.concatenate([np.asarray(frame.trajectory) for frame in own])
         return zero_filled(scan, Frame(np.concatenate([f.kspace for f in own], 1), None, points))
-    total, counts = (
-        np.zeros((scan.coils, *scan.grid), np.complex64),
-        np.zeros(scan.grid, np.float32),
-    )
+    total = np.zeros((scan.coils, *scan.grid), np.complex64)
+    counts = np.zeros(scan.grid, np.float32)
     for frame in frames:
         total += frame.kspace
         counts += np.asarray(frame.mask)

@@ -37,7 +37,7 @@ class Snapshot:
         self.times = sorted({t for d in datasets for t in d.times if d.index(t, self._now.slice)})
         if not (self.times and layout.is_flat(viewer)):
             raise OutputError(f"{path}: no (y, x) image is shown in this slice; show one")
-        check_destinations([path], [file for each in manager.datasets() for file in each.inputs])
+        check_destinations([path], manager.inputs())
         if path.suffix.lower() == ".mp4":
             require_av(path)
         self._seconds = next(filter(None, (each.geometry.frame_time for each in datasets)), None)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,10 @@ class LayerManager(QObject):
 
     def layer(self, dataset: Dataset, kind: str) -> Any:
         return next((each for each in self.layers(dataset) if each.data.kind == kind), None)
+
+    def inputs(self) -> list[Path]:
+        """The files of all that is open, which nothing may be saved over."""
+        return [file for each in self.datasets() for file in each.inputs]
 
     def active(self, or_first: bool = True) -> Any:
         """The panel that is selected, or whose sheet is; or else the first."""

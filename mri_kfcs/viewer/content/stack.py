@@ -148,8 +148,7 @@ class Stack:
         if for_screen and self.maker:
             self.maker.ask(list(filter(None, map(self.index, dict.fromkeys([position, *tiles])))))
         found = np.zeros(self.shape[-2:], self.dtype)
-        for number, tile in enumerate(tiles):
-            row, column = divmod(number, self.tiling[1])
+        for tile, (row, column) in zip(tiles, np.ndindex(self.tiling), strict=False):
             if (picture := self.tile(tile, for_screen)) is not None:
                 found[row * height :, column * width :][:height, :width] = picture
         widened = for_screen and max(self.widening) > 1

@@ -65,10 +65,8 @@ class HeaderWidget(QWidget):
         if not (dataset and ecg):
             self.plot.rows([], {})
             return
-        start, stamps = (
-            ecg.readouts[0],
-            dataset.geometry.stamps_for((len(dataset.slices), len(dataset.times))),
-        )
+        start = ecg.readouts[0]
+        stamps = dataset.geometry.stamps_for((len(dataset.slices), len(dataset.times)))
         clock = np.array([])
         if stamps and place in dataset.slices and not dataset.geometry.gated:
             clock = stamps.clock[dataset.slices.index(place)] - start
@@ -86,11 +84,12 @@ class HeaderWidget(QWidget):
 
 
 def _about(dataset: Dataset, own: bool) -> tuple[str, Ecg | None]:
-    content = dataset.scan or ImageSeries(np.asarray(dataset.images), dataset.geometry)
-    text = "\n".join(f"{k}: {v}" for k, v in description_of(content, dataset.settings).items())
     source, group = dataset.path and identify(dataset.path), dataset.options.variable
     ecg = read_ecg(source, group) if source else None
     if own:
         text = (source and header_text(source, group)) or "This file has no header of its own."
+    else:
+        content = dataset.scan or ImageSeries(np.asarray(dataset.images), dataset.geometry)
+        text = "\n".join(f"{k}: {v}" for k, v in description_of(content, dataset.settings).items())
     lines = (printable(line.expandtabs(4)) for line in text.splitlines())
     return "\n".join([*lines, *["ECG: none in the file"] * (not (ecg or own))]), ecg

@@ -83,9 +83,10 @@ class MeasureWidget(QWidget):
         rois, row = self.drawing.rois, self.list.currentRow()
         row = row if len(rois) == self.list.count() else len(rois) - 1
         self.list.blockSignals(True)
-        while self.list.count() != len(rois):
-            grow = self.list.count() < len(rois)
-            self.list.addItem(QListWidgetItem()) if grow else self.list.takeItem(0)
+        while self.list.count() < len(rois):
+            self.list.addItem(QListWidgetItem())
+        while self.list.count() > len(rois):
+            self.list.takeItem(0)
         for number, roi in enumerate(rois):
             item = self.list.item(number)
             item.setText(roi.name)
@@ -125,9 +126,7 @@ class MeasureWidget(QWidget):
 
     def _ask(self, name: str, ending: str, write: Callable[[Path], None]) -> None:
         def save(path: Path) -> None:
-            check_destinations(
-                [path], [f for each in self._manager.datasets() for f in each.inputs]
-            )
+            check_destinations([path], self._manager.inputs())
             write(path)
 
         saving.ask(self, f"Save the {name}", name, [ending], save)
@@ -135,7 +134,8 @@ class MeasureWidget(QWidget):
     def _measure(self) -> None:
         rois, panels = self.drawing.rois, self._manager.panels
         now = cine.position(self._manager.viewer)._replace(time=0)
-        lines = [*filter(lambda x: x.is_line, [*rois, *rois[self.list.currentRow() :][:1]])][-1:]
+        selected = rois[self.list.currentRow() :][:1]
+        lines = [each for each in [*rois, *selected] if each.is_line][-1:]  # or else the last one
         states = [(each, each.name, np.count_nonzero(each.data.dataset.done)) for each in panels]
         if self._measured == (wanted := (*rois, *lines, now, *states) if rois else (None,)):
             return
