@@ -16,10 +16,13 @@ import mri_kfcs
 from mri_kfcs.batch.study import load_study
 from mri_kfcs.options.config import read_config
 from mri_kfcs.simulation import figures
+from mri_kfcs.viewer.content.rois import read_rois
 from tests.released.surface import surface
 from tests.support import ROOT, distance, kspace_of
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/surface.json"))
+# The releases that have a version number of their own.
+NUMBERED = {"6a28be8": "0.3.0"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -58,7 +61,8 @@ def test_names_arguments_and_flags_are_all_there(release):
 def test_the_documented_command_names_the_release_of_a_report(request, release, report):
     program = re.search(r'python -c "([^"]+)"', (ROOT / "docs/upgrading.md").read_text("utf-8"))[1]
     said = subprocess.check_output([sys.executable, "-c", program, report], text=True)
-    assert said.strip() == request.node.callspec.params["release"].name
+    commit = request.node.callspec.params["release"].name
+    assert said.strip() == NUMBERED.get(commit, commit)
 
 
 def test_the_version_is_not_that_of_a_recorded_release(release):
@@ -140,3 +144,20 @@ def test_the_papers_results_are_drawn(release):
         for line in axes.lines
     ]
     assert results["bounded_n45"]["kfcs"] in drawn and results["random_walk_a"]["kfcs"] in drawn
+
+
+@those_with("rois.json")
+def test_rois_open_whole(release):
+    pool, septum, centre = read_rois(release / "rois.json")
+    assert (pool.name, pool.shape, septum.name) == ("blood pool", "ellipse", "septum µ")
+    assert septum.points.tolist() == [[0.1, 0.2], [0.4, 0.6]] and septum.is_line
+    assert np.argwhere(pool.mask((100, 100))).mean(axis=0) == pytest.approx([39.5, 54.5], abs=0.5)
+    assert pool.anatomical and not centre.anatomical
+
+
+@those_with("check/results.json")
+def test_a_validation_keeps_its_keys(release, run):
+    run("validate", "study/a.npz", "-o", "now", "--preset", "fast").succeeded()
+    before, now = loaded("check/results.json"), loaded("now/results.json")
+    assert kinds(before) <= kinds(now)
+    assert now["held_out"]["sense"] == pytest.approx(before["held_out"]["sense"], rel=0.01)
