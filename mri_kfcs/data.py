@@ -152,8 +152,13 @@ class Frame:
         values = np.asarray(kspace, np.complex64)
         return cls(values, np.asarray(values.any(axis=0)))
 
+    @property
+    def is_cartesian(self) -> bool:
+        """Whether it has a ``mask``, and no ``trajectory``."""
+        return self.trajectory is None
+
     def __repr__(self) -> str:
-        kind = "Cartesian" if self.trajectory is None else "non-Cartesian"
+        kind = "Cartesian" if self.is_cartesian else "non-Cartesian"
         return f"<Frame: {kind} k-space {self.kspace.shape}, {self.samples} samples a coil>"
 
     @property

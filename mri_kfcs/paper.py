@@ -5,9 +5,8 @@
 """
 
 from mri_kfcs.filters.base import Measurement
-from mri_kfcs.filters.paper.kfcs import PaperKFCS
+from mri_kfcs.filters.paper.filters import LSCS, GaussDantzig, GenieKalman, ModifiedCS, PaperKFCS
 from mri_kfcs.filters.paper.parameters import Parameters, addition_cap, learn_parameters
-from mri_kfcs.filters.paper.relatives import LSCS, GaussDantzig, GenieKalman, ModifiedCS
 from mri_kfcs.simulation.signals import (
     bounded_power,
     gaussian_matrix,

@@ -22,7 +22,7 @@ LAYERS = [
     {"solvers"},
     {"operators"},
     {"kernels"},
-    {"options"},
+    {"options", "processes"},
 ]
 
 

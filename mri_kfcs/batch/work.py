@@ -27,7 +27,7 @@ from mri_kfcs.io.images.gif import write_gif
 from mri_kfcs.io.images.montage import DEFAULT_FRAME_TIME
 from mri_kfcs.metrics import compare
 from mri_kfcs.options.validation import ValidationOptions
-from mri_kfcs.pipeline.frame import check_settings
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.job import Job
 from mri_kfcs.simulation.sampling import Sampling
 
@@ -54,7 +54,7 @@ def run_task(task: Task, trial: bool = False) -> Outcome:
 
 def _try(task: Task) -> Outcome:
     """Open all that the scan needs, and load its first frame and its last."""
-    check_settings(task.settings, Extras(uncertainty=task.uncertainty))
+    RunConfig(task.settings, Extras(uncertainty=task.uncertainty))
     scan = read(task.entry.path, task.options)
     scan.load_frame(0, 0)
     scan.load_frame(scan.slices - 1, scan.frames - 1)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mri_kfcs.calibration import coils, doubts, spokes
-from mri_kfcs.calibration.centre import covers_centre, without_spikes
-from mri_kfcs.calibration.maps import estimate_maps
-from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, maps_source
+from mri_kfcs import fourier
+from mri_kfcs.calibration import coils, consistency, spokes
+from mri_kfcs.calibration.acs import covers_centre, without_spikes
+from mri_kfcs.calibration.nlinv import estimate_maps
+from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, is_ready, maps_source
 from mri_kfcs.data import Frame, separate_reference
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.options.settings import Settings
@@ -76,9 +77,9 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
         report["gradient_delays"] = delays and list(delays)
     noise_std = noise_std / measured[0].averages ** 0.5 if noise_std else receiver.noise_std
     doubt = (
-        (doubts.BLIND if receiver.needs_maps and not covers_centre(used) else None)
-        or doubts.of_delays(delays, measured_delays)
-        or doubts.of_noise(settings.noise_std, noise_std, mix, measured[0])
+        (consistency.BLIND if receiver.needs_maps and not covers_centre(used) else None)
+        or consistency.of_delays(delays, measured_delays)
+        or consistency.of_noise(settings.noise_std, noise_std, mix, measured[0])
     )
     return Calibration(mix, maps, noise_std, delays, non_cartesian, doubt, report)
 
@@ -118,3 +119,40 @@ def _given_delays(frame: Frame, settings: Settings) -> spokes.Delays | None:
 
 def _mixed_sets(mix: np.ndarray, maps: np.ndarray) -> np.ndarray:
     return np.array([coils.mix_coils(mix, each) for each in maps])
+
+
+class SliceCalibration:
+    """The sets and contrasts of a slice share one, so that the phase between them is true."""
+
+    def __init__(self, receiver: Receiver, settings: Settings) -> None:
+        self.receiver, self._settings = receiver, settings
+        self._first: Calibration | None = None
+
+    def is_ready(self, frames: Sequence[Frame]) -> bool:
+        """Whether a series can start with these first frames. All series wait as long."""
+        if self._first is None:
+            return bool(frames) and is_ready(self.receiver, frames, self._settings)
+        return len(frames) > self._first.report["look_ahead_frames"]
+
+    def first(self, frames: Sequence[Frame]) -> Calibration:
+        """The calibration from the first frames of the first series that asks."""
+        self._first = self._first or calibrate(self.receiver, frames, self._settings)
+        return self._first
+
+    def again(self, frames: Sequence[Frame]) -> Calibration:
+        """A new calibration from these frames.
+
+        Its maps get the first ones' phase, since they would take up that of their own series.
+        """
+        new = calibrate(self.receiver, frames, self._settings)
+        if self._first is None:
+            return new
+        grid = self.receiver.grid
+        old, own = (fourier.crop_centre(each.unmixed()[0], grid) for each in (self._first, new))
+        phasor = np.exp(1j * np.angle((own.conj() * old).sum(axis=0)))
+        margins = [
+            (window.start, size - window.stop)
+            for size, kept in zip(new.maps.shape[2:], grid, strict=True)
+            for window in [fourier.centre_window(size, kept)]
+        ]
+        return replace(new, maps=new.maps * np.pad(phasor, margins, "edge").astype(np.complex64))

@@ -16,15 +16,18 @@ maps, and free images would leave interleaved lines nothing to tell.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
+from mri_kfcs.calibration.acs import acs_of, covers_centre
 from mri_kfcs.calibration.constants import (
     DATA_NORM,
     DCT_PER_CYCLE,
     DCT_SPAN,
+    EMPTY_ROW,
     FIRST_REWEIGHTING,
     GROUP_SPREAD,
     MAP_DETAIL,
@@ -35,13 +38,40 @@ from mri_kfcs.calibration.constants import (
     RELUCTANT_SPREAD,
     STILL_MAP_DETAIL,
     STILL_SPREAD,
+    TALLEST_BODY,
     WRAP_REACH,
+    WRAP_ROOM,
     WRAP_START,
 )
-from mri_kfcs.calibration.sampling import Centre, Factors, Sampling
+from mri_kfcs.calibration.nlinv_operator import Acs, Factors, NlinvOperator
+from mri_kfcs.data import Frame
 from mri_kfcs.kernels import lines
 from mri_kfcs.kernels.simd import LANES
+from mri_kfcs.operators.encoding import sets_of
 from mri_kfcs.solvers import conjugate_gradients
+
+
+def estimate_maps(frames: Sequence[Frame], grid: tuple[int, int]) -> np.ndarray:
+    """(set, coil, y, x), from frames in their order of time. Each has a root sum of squares of 1.
+
+    A second set is that of the tissue that wraps onto a pixel, and is zero where none does. Nothing
+    decides whether there is wrap. A first fit puts outside the FOV only what cannot lie inside,
+    which shows how tall the body is. A second fit, on that height, gives the maps.
+    """
+    centre = acs_of(frames, grid)
+    if frames[0].mask is None or not covers_centre(frames):
+        return nlinv(centre).maps(grid)[None]
+    fovs = _height(nlinv(centre, TALLEST_BODY, reluctant=True), centre.rows)
+    found = nlinv(centre, fovs)
+    margin = min(round((_height(found, centre.rows) - 1) / 2 * grid[0]), grid[0] // 2)
+    return sets_of(found.maps(grid, margin), margin)
+
+
+def _height(found: NlinvResult, rows: int) -> float:
+    """The height in FOVs, at least 1, of a centred image that holds the body with some room."""
+    filled = np.flatnonzero(found.profile >= EMPTY_ROW * found.profile.sum() / rows)
+    reach = abs(filled - len(found.profile) // 2).max(initial=0) / rows
+    return float(np.clip(2 * (reach + WRAP_ROOM), 1, found.fovs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +95,7 @@ class NlinvResult:
         return np.asarray(np.divide(maps, size, out=even, where=size > 0))
 
 
-def nlinv(centre: Centre, fovs: float = 1.0, reluctant: bool = False) -> NlinvResult:
+def nlinv(centre: Acs, fovs: float = 1.0, reluctant: bool = False) -> NlinvResult:
     """Run NLINV on an image so many ``fovs`` high. With more than one, the body may wrap.
 
     A ``reluctant`` fit starts with nothing outside the FOV. Any other would share tissue at the
@@ -91,13 +121,13 @@ class _Problem:
     """The unknowns are one real vector: an image that the groups share and each one's difference
     from it, both as blocks and over their freedom, and the cosines' weights over their damping."""
 
-    def __init__(self, centre: Centre, fovs: float, reluctant: bool) -> None:
+    def __init__(self, centre: Acs, fovs: float, reluctant: bool) -> None:
         groups, _, coils, _ = centre.values.shape
         ny, nx = centre.rows, len(centre.places)
         self._fovs, self._columns = fovs, nx
         self._margin = margin = min(round(ny * (fovs - 1) / 2), ny // 2)
         y = (np.arange(-margin, ny + margin) - ny // 2) / ny
-        self._sampling = Sampling(centre, margin)
+        self._sampling = NlinvOperator(centre, margin)
         scale = DATA_NORM * groups**0.5 / (np.linalg.norm(centre.values) or 1)
         self._data = (self._sampling.values * scale).astype(np.float32, "C")
         self._detail = detail = MAP_DETAIL if groups > 1 else STILL_MAP_DETAIL

@@ -8,8 +8,7 @@ from scipy import ndimage
 
 from mri_kfcs.calibration.constants import FADE_WIDTH, FADED, MOST_UNFADING
 from mri_kfcs.errors import InputError
-from mri_kfcs.operators.encoding import CoilMaps
-from mri_kfcs.operators.wrap import sets_of, unfolded
+from mri_kfcs.operators.encoding import CoilMaps, sets_of, unfolded
 
 
 class Shading:

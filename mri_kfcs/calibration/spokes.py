@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration.centre import gridded
+from mri_kfcs.calibration.acs import gridded
 from mri_kfcs.calibration.constants import (
     BODY_CLEARANCE,
     BODY_THRESHOLD,

@@ -14,7 +14,7 @@ def compile(quiet: Quiet = False) -> None:
       NUMBA_CACHE_DIR=/opt/kernels mri-kfcs compile
     """
     from mri_kfcs.kernels.cache import writable_folder
-    from mri_kfcs.pipeline.api import compile_kernels
+    from mri_kfcs.pipeline.precompile import compile_kernels
 
     folder = writable_folder()
     if folder is None:

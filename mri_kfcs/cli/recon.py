@@ -57,7 +57,7 @@ def recon(
       mri-kfcs recon kspace.npy --axes t,coil,y,x -o cine.gif --preset fast
     """
     settings, options = split_options({**read_config(config), **given})
-    from mri_kfcs.pipeline.workers import early_worker
+    from mri_kfcs.processes.workers import early_worker
 
     with early_worker(input):
         from mri_kfcs import viewer

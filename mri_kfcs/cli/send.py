@@ -69,7 +69,7 @@ def send(
     shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
     images = np.zeros(shape if output else 0, np.float32)
 
-    def work(emit: Callable[[Any], None], pulse: Callable[[], None]) -> None:
+    def work(emit: Callable[[Any], None], check_cancelled: Callable[[], None]) -> None:
         def on_image(index: int, time: int, pixels: np.ndarray) -> None:
             if output:
                 images[index, time] = abs(pixels)
@@ -82,7 +82,7 @@ def send(
             config=server_config,
             parameters=parameters,
             realtime=realtime,
-            pulse=pulse,
+            check_cancelled=check_cancelled,
         )
         if output:
             for index, time in np.ndindex(shape[:2]):

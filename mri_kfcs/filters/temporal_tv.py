@@ -57,13 +57,17 @@ class TemporalTV:
     """
 
     def __init__(
-        self, grid: tuple[int, int], settings: Settings, cyclic: bool, pulse: Callable[[], None]
+        self,
+        grid: tuple[int, int],
+        settings: Settings,
+        cyclic: bool,
+        check_cancelled: Callable[[], None],
     ) -> None:
         self._grid = grid
         self._basis = WaveletBasis(grid, settings.wavelet, settings.levels)
         self._iterations = settings.iterations or _ITERATIONS
         self._cyclic = cyclic
-        self._pulse = pulse
+        self._check_cancelled = check_cancelled
 
     def solve(
         self,
@@ -80,7 +84,9 @@ class TemporalTV:
         ]
         start = self._still(problem) if start is None else start
         counts = iterations or self._iterations, _INNER_ITERATIONS
-        return admm(problem, penalties, start, _THRESHOLD * _level(frames), *counts, self._pulse)
+        return admm(
+            problem, penalties, start, _THRESHOLD * _level(frames), *counts, self._check_cancelled
+        )
 
     def best_weights(
         self, frames: Measurements, temporal: float | None, spatial: float | None
@@ -186,6 +192,6 @@ def _prediction_error(unseen: Measurements, images: np.ndarray) -> float:
     for each, image in zip(unseen, images, strict=True):
         if each:
             residual = each.values - each.operator.matvec(image.ravel())
-            weights = each.operator.crowding() ** -0.5
+            weights = each.operator.sample_density() ** -0.5
             errors.append(length(residual.reshape(-1, len(weights)) * weights) ** 2)
     return math.fsum(errors)

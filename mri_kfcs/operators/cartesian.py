@@ -12,7 +12,7 @@ from mri_kfcs import fourier
 from mri_kfcs.errors import InputError
 from mri_kfcs.kernels import lines, planes, strips
 from mri_kfcs.kernels.threads import thread_count
-from mri_kfcs.operators.arguments import as_planes, filled
+from mri_kfcs.operators.base import as_planes, filled
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
 
@@ -89,10 +89,12 @@ class CartesianEncoding(Encoding):
         spectrum *= fft.ifftshift(self._points, axes=1)
         return self._project(fft.ifft(spectrum, overwrite_x=True, workers=thread_count()), out)
 
-    def respond(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
+    def fused_normal(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
         if not self._whole_lines:
-            return super().respond(change, phase, out)
+            return super().fused_normal(change, phase, out)
         return self._apply_to_strips(lines.NORMAL | lines.TURNED, change, phase, out)
+
+    respond = fused_normal  # Its name in release 0.3.0.
 
     def _to_readouts(self, columns: np.ndarray) -> np.ndarray:
         return fourier.to_kspace(columns, axes=(-1,))
@@ -130,3 +132,38 @@ class CartesianEncoding(Encoding):
 
     def _rmatvec(self, x: np.ndarray) -> np.ndarray:
         return planes.to_complex(self.back_project(x)).ravel()
+
+
+class GeometricCompression:
+    """``maps`` has as few coils as lose at most the share ``loss`` of the given ones' energy."""
+
+    def __init__(self, maps: CoilMaps, loss: float) -> None:
+        columns = maps.values.transpose(2, 0, 1).copy()
+        overlaps = (columns @ columns.conj().swapaxes(1, 2)).astype(np.complex128)
+        powers, vectors = np.linalg.eigh(overlaps)
+        lost = np.cumsum(powers.sum(axis=0))
+        dropped = int(np.count_nonzero(lost[:-1] <= loss * lost[-1]))
+        turn = vectors[..., dropped:].conj().swapaxes(1, 2).astype(np.complex64, "C")
+        if not dropped:
+            turn = np.broadcast_to(np.eye(len(maps.values), dtype=np.complex64), turn.shape)
+        self.maps = CoilMaps((turn @ columns).transpose(1, 2, 0), maps.margin) if dropped else maps
+        # The plain transform has column x at x − nx // 2, with a ramp of phase that this undoes.
+        nx = len(turn)
+        ramp = np.exp(-2j * np.pi * (nx // 2 * np.arange(nx) % nx) / nx).astype(np.complex64)
+        self._turn = fft.ifftshift(turn, axes=0) * ramp[:, None, None]
+
+    def encoded(self, kspace: np.ndarray, lines: np.ndarray) -> tuple[Encoding, np.ndarray]:
+        """H and y for the ``lines`` (y,) of (coil, y, x). Their samples are columns, not kx."""
+        columns = fft.ifft(kspace[:, lines].transpose(2, 0, 1), axis=0, norm="ortho")
+        values = fft.fftshift(self._turn @ columns, axes=0).transpose(1, 2, 0)
+        return _ByColumn(self.maps, lines), values.ravel()
+
+
+class _ByColumn(CartesianEncoding):
+    """H without the transform along x, which for whole lines changes no length or angle."""
+
+    def _to_readouts(self, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def _from_readouts(self, readouts: np.ndarray) -> np.ndarray:
+        return readouts

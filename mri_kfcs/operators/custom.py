@@ -62,8 +62,8 @@ class CustomEncoding(Encoding):
     def select(self, kspace: np.ndarray) -> np.ndarray:
         return self.plain.select(kspace)
 
-    def crowding(self) -> np.ndarray:
-        return self.plain.crowding()
+    def sample_density(self) -> np.ndarray:
+        return self.plain.sample_density()
 
     def back_project(self, values: np.ndarray) -> np.ndarray:
         return planes.to_planes(self._rmatvec(values).reshape(self.grid))

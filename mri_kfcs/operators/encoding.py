@@ -9,7 +9,7 @@ import numpy as np
 
 from mri_kfcs.kernels import lines, planes, strips
 from mri_kfcs.kernels.pointwise import dot, times, times_conjugate
-from mri_kfcs.operators.shaped import ShapedOperator
+from mri_kfcs.operators.base import ShapedOperator
 
 
 class CoilMaps:
@@ -55,13 +55,13 @@ class Encoding(ShapedOperator):
     def select(self, kspace: np.ndarray) -> np.ndarray:
         """Pick the measured samples y out of a frame's ``kspace``, in the order of H's rows."""
 
-    def crowding(self) -> np.ndarray:
+    def sample_density(self) -> np.ndarray:
         """(sample,): the sampling density at each sample, whose inverse compensates for it."""
         return np.ones(self.shape[0] // self.coils, np.float32)
 
     def grid_image(self, values: np.ndarray) -> np.ndarray:
         """(y, x): the zero-filled image, with density compensation."""
-        weighted = values.reshape(self.coils, -1) / self.crowding()
+        weighted = values.reshape(self.coils, -1) / self.sample_density()
         return self._rmatvec(weighted.ravel()).reshape(self.grid)
 
     @abstractmethod
@@ -72,7 +72,7 @@ class Encoding(ShapedOperator):
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The normal operator: out = H'H image, on real and imaginary planes (2, y, x)."""
 
-    def respond(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
+    def fused_normal(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
         """The normal operator in the layout of the fused update: out = P'H'H P change.
 
         P is the product with ``phase``, and all three arrays are strips. Gives ‖H P change‖².
@@ -83,7 +83,36 @@ class Encoding(ShapedOperator):
         strips.pack(times_conjugate(response, turn), out)
         return dot(image, response)
 
+    def crowding(self) -> np.ndarray:
+        """:meth:`sample_density` under its name of release 0.3.0."""
+        return self.sample_density()
+
+    def respond(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
+        """:meth:`fused_normal` under its name of release 0.3.0."""
+        return self.fused_normal(change, phase, out)
+
     def gram(self, image: np.ndarray) -> np.ndarray:
         """The normal operator H'H, on a flat complex vector."""
         given = planes.to_planes(image.reshape(self.grid))
         return planes.to_complex(self.normal(given, planes.empty(*given.shape))).ravel()
+
+
+def sets_of(tall: np.ndarray, margin: int) -> np.ndarray:
+    """(..., y + 2 margin, x) -> (set, ..., y, x), with no second set if there is no margin."""
+    if not margin:
+        return tall[None]
+    first = tall[..., margin:-margin, :]
+    second = np.zeros_like(first)
+    second[..., -margin:, :] = tall[..., :margin, :]
+    second[..., :margin, :] = tall[..., -margin:, :]
+    return np.stack([first, second])
+
+
+def unfolded(sets: np.ndarray) -> tuple[np.ndarray, int]:
+    """The inverse of :func:`sets_of` for maps (set, coil, y, x), with the least margin."""
+    ny = sets.shape[2]
+    used = np.flatnonzero(sets[1:].any(axis=(0, 1, 3)))
+    if not len(used) or ny < 2:
+        return sets[0], 0
+    margin = min(int(np.minimum(used + 1, ny - used).max()), ny // 2)
+    return np.concatenate([sets[1, :, -margin:], sets[0], sets[1, :, :margin]], axis=1), margin

@@ -12,7 +12,7 @@ from mri_kfcs.errors import InputError
 from mri_kfcs.kernels import fine_grid, gridding, planes
 from mri_kfcs.kernels.simd import LANES
 from mri_kfcs.kernels.threads import thread_count
-from mri_kfcs.operators.arguments import as_planes, filled
+from mri_kfcs.operators.base import as_planes, filled
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
 
 
@@ -76,9 +76,11 @@ class NonCartesianEncoding(Encoding):
         counts = np.bincount(down * self.grid[1] + across, minlength=self.shape[1])
         return counts.reshape(self.grid).astype(np.float32)
 
-    def crowding(self) -> np.ndarray:
+    def sample_density(self) -> np.ndarray:
         spread = self._project(_window(self.grid), np.ones((1, len(self.points)), np.complex64))
         return np.maximum(abs(self._measure(_window(self.grid), spread)[0]), 1)
+
+    crowding = sample_density  # Its name in release 0.3.0.
 
     def select(self, kspace: np.ndarray) -> np.ndarray:
         return kspace.ravel()

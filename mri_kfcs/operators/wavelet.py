@@ -11,8 +11,7 @@ import pywt
 
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.kernels import planes, wavelet
-from mri_kfcs.operators.arguments import as_planes, filled
-from mri_kfcs.operators.shaped import ShapedOperator
+from mri_kfcs.operators.base import ShapedOperator, as_planes, filled
 
 
 def filter_bank(name: str) -> np.ndarray:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,14 +13,13 @@ from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.io.flow import velocity_of
 from mri_kfcs.io.reading import Images, KSpace, read, read_images, read_images_or_scan
-from mri_kfcs.options.fields import changed, flag_of, parted
-from mri_kfcs.options.methods import supports
+from mri_kfcs.options.fields import parted
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
 
 if TYPE_CHECKING:  # These load the compiler, which compare has no use for.
     from mri_kfcs.filters.kfcs.composition import KFCS
-    from mri_kfcs.pipeline.recipe import Wrapper
+    from mri_kfcs.pipeline.config import Wrapper
     from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
     from mri_kfcs.simulation.sampling import Sampling
 
@@ -58,43 +56,16 @@ def reconstruct(
     >>> cine = reconstruct("scan.h5", preset="fast", frames=range(20))
     """
     from mri_kfcs.filters.base import Extras
-    from mri_kfcs.pipeline.recipe import Recipe, name_of
-    from mri_kfcs.pipeline.scan import reconstruct_slices
+    from mri_kfcs.pipeline.config import RunConfig, name_of
+    from mri_kfcs.pipeline.scan import reconstruct_scan
 
     scan, settings = _opened(scan, settings, changes | name_of(method))
-    recipe = Recipe.of(settings, Extras(support, uncertainty), method, operator)
-    unused = [
-        f"{flag_of(name)} has no effect with --method {settings.method}; leave it out"
-        for name in changed(settings)
-        if not supports(settings.method, name)
-    ]
-    for message in unused:
-        logging.getLogger("mri_kfcs").warning("%s: %s", scan.source, message)
-    result = reconstruct_slices(scan, recipe, on_frame, pulse)
-    result.report["warnings"] += unused
-    if not (scan.restack or scan.interpolation):
-        return result
-    series, spread = scan.as_result(result.images), result.uncertainty
-    if scan.restack:
-        size = series.geometry.voxel_size
-        result.report["input"] |= {
-            "planes": scan.slices,
-            "slices": scan.shape[0],
-            "matrix": list(scan.shape[:1:-1]),
-            "voxel_size_mm": size and list(size),
-        }
-    if scan.interpolation:
-        result.report["causal"] = False
-        result.report["look_ahead"].append(
-            f"the {scan.shape[1]} cardiac phases are interpolated from {scan.frames} real-time "
-            "frames, earlier and later ones"
-        )
-    return replace(
-        result,
-        images=series.images,
-        geometry=series.geometry,
-        uncertainty=spread and scan.as_result(spread.images),
-    )
+    config = RunConfig.of(settings, Extras(support, uncertainty), method, operator)
+    result = reconstruct_scan(scan, config, on_frame, pulse)
+    for message in result.report["warnings"]:
+        if message not in scan.details.get("warnings", ()):
+            logging.getLogger("mri_kfcs").warning("%s: %s", scan.source, message)
+    return result
 
 
 def coil_maps(scan: KSpace, settings: Settings | None = None, **changes: Any) -> np.ndarray:
@@ -170,18 +141,6 @@ def compare(
     pair = read_images(series), read_images(reference)
     region = None if mask is None else read_images(mask)
     return metrics.compare(*pair, skip=skip, fit_scale=fit_scale, mask=region)
-
-
-def compile_kernels() -> None:
-    """Compile or load all kernels, and run each path once, so that no scan waits for that."""
-    from mri_kfcs.pipeline.drills import compile_all
-    from mri_kfcs.simulation.heart import phantom
-
-    compile_all()
-    series = phantom((32, 32), 3)
-    for pattern in ("variable-density", "radial"):
-        scan = simulate(series, pattern=pattern, acceleration=2, coils=2, true_maps=False)
-        reconstruct(scan, preset="fast", cs_threshold=0.0)
 
 
 def _opened(

@@ -13,13 +13,8 @@ from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.filters.kfcs.composition import KFCS
 from mri_kfcs.options.methods import not_frame_by_frame
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.recipe import Recipe, Wrapper
+from mri_kfcs.pipeline.config import RunConfig, Wrapper
 from mri_kfcs.pipeline.runs import Run
-
-
-def check_settings(settings: Settings, extras: Extras) -> None:
-    """Refuse what is bound to fail, before any work."""
-    Recipe(settings, extras)
 
 
 class FrameFilter:
@@ -44,12 +39,14 @@ class FrameFilter:
         method: str | KFCS | None = None,
         operator: Wrapper | None = None,
     ) -> None:
-        recipe = Recipe.of(settings or Settings(), Extras(support, uncertainty), method, operator)
-        if recipe.settings.smooth:
+        config = RunConfig.of(
+            settings or Settings(), Extras(support, uncertainty), method, operator
+        )
+        if config.settings.smooth:
             raise SettingsError("smoothing needs later frames; use reconstruct(scan, smooth=True)")
-        if recipe.joint:
-            raise SettingsError(not_frame_by_frame(recipe.settings.method))
-        self._run = Run(maps, recipe, measured_noise)
+        if config.joint:
+            raise SettingsError(not_frame_by_frame(config.settings.method))
+        self._run = Run(maps, config, measured_noise)
 
     def step(self, frame: Frame) -> Estimate:
         """The frame's estimate, from it and its past. A frame without data repeats the last."""

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.calibration.constants import LEAST_LEARNING_FRAMES
-from mri_kfcs.calibration.learning import refined
-from mri_kfcs.calibration.residuals import Fitted
+from mri_kfcs.calibration.jsense import FittedFrame, refine_maps
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Measurement
 from mri_kfcs.filters.temporal_tv import ROUGH_ITERATIONS, TemporalTV, first_weights
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.runs import Run
 
-# How often estimated maps are refined from all frames, each time with a new rough solve.
+# How often estimated maps are refine_maps from all frames, each time with a new rough solve.
 _MAP_ROUNDS = 3
 
 
@@ -26,15 +25,15 @@ class JointRun(Run):
     def __init__(
         self,
         maps: np.ndarray,
-        recipe: Recipe,
+        config: RunConfig,
         measured_noise: float | None,
         learn: bool,
-        pulse: Callable[[], None],
+        check_cancelled: Callable[[], None],
     ) -> None:
-        super().__init__(maps, recipe, measured_noise)
+        super().__init__(maps, config, measured_noise)
         self._learns = learn
-        self._pulse = pulse
-        self._held: list[Fitted | None] = []
+        self._check_cancelled = check_cancelled
+        self._held: list[FittedFrame | None] = []
         self._levels: dict[str, float] = {}
 
     def step(self, frame: Frame) -> Estimate:
@@ -50,14 +49,16 @@ class JointRun(Run):
         if not any(self._held):
             return [self._last] * len(self._held)
         units, settings = self._units, self._units.settings()
-        solver = TemporalTV(units.grid, settings, gated, self._pulse)
+        solver = TemporalTV(units.grid, settings, gated, self._check_cancelled)
         frames, images = self._measurements(), None
         if self._learns and sum(map(bool, frames)) >= LEAST_LEARNING_FRAMES:
             for _ in range(_MAP_ROUNDS):
                 images = solver.solve(frames, first_weights(frames), images, ROUGH_ITERATIONS)
                 pairs = zip(self._held, images, strict=True)
-                fits = [Fitted(each.packed, image, each.scale) for each, image in pairs if each]
-                units.maps, _ = refined(units.maps, fits)
+                fits = [
+                    FittedFrame(each.packed, image, each.scale) for each, image in pairs if each
+                ]
+                units.maps, _ = refine_maps(units.maps, fits)
                 frames = self._measurements()
         weights = solver.best_weights(frames, settings.tv_weight, settings.cs_threshold)
         self._levels = {"tv_weight": weights.temporal, "cs_threshold": weights.spatial}

@@ -6,19 +6,193 @@ maps have gone on learning since they were first estimated.
 
 from __future__ import annotations
 
+import statistics
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from mri_kfcs.calibration.calibrate import Calibration
+from mri_kfcs.calibration.constants import LEAST_NOISE, NOISE_FRAMES
+from mri_kfcs.calibration.jsense import FittedFrame
+from mri_kfcs.calibration.noise import estimate_noise_std
+from mri_kfcs.calibration.shading import Shading
 from mri_kfcs.data import Frame
-from mri_kfcs.filters.base import Estimate
+from mri_kfcs.errors import InputError
+from mri_kfcs.filters.base import Estimate, Extras, Measurement
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
-from mri_kfcs.operators.encoding import CoilMaps
+from mri_kfcs.operators.cartesian import GeometricCompression
+from mri_kfcs.operators.custom import CustomEncoding
+from mri_kfcs.operators.encoding import CoilMaps, Encoding
+from mri_kfcs.options.fields import updated
+from mri_kfcs.options.settings import LEVELS, Settings
+from mri_kfcs.pipeline.config import RunConfig
+
+# Normalised quantities are kept inside this range, where their squares fit single precision.
+_RANGE = 1e-6, 1e9
+_ROOT_TWO = np.float32(2**0.5)
+
+
+class MeasurementModel:
+    """Gives measurements of an image whose root-mean-square value is near 1, through even maps.
+
+    The scale is set by the first frame, and σ by the first few, unless they are given.
+    """
+
+    def __init__(self, maps: np.ndarray, config: RunConfig, measured_noise: float | None) -> None:
+        self._shading = Shading(maps)
+        self._config = config
+        self.grid: tuple[int, int] = self._shading.even.values.shape[1:]
+        self._known_noise = config.settings.noise_std or measured_noise
+        self._noise_levels: list[float] = []
+        # The root-mean-square sample of a fully sampled frame, summed over the coils.
+        self._scale: float | None = None
+        self._operator_gain: float | None = None
+        self._compression: GeometricCompression | None = None
+
+    def measure(self, frame: Frame) -> Measurement | None:
+        """The frame's H, y and σ. None for a frame without data."""
+        if not frame.samples:
+            return None
+        operator, values = self._encoded(frame)
+        peak = float(_peak(values))
+        if not np.isfinite(peak):
+            raise InputError("a frame holds NaN or infinity; replace them (by zero, if unmeasured)")
+        if not peak:
+            return None
+        operator = self._wrapped(operator, frame)
+        if self._scale is None:
+            power = abs(values.reshape(operator.coils, -1) / np.float64(peak)) ** 2
+            own = peak * float(
+                np.sqrt((power / operator.sample_density()).sum() / operator.shape[1])
+            )
+            given = self._config.settings.signal_scale
+            self._scale = given * self._gain if given else own
+        if self._known_noise is None and len(self._noise_levels) < NOISE_FRAMES:
+            self._noise_levels.append(max(estimate_noise_std(frame), LEAST_NOISE * self._scale))
+        values = (values * (1 / self._scale)).astype(np.complex64, copy=False)
+        return Measurement(operator, values, float(np.clip(self._noise_std / self._scale, *_RANGE)))
+
+    @property
+    def maps(self) -> CoilMaps:
+        """The maps that methods see, whose root sum of squares is 1 wherever it is not 0."""
+        return self._shading.even
+
+    @maps.setter
+    def maps(self, maps: CoilMaps) -> None:
+        if maps is not self.maps:
+            self._shading.use(maps)
+            self._compression = None
+
+    def use(self, maps: CoilMaps, compression: GeometricCompression | None) -> None:
+        """Set the maps, together with their compression if that was made ahead."""
+        self.maps = maps
+        self._compression = compression
+
+    def compression(self, maps: CoilMaps) -> GeometricCompression:
+        """The geometric coil compression for these maps. Any thread may ask for it."""
+        keep_all = self._config.settings.virtual_coils == 0
+        return GeometricCompression(maps, 0 if keep_all else self._config.tuning.coil_loss)
+
+    def fitted(self, frame: Frame, image: np.ndarray) -> FittedFrame:
+        """A measured frame with a method's image of it, for learning the maps."""
+        assert self._scale is not None
+        return FittedFrame.of(frame, image, self._scale)
+
+    def settings(self) -> Settings:
+        """The settings with their thresholds normalised, which takes a first measurement."""
+        assert self._scale is not None
+        given = {name: getattr(self._config.settings, name) for name in LEVELS}
+        normalised = {n: min(v / self._unit(n), _RANGE[1]) for n, v in given.items() if v}
+        return updated(self._config.settings, normalised)
+
+    def restore(self, estimate: Estimate) -> Estimate:
+        """A method's estimate on the data's own scale and grid."""
+        unit, shading = np.float32(self._unit("image")), self._shading
+        image = shading.image(estimate.image, unit)
+        if not np.isfinite(_peak(image) * _ROOT_TWO):
+            own = "the parts of your own" if self._config.custom() else "any levels given"
+            raise InputError(f"a frame overflows; check for corrupt samples, and {own}")
+        if self._config.extras.model:
+            whole = estimate.image * np.float32(self._unit("noise_std"))
+            estimate = ModelledEstimate(**vars(estimate), whole_image=whole, maps=self.maps)
+        deviation, support = estimate.uncertainty, estimate.support
+        return replace(
+            estimate,
+            image=image,
+            uncertainty=None if deviation is None else shading.deviation(deviation) * unit,
+            support=None if support is None else shading.support(support),
+        )
+
+    def estimated(self, levels: dict[str, float]) -> dict[str, Any]:
+        """The scale, the noise and a method's ``levels``, on the data's scale."""
+        own = {"signal_scale": self._unit("image"), "noise_std": self._noise_std}
+        return own | {name: value * self._unit(name) for name, value in levels.items()}
+
+    @property
+    def _noise_std(self) -> float:
+        return self._known_noise or float(statistics.median(self._noise_levels or [0]))
+
+    @property
+    def _gain(self) -> float:
+        return self._shading.gain * (self._operator_gain or 1.0)
+
+    def _unit(self, name: str) -> float:
+        """Noise is on the scale of k-space; all else is on the image's."""
+        return (self._scale or 0.0) / (1 if name == "noise_std" else self._gain)
+
+    def _encoded(self, frame: Frame) -> tuple[Encoding, np.ndarray]:
+        """The frame's H and y."""
+        maps, config, points = self._shading.even, self._config, frame.trajectory
+        if points is not None and maps.margin:
+            raise InputError("a second set of maps is for Cartesian scans; give only the first")
+        if points is not None and frame.kspace.shape == (len(maps.values), *points.shape[:-1]):
+            return NonCartesianEncoding(maps, points), frame.kspace.ravel()
+        if frame.mask is not None and frame.kspace.shape == maps.fov_shape:
+            lines = np.asarray(frame.mask.any(axis=1))
+            # A user's operator gets the samples as the frame has them.
+            if config.composed and config.operator is None and frame.mask[lines].all():
+                self._compression = self._compression or self.compression(maps)
+                return self._compression.encoded(frame.kspace, lines)
+            operator = CartesianEncoding(maps, frame.mask)
+            return operator, operator.select(frame.kspace)
+        raise InputError(
+            f"a frame of shape {frame.kspace.shape} does not fit maps of shape "
+            f"{maps.fov_shape}; give (coil, y, x) with a mask, or a trajectory to match"
+        )
+
+    def _wrapped(self, plain: Encoding, frame: Frame) -> Encoding:
+        """The user's operator for this frame, scaled so that it is about as strong as ours."""
+        if self._config.operator is None:
+            return plain
+        try:
+            made = self._config.operator(plain, frame)
+        except ValueError as error:
+            error.add_note(f"H takes images of the shape H.dims = {plain.dims} to {plain.dimsd}.")
+            raise
+        if made is plain and self._operator_gain in (None, 1.0):
+            self._operator_gain = 1.0
+            return plain
+        self._operator_gain = self._operator_gain or CustomEncoding(made, plain).checked_gain()
+        return CustomEncoding(made, plain, 1 / self._operator_gain)
+
+
+def _peak(values: np.ndarray) -> np.floating:
+    """The largest size of a real or an imaginary part; NaN if there is one."""
+    parts = values.view(values.real.dtype)
+    return np.maximum(parts.max(), -parts.min())
+
+
+def blank_estimate(grid: tuple[int, ...], extras: Extras) -> Estimate:
+    """The estimate before any data."""
+    support, deviation = (
+        np.zeros(grid, np.float32) if on else None for on in (extras.support, extras.uncertainty)
+    )
+    return Estimate(np.zeros(grid, np.complex64), support=support, uncertainty=deviation)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Modelled(Estimate):
+class ModelledEstimate(Estimate):
     """``whole_image`` is on the grid of ``maps``, and through them gives the data's own scale.
 
     The maps are in the coils that ``calibration`` mixes.
@@ -47,7 +221,7 @@ def with_calibration(estimates: list[Estimate], calibration: Calibration) -> lis
     """Tell those that have a model, and no calibration yet, which one their frames passed."""
     return [
         replace(each, calibration=calibration)
-        if isinstance(each, Modelled) and each.calibration is None
+        if isinstance(each, ModelledEstimate) and each.calibration is None
         else each
         for each in estimates
     ]

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
+from mri_kfcs.calibration.calibrate import SliceCalibration
 from mri_kfcs.calibration.packing import pack, unpack
 from mri_kfcs.calibration.receiver import Receiver
-from mri_kfcs.calibration.slice import SliceCalibration
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import KfcsError
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.slice import SliceStream, Timed
 
 
@@ -25,7 +25,7 @@ class _Place:
     slices: list[int]
     frames: int
     receiver: Receiver
-    recipe: Recipe
+    config: RunConfig
     image_shape: tuple[int, int] | None
     gated: bool
 
@@ -43,28 +43,30 @@ Event = tuple[int, Timed | Ended]
 
 
 def inputs_of(
-    scan: Scan, slices: list[int], recipe: Recipe, noise_std: float | None, packed: bool
+    scan: Scan, slices: list[int], config: RunConfig, noise_std: float | None, packed: bool
 ) -> Iterator[Any]:
     """Read what :func:`reconstruct_place` takes. Frames that have to wait are better ``packed``."""
     receiver = Receiver.of(scan, slices[0], noise_std)
     shown = scan.image_shape, scan.geometry.gated
-    yield _Place(scan.source, slices, scan.frames, receiver, recipe, *shown)
+    yield _Place(scan.source, slices, scan.frames, receiver, config, *shown)
     for index in slices:
         for time, frame in enumerate(scan.frames_of(index)):
             numbered = replace(frame, index=(index, time))
             yield pack(numbered) if packed else numbered
 
 
-def reconstruct_place(inputs: Iterator[Any], pulse: Callable[[], None]) -> Iterator[Event]:
+def reconstruct_place(
+    inputs: Iterator[Any], check_cancelled: Callable[[], None]
+) -> Iterator[Event]:
     """The events of the place whose inputs these are. It may run in another process."""
     place: _Place = next(inputs)
-    calibration = SliceCalibration(place.receiver, place.recipe.settings)
+    calibration = SliceCalibration(place.receiver, place.config.settings)
     for index in place.slices:
         doubts: list[str] = []
-        given = calibration, place.recipe, place.image_shape, pulse, doubts.append
+        given = calibration, place.config, place.image_shape, check_cancelled, doubts.append
         stream = SliceStream(*given, gated=place.gated)
         for frame in islice(inputs, place.frames):
-            pulse()
+            check_cancelled()
             yield from _named(place.source, index, stream.push(unpack(frame)))
         yield from _named(place.source, index, stream.finish())
         yield index, Ended(stream.estimated(), doubts[-1] if doubts else None)

@@ -25,7 +25,7 @@ def coil_images(scan: Scan, frame: Frame) -> np.ndarray:
         coils = np.zeros((len(kspace), *scan.grid), np.complex64)
     else:
         operator = _encoding(scan, frame)
-        weighted = kspace.reshape(len(kspace), -1) / operator.crowding()
+        weighted = kspace.reshape(len(kspace), -1) / operator.sample_density()
         coils = np.array([operator.rmatvec(values).reshape(scan.grid) for values in weighted])
     return fourier.crop_centre(coils, scan.image_shape)
 
@@ -74,7 +74,7 @@ def misfits(scan: Scan, settings: Settings, index: int) -> list[tuple[np.ndarray
     for left in residuals(scan, settings, index):
         coils, weight = len(left.kspace), float(left.samples)
         if left.trajectory is not None and left.samples:
-            weight = float(np.sum(_encoding(scan, left).crowding() ** -2.0))
+            weight = float(np.sum(_encoding(scan, left).sample_density() ** -2.0))
         noise = (coils * weight / math.prod(scan.grid)) ** 0.5 or 1
         samples = _on_grid(scan.grid, left, _combined(left.kspace) / coils**0.5)
         found.append((zero_filled(scan, left) / noise, samples))

@@ -9,8 +9,8 @@ import numpy as np
 
 from mri_kfcs import __version__
 from mri_kfcs.data import Scan
-from mri_kfcs.options.fields import options_of
-from mri_kfcs.options.methods import TRAITS
+from mri_kfcs.options.fields import changed, flag_of, options_of
+from mri_kfcs.options.methods import TRAITS, supports
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.pipeline.slice import Timed
 
@@ -78,6 +78,23 @@ class Recorder:
             reasons.append("smoothing uses later frames, so the result is not causal")
         if TRAITS[settings.method].joint:
             reasons.append(f"{settings.method} uses all frames, so the result is not causal")
+        if scan.interpolation:
+            reasons.append(
+                f"the {scan.shape[1]} cardiac phases are interpolated from {scan.frames} real-time "
+                "frames, earlier and later ones"
+            )
+        unused = [
+            f"{flag_of(name)} has no effect with --method {settings.method}; leave it out"
+            for name in changed(settings)
+            if not supports(settings.method, name)
+        ]
+        size = scan.image_geometry.voxel_size
+        restacked = {
+            "planes": scan.slices,
+            "slices": scan.shape[0],
+            "matrix": list(scan.shape[:1:-1]),
+            "voxel_size_mm": size and list(size),
+        }
         return {
             "format": "mri-kfcs report",
             "version": REPORT_VERSION,
@@ -85,13 +102,18 @@ class Recorder:
             "input": {
                 **describe(scan),
                 "acceleration": scan.slices * scan.frames * math.prod(scan.grid) / self.samples,
+                **(restacked if scan.restack else {}),
             },
             "settings": {o.name: o.plain(getattr(settings, o.name)) for o in options_of(settings)},
             "custom": self._custom,
             "estimated": self._slices,
             "causal": not reasons,
             "look_ahead": reasons,
-            "warnings": [*scan.details.get("warnings", ()), *filter(None, [self.warning()])],
+            "warnings": [
+                *scan.details.get("warnings", ()),
+                *filter(None, [self.warning()]),
+                *unused,
+            ],
             **self._lists,
         }
 

@@ -11,8 +11,8 @@ from mri_kfcs.data import Frame, Scan
 from mri_kfcs.filters.base import Estimate, Extras
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.pipeline import places
-from mri_kfcs.pipeline.model import Modelled
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
+from mri_kfcs.pipeline.model import ModelledEstimate
 from mri_kfcs.pipeline.scan import for_all_slices, slices_at
 
 
@@ -23,9 +23,9 @@ def residuals(scan: Scan, settings: Settings, index: int) -> Iterator[Frame]:
     model: its sets of maps as learned so far, its corrected trajectory, and the body beyond the
     FOV. The frames are in the whitened and compressed coils that the method saw.
     """
-    recipe, noise_std = for_all_slices(scan, Recipe(settings, Extras(model=True)))
+    config, noise_std = for_all_slices(scan, RunConfig(settings, Extras(model=True)))
     shared = slices_at(scan, index)
-    inputs = places.inputs_of(scan, shared[: shared.index(index) + 1], recipe, noise_std, False)
+    inputs = places.inputs_of(scan, shared[: shared.index(index) + 1], config, noise_std, False)
     *frames, end = (
         event for at, event in places.reconstruct_place(inputs, lambda: None) if at == index
     )
@@ -36,7 +36,7 @@ def residuals(scan: Scan, settings: Settings, index: int) -> Iterator[Frame]:
 
 
 def _residual(frame: Frame, estimate: Estimate, noise_std: float) -> Frame:
-    if not (frame.samples and isinstance(estimate, Modelled) and estimate.calibration):
+    if not (frame.samples and isinstance(estimate, ModelledEstimate) and estimate.calibration):
         return replace(frame, kspace=np.zeros_like(frame.kspace))
     seen = estimate.calibration.corrected(frame)
     left, predicted = np.array(seen.kspace), estimate.predicted(frame)

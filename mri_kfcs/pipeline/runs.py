@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.calibration.constants import LEAST_LEARNING_FRAMES
-from mri_kfcs.calibration.learning import MapLearner, refined
-from mri_kfcs.calibration.residuals import Fitted
+from mri_kfcs.calibration.jsense import FittedFrame, MapRefiner, refine_maps
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras, Method
 from mri_kfcs.filters.baselines import FrameCS, Sense, ViewSharing, ZeroFilled
@@ -19,8 +18,8 @@ from mri_kfcs.filters.kfcs.smoother import Filtered, Smoother
 from mri_kfcs.filters.paper.images import PaperMethod
 from mri_kfcs.options.methods import TRAITS
 from mri_kfcs.options.settings import PAPER_METHODS, Settings
-from mri_kfcs.pipeline.normaliser import Normaliser, blank_estimate
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
+from mri_kfcs.pipeline.model import MeasurementModel, blank_estimate
 
 # The methods that are not composed of parts.
 _METHODS: dict[str, Callable[[tuple[int, int], Settings, Extras], Method]] = {
@@ -39,16 +38,16 @@ class Run:
     """
 
     def __init__(
-        self, maps: np.ndarray, recipe: Recipe, measured_noise: float | None, learn: bool = False
+        self, maps: np.ndarray, config: RunConfig, measured_noise: float | None, learn: bool = False
     ) -> None:
-        self._recipe = recipe
-        self._units = Normaliser(maps, recipe, measured_noise)
+        self._config = config
+        self._units = MeasurementModel(maps, config, measured_noise)
         self._method: Method | None = None
-        self._last = blank_estimate(np.shape(maps)[-2:], recipe.extras)
-        interval = recipe.tuning.map_interval
+        self._last = blank_estimate(np.shape(maps)[-2:], config.extras)
+        interval = config.tuning.map_interval
         # The maps are learned through our own operator, which a user's would contradict.
-        learn = learn and interval > 0 and recipe.composed and recipe.operator is None
-        self._learner = MapLearner(interval) if learn else None
+        learn = learn and interval > 0 and config.composed and config.operator is None
+        self._learner = MapRefiner(interval) if learn else None
         # The frames with samples so far, and the last of them that the warm start has seen.
         self._time = self._seen = 0
 
@@ -63,11 +62,11 @@ class Run:
 
     def warm_start(self, frames: Sequence[Frame]) -> None:
         """Filter the frames that will follow the first, there and back, if the method can."""
-        if TRAITS[self._recipe.settings.method].primed:
+        if TRAITS[self._config.settings.method].primed:
             # Backwards, so that each line is left with its earliest value.
             for each in filter(None, map(self._units.measure, reversed(frames))):
                 self._started().step(each)
-        if not self._recipe.composed:
+        if not self._config.composed:
             return
         times = range(1, len(frames) + 1)
         for count, time in enumerate((*times[:-1], *reversed(times)), 1):
@@ -102,7 +101,7 @@ class Run:
         if (measurement := self._units.measure(frame)) is None:
             return None
         self._time += 1
-        if not self._recipe.composed:
+        if not self._config.composed:
             return self._started().step(measurement)
         return self._filter().step(measurement, tune=self._time > self._seen)
 
@@ -119,15 +118,15 @@ class Run:
             self._learner.forget()
 
     def _extras(self) -> Extras:
-        return self._recipe.extras
+        return self._config.extras
 
     def _started(self) -> Method:
         if self._method is None:
             given = self._units.grid, self._units.settings(), self._extras()
-            if self._recipe.composed:
-                self._method = Filter(*given, self._recipe.parts)
+            if self._config.composed:
+                self._method = Filter(*given, self._config.parts)
             else:
-                self._method = _METHODS[self._recipe.settings.method](*given)
+                self._method = _METHODS[self._config.settings.method](*given)
         return self._method
 
     def _filter(self) -> Filter:
@@ -140,7 +139,7 @@ class Run:
 class _Held:
     """A frame that waits, with the forward filter's estimate and its σ. An empty one has no fit."""
 
-    fitted: Fitted | None
+    fitted: FittedFrame | None
     estimate: Estimate
     noise_std: float
 
@@ -151,13 +150,13 @@ class SmoothingRun(Run):
     def __init__(
         self,
         maps: np.ndarray,
-        recipe: Recipe,
+        config: RunConfig,
         measured_noise: float | None,
         learn: bool,
-        pulse: Callable[[], None],
+        check_cancelled: Callable[[], None],
     ) -> None:
-        super().__init__(maps, recipe, measured_noise, learn)
-        self._pulse = pulse
+        super().__init__(maps, config, measured_noise, learn)
+        self._check_cancelled = check_cancelled
         self._held: list[_Held] = []
         self._blanks: list[Estimate] = []
         self._smoother: Smoother | None = None
@@ -179,7 +178,7 @@ class SmoothingRun(Run):
         return self._last
 
     def take(self, estimate: Estimate, wait: bool) -> list[Estimate]:
-        tuning = self._recipe.tuning
+        tuning = self._config.tuning
         if wait or len(self._held) < tuning.window + max(tuning.overlap, 1):
             return []
         return self._smoothed(tuning.window, None)
@@ -192,18 +191,18 @@ class SmoothingRun(Run):
         return super().estimated() | (self._smoother.report() if self._smoother else {})
 
     def _extras(self) -> Extras:
-        return replace(self._recipe.extras, uncertainty=True)
+        return replace(self._config.extras, uncertainty=True)
 
     def _smoothed(self, count: int, gated: bool | None) -> list[Estimate]:
         """Smooth the held frames, with maps that have learned from them all."""
         blanks, self._blanks = self._blanks, []
         if not count:
             return blanks
-        recipe, state, units = self._recipe, self._filter().state, self._units
+        config, state, units = self._config, self._filter().state, self._units
         assert state is not None
         steady = [each.fitted for each in self._held if each.fitted and not each.estimate.abrupt]
         if self._learner and len(steady) >= LEAST_LEARNING_FRAMES:
-            units.maps, _ = refined(units.maps, steady)
+            units.maps, _ = refine_maps(units.maps, steady)
         frames = [
             Filtered(
                 units.measure(each.fitted.frame()) if each.fitted else None,
@@ -213,7 +212,7 @@ class SmoothingRun(Run):
             for each in self._held
         ]
         self._smoother = self._smoother or Smoother(
-            units.grid, units.settings(), recipe.extras, recipe.parts, self._pulse
+            units.grid, units.settings(), config.extras, config.parts, self._check_cancelled
         )
         estimates = self._smoother.smooth(frames, count, state, gated)
         del self._held[:count]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
@@ -16,12 +15,12 @@ from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError, SettingsError
 from mri_kfcs.options.fields import updated
 from mri_kfcs.options.settings import PAPER_METHODS
-from mri_kfcs.pipeline.lanes import side_by_side
-from mri_kfcs.pipeline.workers import Worker, WorkerEndedError, processes_for, workers
+from mri_kfcs.processes.scheduler import side_by_side
+from mri_kfcs.processes.workers import Worker, WorkerEndedError, processes_for, workers
 
 if TYPE_CHECKING:  # The solver is loaded only once a scan has been opened.
     from mri_kfcs.filters.base import Estimate
-    from mri_kfcs.pipeline.recipe import Recipe
+    from mri_kfcs.pipeline.config import RunConfig
 
 # A scan's work is counted in pixels of frames. A slice's start is worth so many frames, and a
 # frame's overhead so many pixels. Less work than the last takes no longer than a worker's start.
@@ -55,31 +54,31 @@ class FrameResult:
     seconds: float
 
 
-def reconstruct_slices(
+def reconstruct_scan(
     scan: Scan,
-    recipe: Recipe,
+    config: RunConfig,
     on_frame: Callable[[FrameResult], None] | None,
-    pulse: Callable[[], None],
+    check_cancelled: Callable[[], None],
 ) -> Reconstruction:
     """All slices, side by side if that pays. The public ``reconstruct`` describes the arguments."""
     from mri_kfcs.kernels.threads import thread_count
-    from mri_kfcs.pipeline import drills, places
+    from mri_kfcs.pipeline import places, precompile
     from mri_kfcs.pipeline.report import Recorder
 
-    recipe, noise_std = for_all_slices(scan, recipe)
-    if recipe.composed:
-        drills.compile_for(scan, pulse)
+    config, noise_std = for_all_slices(scan, config)
+    if config.composed:
+        precompile.compile_for(scan, check_cancelled)
     shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
     images = np.zeros(shape, np.complex64)
-    deviations = np.zeros(shape, np.float32) if recipe.extras.uncertainty else None
-    recorder, time = Recorder(scan, recipe.settings, recipe.custom()), 0
+    deviations = np.zeros(shape, np.float32) if config.extras.uncertainty else None
+    recorder, time = Recorder(scan, config.settings, config.custom()), 0
     # A user's parts and operator may be neither picklable nor made for a second thread, and
     # estimates that carry their maps are too large to send.
-    portable = set(recipe.custom()) <= {"tuning"} and not recipe.extras.model
+    portable = set(config.custom()) <= {"tuning"} and not config.extras.model
     most = thread_count() if portable else 1
     with workers_for(scan, most) as crew:
-        jobs = [places.inputs_of(scan, at, recipe, noise_std, bool(crew)) for at in _places(scan)]
-        with closing(side_by_side(places.reconstruct_place, jobs, crew, pulse)) as events:
+        jobs = [places.inputs_of(scan, at, config, noise_std, bool(crew)) for at in _places(scan)]
+        with closing(side_by_side(places.reconstruct_place, jobs, crew, check_cancelled)) as events:
             try:
                 for index, event in places.in_order(events):
                     if isinstance(event, places.Ended):
@@ -97,10 +96,9 @@ def reconstruct_slices(
                 raise KfcsError(f"{scan.source}: {error}") from error
     if not recorder.samples:
         raise InputError(f"{scan.source}: all of its k-space is zero; check the file, and the mask")
-    if warning := recorder.warning():
-        logging.getLogger("mri_kfcs").warning("%s: %s", scan.source, warning)
-    spread = None if deviations is None else ImageSeries(deviations, scan.geometry)
-    return Reconstruction(images, scan.geometry, recorder.report(), spread, scan.files)
+    series = scan.as_result(images)
+    spread = None if deviations is None else scan.as_result(deviations)
+    return Reconstruction(series.images, series.geometry, recorder.report(), spread, scan.files)
 
 
 def workers_for(scan: Scan, most: int | None = None) -> AbstractContextManager[list[Worker]]:
@@ -131,12 +129,12 @@ def _places(scan: Scan) -> list[list[int]]:
     return list(groups.values())
 
 
-def for_all_slices(scan: Scan, recipe: Recipe) -> tuple[Recipe, float | None]:
-    """The recipe with what is learned from the whole scan, and the σ of a volume."""
+def for_all_slices(scan: Scan, config: RunConfig) -> tuple[RunConfig, float | None]:
+    """The config with what is learned from the whole scan, and the σ of a volume."""
     from mri_kfcs.calibration.noise import volume_levels
     from mri_kfcs.filters.paper.images import trained
 
-    settings, noise_std = recipe.settings, None
+    settings, noise_std = config.settings, None
     if scan.training is not None:
         if settings.method not in PAPER_METHODS:
             raise SettingsError(
@@ -146,4 +144,4 @@ def for_all_slices(scan: Scan, recipe: Recipe) -> tuple[Recipe, float | None]:
     if scan.geometry.volume:
         scale, noise_std = volume_levels(scan)
         settings = updated(settings, {"signal_scale": settings.signal_scale or scale})
-    return replace(recipe, settings=settings), noise_std
+    return replace(config, settings=settings), noise_std

@@ -11,18 +11,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from mri_kfcs.calibration.agreement import Agreement
-from mri_kfcs.calibration.calibrate import Calibration
-from mri_kfcs.calibration.centre import without_spikes
-from mri_kfcs.calibration.change import Recalibration
-from mri_kfcs.calibration.slice import SliceCalibration
+from mri_kfcs.calibration.acs import without_spikes
+from mri_kfcs.calibration.calibrate import Calibration, SliceCalibration
+from mri_kfcs.calibration.consistency import Agreement
+from mri_kfcs.calibration.recalibration import Recalibration
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.options.methods import not_frame_by_frame
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.joint import JointRun
 from mri_kfcs.pipeline.model import with_calibration
-from mri_kfcs.pipeline.recipe import Recipe
 from mri_kfcs.pipeline.runs import Run, SmoothingRun
 from mri_kfcs.pipeline.trial import Trial, Tried
 
@@ -35,8 +34,8 @@ class Setup:
     """
 
     calibration: SliceCalibration
-    recipe: Recipe
-    pulse: Callable[[], None]
+    config: RunConfig
+    check_cancelled: Callable[[], None]
     warn: Callable[[str], None]
     gated: bool
     streamed: bool
@@ -68,7 +67,7 @@ class Series:
         tried = self._trial.follow(frame) if self._trial and frame.samples else None
         if frames := self._recalibration.follow(frame, estimate):
             start = partial(self._tried, frames)
-            background = self._setup.streamed and not self._setup.recipe.settings.smooth
+            background = self._setup.streamed and not self._setup.config.settings.smooth
             self._trial, tried = (Trial(start), tried) if background else (None, start())
         elif tried:
             self._trial = None
@@ -87,20 +86,20 @@ class Series:
         return estimates
 
     def estimated(self) -> dict[str, Any]:
-        given = {"noise_from": "given"} if self._setup.recipe.settings.noise_std else {}
+        given = {"noise_from": "given"} if self._setup.config.settings.noise_std else {}
         counts = {"recalibrations": self._adopted}
         return self._first.report | self._run.estimated() | given | counts
 
     def _run_with(self, calibration: Calibration, frames: Sequence[Frame]) -> Run:
         """A run that is about to take these frames, and has warmed up on all but the first."""
         learn = self._setup.calibration.receiver.needs_maps
-        given = calibration.maps, self._setup.recipe, calibration.noise_std, learn
-        if self._setup.recipe.joint:
+        given = calibration.maps, self._setup.config, calibration.noise_std, learn
+        if self._setup.config.joint:
             if self._setup.streamed:
-                raise SettingsError(not_frame_by_frame(self._setup.recipe.settings.method))
-            return JointRun(*given, self._setup.pulse)
-        smooth = self._setup.recipe.settings.smooth
-        run = SmoothingRun(*given, self._setup.pulse) if smooth else Run(*given)
+                raise SettingsError(not_frame_by_frame(self._setup.config.settings.method))
+            return JointRun(*given, self._setup.check_cancelled)
+        smooth = self._setup.config.settings.smooth
+        run = SmoothingRun(*given, self._setup.check_cancelled) if smooth else Run(*given)
         later = (calibration.corrected(frame) for frame in frames[1:] if frame.samples)
         run.warm_start(list(map(without_spikes, later)))
         return run
@@ -110,7 +109,7 @@ class Series:
         calibration = self._setup.calibration.again(frames[1:] or frames)
         run = self._run_with(calibration, frames)
         for frame in frames:
-            self._setup.pulse()
+            self._setup.check_cancelled()
             estimate = run.step(calibration.corrected(frame))
         return calibration, run, estimate
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration.slice import SliceCalibration
+from mri_kfcs.calibration.calibrate import SliceCalibration
 from mri_kfcs.cores import one_blas_thread
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.kernels.compiler import compile_seconds
-from mri_kfcs.pipeline.normaliser import blank_estimate
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
+from mri_kfcs.pipeline.model import blank_estimate
 from mri_kfcs.pipeline.series import Series, Setup
 
 
@@ -32,22 +32,22 @@ class Timed:
 class SliceStream:
     """Each frame pushed gives one result, in order: at once, or in a later ``push`` or ``finish``.
 
-    ``pulse`` is called now and then during long work; an exception from it ends that work.
-    ``warn`` is told if the images are in doubt. For the flags, see :class:`Setup`.
+    ``check_cancelled`` is called now and then during long work; an exception from it ends that
+    work. ``warn`` is told if the images are in doubt. For the flags, see :class:`Setup`.
     """
 
     def __init__(
         self,
         calibration: SliceCalibration,
-        recipe: Recipe,
+        config: RunConfig,
         image_shape: tuple[int, int] | None,
-        pulse: Callable[[], None] = lambda: None,
+        check_cancelled: Callable[[], None] = lambda: None,
         warn: Callable[[str], None] = lambda _: None,
         *,
         gated: bool = False,
         streamed: bool = False,
     ) -> None:
-        self._setup = Setup(calibration, recipe, pulse, warn, gated, streamed)
+        self._setup = Setup(calibration, config, check_cancelled, warn, gated, streamed)
         self._image_shape = image_shape or calibration.receiver.grid
         self._held: list[Frame] = []
         self._samples: list[int] = []
@@ -57,7 +57,7 @@ class SliceStream:
     def push(self, frame: Frame) -> Iterator[Timed]:
         self._samples.append(frame.samples)
         if self._series is None and not self._held and not frame.samples:
-            blank = blank_estimate(self._setup.calibration.receiver.grid, self._setup.recipe.extras)
+            blank = blank_estimate(self._setup.calibration.receiver.grid, self._setup.config.extras)
             yield from self._timed(lambda: [blank])
             return
         self._held.append(frame)

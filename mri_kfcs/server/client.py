@@ -42,7 +42,7 @@ def play(
     parameters: Mapping[str, Any] | None = None,
     realtime: bool = False,
     idle_seconds: float = 120.0,
-    pulse: Callable[[], None] = lambda: None,
+    check_cancelled: Callable[[], None] = lambda: None,
 ) -> dict[Place, float]:
     """Send a scan to a server, and receive its images.
 
@@ -59,7 +59,7 @@ def play(
         ) from error
 
     def check() -> None:
-        pulse()
+        check_cancelled()
         sender.check()
 
     link = Link(connection, idle_seconds, check)

@@ -24,15 +24,20 @@ _CHUNK = 1 << 18
 class Link:
     """A connection that carries MRD messages.
 
-    One thread may receive while another sends. An exception from ``pulse`` ends a receive.
+    One thread may receive while another sends. An exception from ``check_cancelled`` ends a
+    receive.
     """
 
     def __init__(
-        self, connection: socket.socket, idle_seconds: float, pulse: Callable[[], None]
+        self, connection: socket.socket, idle_seconds: float, check_cancelled: Callable[[], None]
     ) -> None:
         connection.settimeout(TICK_SECONDS)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket, self._idle_seconds, self._pulse = connection, idle_seconds, pulse
+        self._socket, self._idle_seconds, self._check_cancelled = (
+            connection,
+            idle_seconds,
+            check_cancelled,
+        )
         self._buffer, self._at = b"", 0
         self._moved = time.monotonic()
 
@@ -52,13 +57,13 @@ class Link:
         """Start the wait for a message anew."""
         self._moved = time.monotonic()
 
-    def send(self, message: bytes, pulse: Callable[[], None] = lambda: None) -> None:
+    def send(self, message: bytes, check_cancelled: Callable[[], None] = lambda: None) -> None:
         left, moved = memoryview(message), time.monotonic()
         while left:
             try:
                 left, moved = left[self._socket.send(left) :], time.monotonic()
             except TimeoutError:
-                pulse()
+                check_cancelled()
                 if time.monotonic() - moved > self._idle_seconds:
                     raise StreamError(
                         f"nothing was read for {self._idle_seconds:g} s; read while sending"
@@ -86,7 +91,7 @@ class Link:
 
     def _chunk(self) -> bytes:
         while True:
-            self._pulse()
+            self._check_cancelled()
             if time.monotonic() - self._moved > self._idle_seconds:
                 raise StreamError(f"no whole message came for {self._idle_seconds:g} s")
             try:
@@ -106,8 +111,8 @@ class Outbox:
     ``put`` waits while too much is unsent. Nothing is dropped unless the link fails, which raises.
     """
 
-    def __init__(self, link: Link, pulse: Callable[[], None]) -> None:
-        self._link, self._pulse = link, pulse
+    def __init__(self, link: Link, check_cancelled: Callable[[], None]) -> None:
+        self._link, self._check_cancelled = link, check_cancelled
         self._messages: deque[bytes] = deque()
         self._bytes, self._closing = 0, False
         self._error: StreamError | None = None
@@ -149,7 +154,7 @@ class Outbox:
                     return
                 message = self._messages.popleft()
             try:
-                self._link.send(message, self._pulse)
+                self._link.send(message, self._check_cancelled)
             except StreamError as error:
                 self._error = error
             with self._changed:

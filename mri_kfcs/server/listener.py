@@ -16,11 +16,10 @@ from typing import Any
 
 from mri_kfcs.cores import one_blas_thread
 from mri_kfcs.errors import SettingsError
-from mri_kfcs.filters.base import Extras
 from mri_kfcs.io.atomic import check_destinations, make_folder
 from mri_kfcs.io.raw import wire
-from mri_kfcs.pipeline.api import compile_kernels
-from mri_kfcs.pipeline.frame import check_settings
+from mri_kfcs.pipeline.config import RunConfig
+from mri_kfcs.pipeline.precompile import compile_kernels
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import LINGER_SECONDS, TICK_SECONDS
 from mri_kfcs.server.parameters import split_parameters
@@ -51,7 +50,7 @@ class Server:
         self._service = Service(
             {"preset": "fast", **values}, limits, threading.Event(), whole_pixels
         )
-        check_settings(split_parameters(self._service.values)[0], Extras())
+        RunConfig(split_parameters(self._service.values)[0])  # It refuses what is bound to fail.
         if save:
             make_folder(save)
             check_destinations([save / "scan.h5"])

@@ -12,9 +12,9 @@ from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.cores import available_threads, thread_limit
 from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.wire import StreamError
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.live.growth import LiveSetup
 from mri_kfcs.pipeline.live.series import LiveSeries
-from mri_kfcs.pipeline.recipe import Recipe
 from mri_kfcs.server.deadline import Backlog, Turn
 from mri_kfcs.server.images import LiveMarks
 from mri_kfcs.server.intake import Intake
@@ -43,9 +43,9 @@ class LiveScan:
     """
 
     def __init__(
-        self, recipe: Recipe, deliver: Callable[[Result], None], warn: Callable[[str], None]
+        self, config: RunConfig, deliver: Callable[[Result], None], warn: Callable[[str], None]
     ) -> None:
-        self._recipe = recipe
+        self._config = config
         self._deliver = deliver
         self._warn = warn
         self._series: dict[int, _Series] = {}
@@ -63,7 +63,7 @@ class LiveScan:
         return key in self._series
 
     def start(self, key: int, receiver: Receiver, intake: Intake, images: ImageRun) -> None:
-        setup = LiveSetup(receiver, self._recipe, self._background, self._check_open)
+        setup = LiveSetup(receiver, self._config, self._background, self._check_open)
         with self._changed:
             self._series[key] = _Series(intake, LiveSeries(setup, self._warn), images)
 
@@ -101,11 +101,11 @@ class LiveScan:
                 self.check()
                 self._changed.wait(TICK_SECONDS)
 
-    def finish(self, pulse: Callable[[], None]) -> None:
+    def finish(self, check_cancelled: Callable[[], None]) -> None:
         """Wait for the last images, and complete the checks of all."""
         self.drain()
         for series in self._series.values():
-            pulse()
+            check_cancelled()
             series.filtered.finish()
 
     def close(self) -> None:

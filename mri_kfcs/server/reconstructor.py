@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from mri_kfcs.calibration.calibrate import SliceCalibration
 from mri_kfcs.calibration.receiver import Receiver
-from mri_kfcs.calibration.slice import SliceCalibration
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw import spokes
@@ -21,7 +21,7 @@ from mri_kfcs.io.raw.schedule import cardiac_phases
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.slice import SliceStream, Timed
 from mri_kfcs.server.collector import Collector, Complete
 from mri_kfcs.server.intake import Intake
@@ -52,12 +52,13 @@ class Request:
 class Callbacks:
     """``deliver`` takes each image and ``warn`` each warning; in a live scan, from another thread.
 
-    ``pulse`` is called now and then during long work, and an exception from it ends that work.
+    ``check_cancelled`` is called now and then during long work, and an exception from it ends that
+    work.
     """
 
     deliver: Callable[[Result], None]
     warn: Callable[[str], None]
-    pulse: Callable[[], None]
+    check_cancelled: Callable[[], None]
 
 
 @dataclass(eq=False)
@@ -78,11 +79,11 @@ class Reconstructor:
 
     def __init__(self, protocol: Protocol, request: Request, callbacks: Callbacks) -> None:
         protocol.check_supported(SOURCE)
-        self._recipe = Recipe(request.settings)
+        self._config = RunConfig(request.settings)
         self._protocol, self.request, self._settings = protocol, request, request.settings
         self._deliver = callbacks.deliver
         self._warn = callbacks.warn
-        self._pulse = callbacks.pulse
+        self._check_cancelled = callbacks.check_cancelled
         self._pace = Pace(protocol, self._warn)
         self._labels = LabelWatch(protocol, self._warn)
         self._collector = Collector(
@@ -94,7 +95,7 @@ class Reconstructor:
         self._series_made = 0
         self.framing: Framing | None = None
         self._noise: np.ndarray | None = None
-        self._live = LiveScan(self._recipe, self._deliver, self._warn) if request.live else None
+        self._live = LiveScan(self._config, self._deliver, self._warn) if request.live else None
 
     def add(self, readout: Readout) -> bool:
         """Take the next readout, and say whether a frame has ended."""
@@ -114,7 +115,7 @@ class Reconstructor:
             self._push(complete)
         self._labels.finish(self.framing)
         if self._live:
-            self._live.finish(self._pulse)
+            self._live.finish(self._check_cancelled)
         for own in self._series.values():
             self._give(own, own.stream.finish(), paced=False)
 
@@ -132,7 +133,7 @@ class Reconstructor:
             self._live.add(key, readout)
 
     def _push(self, complete: Complete) -> None:
-        self._pulse()
+        self._check_cancelled()
         self.framing = self.framing or self._fit(complete.readouts)
         if complete.series not in self._reserved:
             self._reserve(self.framing, complete.series)
@@ -214,9 +215,9 @@ class Reconstructor:
         gated = bool(cardiac_phases(self._protocol, self.request.options))
         stream = SliceStream(
             place,
-            self._recipe,
+            self._config,
             framing.image_shape,
-            self._pulse,
+            self._check_cancelled,
             self._warn,
             gated=gated,
             streamed=not whole,
@@ -235,7 +236,7 @@ class Reconstructor:
         for timed in finished:
             self._pace.spent(timed.seconds * paced)
             self._deliver(own.images.result(timed.estimate, own.sources.popleft(), timed.seconds))
-            self._pulse()
+            self._check_cancelled()
 
 
 def _three_dimensional() -> StreamError:

@@ -56,7 +56,7 @@ class Session:
         self, connection: socket.socket, name: str, service: Service, stem: Path | None
     ) -> None:
         self._name, self._service, self._stem = name, service, stem
-        self._link = Link(connection, service.limits.idle_seconds, self._pulse)
+        self._link = Link(connection, service.limits.idle_seconds, self._check_cancelled)
         self._outbox = Outbox(self._link, self._check_stopping)
         self._values = dict(service.values)
         self._warnings: set[str] = set()
@@ -146,7 +146,7 @@ class Session:
         settings, options, delivery = split_parameters(self._values)
         memory = service.limits.memory_bytes
         request = Request(settings, options, delivery.live, service.whole_pixels, memory)
-        callbacks = Callbacks(self._deliver, self._warn, self._pulse)
+        callbacks = Callbacks(self._deliver, self._warn, self._check_cancelled)
         self._reconstructor = Reconstructor(protocol, request, callbacks)
         for readout in readouts:
             self._reconstructor.add(readout)
@@ -164,7 +164,7 @@ class Session:
         self._images += 1
         self._seconds.append(result.seconds)
         if self._sending:
-            # The next pulse reports a broken link. Until then, images are still made to be saved.
+            # The next check reports a broken link. Until then, images are still made to be saved.
             with suppress(StreamError):
                 self._outbox.put(wire.encode(wire.IMAGE, result.image), alone=bool(result.marks))
         if self._recording:
@@ -182,7 +182,7 @@ class Session:
             with suppress(StreamError):
                 self._outbox.put(text_message("WARNING", text))
 
-    def _pulse(self) -> None:
+    def _check_cancelled(self) -> None:
         if self._sending:
             self._check_stopping()
             self._outbox.check()

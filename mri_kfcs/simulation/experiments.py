@@ -24,9 +24,8 @@ import numpy as np
 
 from mri_kfcs.cores import available_cores, start_worker
 from mri_kfcs.filters.base import Measurement
-from mri_kfcs.filters.paper.kfcs import PaperKFCS
+from mri_kfcs.filters.paper.filters import LSCS, GaussDantzig, GenieKalman, PaperKFCS
 from mri_kfcs.filters.paper.parameters import Parameters, addition_cap
-from mri_kfcs.filters.paper.relatives import LSCS, GaussDantzig, GenieKalman
 from mri_kfcs.simulation import signals
 
 RESULTS_VERSION = 1

@@ -28,13 +28,13 @@ def admm(
     threshold: float,
     iterations: int,
     inner_iterations: int,
-    pulse: Callable[[], None] = lambda: None,
+    check_cancelled: Callable[[], None] = lambda: None,
 ) -> np.ndarray:
     """Minimise ½‖y − A x‖² + Σ weight_i ‖G_i x‖₁, for an x of any shape.
 
     Each term's ρ is its weight over ``threshold``, which sets only the speed: choose it near the
     size of the values of G x that matter. Each iteration takes ``inner_iterations`` steps of
-    conjugate gradients from the last x, and calls ``pulse``.
+    conjugate gradients from the last x, and calls ``check_cancelled``.
     """
     rhos = [each.weight / threshold for each in penalties]
 
@@ -47,7 +47,7 @@ def admm(
     x = start
     duals = [np.zeros_like(each.forward(x)) for each in penalties]
     for _ in range(iterations):
-        pulse()
+        check_cancelled()
         data = problem.correlation.copy()
         for rho, each, dual in zip(rhos, penalties, duals, strict=True):
             dual += each.forward(x)

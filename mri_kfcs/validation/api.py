@@ -24,8 +24,8 @@ from mri_kfcs.options.methods import methods_with
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.options.validation import USUAL_BASELINES, ValidationOptions
+from mri_kfcs.pipeline.config import name_of
 from mri_kfcs.pipeline.job import to_json
-from mri_kfcs.pipeline.recipe import name_of
 from mri_kfcs.simulation.sampling import PATTERN_OPTIONS, Sampling
 from mri_kfcs.validation.page import page_of
 from mri_kfcs.validation.plan import Plan, Validation

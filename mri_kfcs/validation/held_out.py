@@ -11,7 +11,7 @@ from mri_kfcs.calibration.coils import mix_coils
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.operators import NonCartesianEncoding
-from mri_kfcs.pipeline.model import Modelled
+from mri_kfcs.pipeline.model import ModelledEstimate
 from mri_kfcs.validation.holding import Holding, hold_out
 from mri_kfcs.validation.noise import Noise
 from mri_kfcs.validation.runner import Outcome, Runner, UnsuitableError
@@ -28,7 +28,7 @@ def held_out_test(runner: Runner, noise: Noise, share: float) -> Outcome:
     wrong maps count as errors. The norm is taken in the whitened and compressed coils, with
     density compensation.
     """
-    scan, settings = runner.scan, next(iter(runner.recipes.values())).settings
+    scan, settings = runner.scan, next(iter(runner.configs.values())).settings
     estimates_maps = scan.load_maps is None and scan.coils > 1
     holding = hold_out(scan, share, settings.calibration_frames * estimates_maps)
 
@@ -36,12 +36,12 @@ def held_out_test(runner: Runner, noise: Noise, share: float) -> Outcome:
         return part_of(frame, ~holding.chosen[time]) if frame.samples else frame
 
     def note(sums: np.ndarray, time: int, estimate: Estimate) -> None:
-        if holding.chosen[time].any() and isinstance(estimate, Modelled):
+        if holding.chosen[time].any() and isinstance(estimate, ModelledEstimate):
             sums[:, time] = _energies(
                 scan.load_frame(0, time), holding.chosen[time], estimate, noise
             )
 
-    tables = {label: np.zeros((3, scan.frames)) for label in runner.recipes}
+    tables = {label: np.zeros((3, scan.frames)) for label in runner.configs}
     for label, sums in tables.items():
         runner.run(label, kept, partial(note, sums))
     if not all(sums[2].any() for sums in tables.values()):
@@ -49,7 +49,9 @@ def held_out_test(runner: Runner, noise: Noise, share: float) -> Outcome:
     return Outcome(_figures(tables, holding, noise))
 
 
-def _energies(frame: Frame, chosen: np.ndarray, model: Modelled, noise: Noise) -> list[float]:
+def _energies(
+    frame: Frame, chosen: np.ndarray, model: ModelledEstimate, noise: Noise
+) -> list[float]:
     """Of the frame's held-out samples: the prediction's error, their noise, and themselves."""
     assert model.calibration
     held, mix = part_of(frame, chosen), model.calibration.mix
@@ -58,7 +60,7 @@ def _energies(frame: Frame, chosen: np.ndarray, model: Modelled, noise: Noise) -
         values, factor = mix_coils(mix, values), mix @ factor
     weights = np.ones(held.samples)
     if frame.trajectory is not None:
-        density = NonCartesianEncoding(model.maps, frame.trajectory).crowding()
+        density = NonCartesianEncoding(model.maps, frame.trajectory).sample_density()
         weights /= density.reshape(len(chosen), -1)[chosen].ravel()
     error, signal = (
         float((abs(each).astype(float) ** 2).sum(axis=0) @ weights)

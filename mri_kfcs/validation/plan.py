@@ -18,7 +18,7 @@ from mri_kfcs.options.fields import changed, options_of
 from mri_kfcs.options.methods import supports
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.options.validation import ValidationOptions
-from mri_kfcs.pipeline.recipe import Recipe, name_of
+from mri_kfcs.pipeline.config import RunConfig, name_of
 from mri_kfcs.pipeline.report import describe
 from mri_kfcs.simulation.sampling import Sampling
 from mri_kfcs.simulation.undersample import undersample
@@ -121,17 +121,17 @@ class Plan:
 
 def _recipes(
     scan: Scan, settings: Settings, methods: Mapping[str, str | KFCS]
-) -> dict[str, Recipe]:
+) -> dict[str, RunConfig]:
     """Each method gets those of the settings that it has a use for."""
     given = {name: getattr(settings, name) for name in changed(settings) if name != "method"}
     names = {label: name_of(method)["method"] for label, method in methods.items()}
     if scan.geometry.volume and not settings.signal_scale:
         given["signal_scale"] = volume_levels(scan)[0]
-    recipes = {}
+    configs = {}
     for label, name in names.items():
         own = {option: value for option, value in given.items() if supports(name, option)}
-        recipes[label] = Recipe.of(Settings(**own), Extras(model=True), methods[label], None)
-    return recipes
+        configs[label] = RunConfig.of(Settings(**own), Extras(model=True), methods[label], None)
+    return configs
 
 
 def _middle(scan: Scan) -> int:

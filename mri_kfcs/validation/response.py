@@ -14,7 +14,7 @@ import numpy as np
 from mri_kfcs.data import Geometry
 from mri_kfcs.io.upright import pixel_size
 from mri_kfcs.options.validation import ValidationOptions
-from mri_kfcs.pipeline.model import Modelled
+from mri_kfcs.pipeline.model import ModelledEstimate
 from mri_kfcs.validation.runner import Outcome, Result, Runner, UnsuitableError
 from mri_kfcs.validation.spots import FWHM_PER_SIGMA, Spots, body_of
 
@@ -31,7 +31,7 @@ def response_test(
     runner: Runner,
     plain: Mapping[str, Result],
     guide: str,
-    models: Mapping[int, Modelled],
+    models: Mapping[int, ModelledEstimate],
     times: range,
     options: ValidationOptions,
 ) -> Outcome:

@@ -13,8 +13,8 @@ import numpy as np
 from mri_kfcs.data import Frame, Scan
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.options.methods import supports
-from mri_kfcs.pipeline.recipe import Recipe
-from mri_kfcs.pipeline.scan import FrameResult, reconstruct_slices
+from mri_kfcs.pipeline.config import RunConfig
+from mri_kfcs.pipeline.scan import FrameResult, reconstruct_scan
 
 # From a frame's time and the frame to the one that a method gets in its place.
 Change = Callable[[int, Frame], Frame]
@@ -43,7 +43,7 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class Runner:
-    """``scan`` has one slice, and ``recipes`` are by the methods' labels.
+    """``scan`` has one slice, and ``configs`` are by the methods' labels.
 
     Each run calibrates, learns its maps and tunes itself anew, as ``recon`` would. So a difference
     of two runs holds all that a change of the samples sets off. ``advance`` is called for each
@@ -51,7 +51,7 @@ class Runner:
     """
 
     scan: Scan
-    recipes: Mapping[str, Recipe]
+    configs: Mapping[str, RunConfig]
     advance: Callable[[], None]
 
     def run(
@@ -62,10 +62,10 @@ class Runner:
         like: Result | None = None,
     ) -> Result:
         """Reconstruct. A joint method takes its weights from the run that it is to be ``like``."""
-        scan, recipe = self.scan, self.recipes[label]
-        if like and recipe.joint:
+        scan, config = self.scan, self.configs[label]
+        if like and config.joint:
             weights = {name: like.report["estimated"][0].get(name) for name in _WEIGHTS}
-            recipe = replace(recipe, settings=replace(recipe.settings, **weights))
+            config = replace(config, settings=replace(config.settings, **weights))
 
         def load_frame(index: int, time: int) -> Frame:
             return change(time, scan.load_frame(index, time))
@@ -74,10 +74,10 @@ class Runner:
             on_estimate(result.time, result.estimate)
             self.advance()
 
-        training = scan.training if supports(recipe.settings.method, "training") else None
+        training = scan.training if supports(config.settings.method, "training") else None
         changed = replace(scan, load_frame=load_frame, training=training)
         with _unlogged(scan.source):
-            result = reconstruct_slices(changed, recipe, on_frame, lambda: None)
+            result = reconstruct_scan(changed, config, on_frame, lambda: None)
         return Result(abs(result.images[0]), result.report)
 
 

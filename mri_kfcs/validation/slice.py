@@ -13,7 +13,7 @@ from mri_kfcs.data import Scan
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.io.upright import pixel_size
 from mri_kfcs.options.validation import ValidationOptions
-from mri_kfcs.pipeline.model import Modelled
+from mri_kfcs.pipeline.model import ModelledEstimate
 from mri_kfcs.simulation.acquire import SimulatedScan
 from mri_kfcs.validation.held_out import held_out_test
 from mri_kfcs.validation.noise import Noise, snr_test
@@ -87,10 +87,10 @@ def run_tests(
     scan, times = runner.scan, range(0)
     with suppress(UnsuitableError):
         times = spot_times(scan.frames, options.spot_frames)
-    models: dict[str, dict[int, Modelled]] = {label: {} for label in runner.recipes}
+    models: dict[str, dict[int, ModelledEstimate]] = {label: {} for label in runner.configs}
 
     def keep(label: str, time: int, estimate: Estimate) -> None:
-        if time in times and isinstance(estimate, Modelled):
+        if time in times and isinstance(estimate, ModelledEstimate):
             models[label][time] = estimate
 
     def response() -> Outcome:
@@ -101,7 +101,7 @@ def run_tests(
         return snr_test(runner, plain, tested.guide, noise, options.replicas)
 
     plain = {label: runner.run(label, on_estimate=partial(keep, label)) for label in models}
-    noise = Noise.of(scan, next(iter(runner.recipes.values())).settings.noise_std)
+    noise = Noise.of(scan, next(iter(runner.configs.values())).settings.noise_std)
     tested = Tested(number, scan, plain)
     tested.attempt(
         "held_out", options.held_out, lambda: held_out_test(runner, noise, options.held_out)

@@ -13,7 +13,7 @@ from mri_kfcs.calibration.coils import mix_coils
 from mri_kfcs.data import Frame
 from mri_kfcs.display import white_level
 from mri_kfcs.options.validation import ValidationOptions
-from mri_kfcs.pipeline.model import Modelled
+from mri_kfcs.pipeline.model import ModelledEstimate
 from mri_kfcs.validation.runner import UnsuitableError
 from mri_kfcs.validation.samples import with_added
 
@@ -92,7 +92,7 @@ class Spots:
         gain = np.exp(-squares / (2 * (width / FWHM_PER_SIGMA) ** 2)).sum(axis=0)
         return cls(np.array(places), times, (options.spot_contrast * gain).astype(np.float32))
 
-    def added(self, models: Mapping[int, Modelled], time: int, frame: Frame) -> Frame:
+    def added(self, models: Mapping[int, ModelledEstimate], time: int, frame: Frame) -> Frame:
         """The frame as it would have been measured with the spots, by one method's ``models``."""
         if time not in models or not frame.samples:
             return frame
@@ -101,7 +101,7 @@ class Spots:
         values, mix = model.predicted(frame, self._on_whole_grid(model)), model.calibration.mix
         return with_added(frame, values if mix is None else mix_coils(np.linalg.pinv(mix), values))
 
-    def _on_whole_grid(self, model: Modelled) -> np.ndarray:
+    def _on_whole_grid(self, model: ModelledEstimate) -> np.ndarray:
         """The gain on the grid of the model. Tissue that wraps onto a spot has the spot too."""
         gain, margin = np.zeros(model.maps.fov_shape[1:], np.float32), model.maps.margin
         fourier.crop_centre(gain, (len(self.gain), self.gain.shape[1]))[...] = self.gain

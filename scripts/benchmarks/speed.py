@@ -113,7 +113,7 @@ def _arithmetic(scan) -> None:
     (ny, nx), frame = scan.grid, scan.load_frame(0, 1)
     operator = CartesianEncoding(scan.load_maps(0), frame.mask)
     images = [strips.pack(planes.zeros(2, ny, nx)) for _ in range(3)]
-    own = min(timeit.repeat(lambda: operator.respond(*images), number=200, repeat=5)) / 200
+    own = min(timeit.repeat(lambda: operator.fused_normal(*images), number=200, repeat=5)) / 200
     # Each way: a complex product, and an FFT pruned to the measured lines.
     operations = 2 * scan.coils * ny * nx * (7 + 5 * math.log2(frame.mask.any(axis=1).sum()))
     matrix = np.ones((2000, 2000), np.float32)

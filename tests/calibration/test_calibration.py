@@ -6,7 +6,7 @@ import pytest
 import mri_kfcs
 from mri_kfcs import Scan, reconstruct, simulate
 from mri_kfcs.calibration.coils import mix_coils, whitener
-from mri_kfcs.calibration.maps import estimate_maps
+from mri_kfcs.calibration.nlinv import estimate_maps
 from mri_kfcs.calibration.noise import estimate_noise_std
 from tests.support import kspace_of, noise, ser
 

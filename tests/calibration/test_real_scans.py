@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mri_kfcs import ImageSeries, Scan, coil_maps, reconstruct
-from mri_kfcs.calibration.centre import without_spikes
+from mri_kfcs.calibration.acs import without_spikes
 from mri_kfcs.data import Geometry
 from tests.scans import GRID, KY, abrupt, acquired, edited, estimated, heart, only_lines, scores
 from tests.support import distance, kspace_of, ser

@@ -5,14 +5,13 @@ import pytest
 
 import mri_kfcs
 from mri_kfcs import FrameFilter, Scan, Settings, reconstruct
-from mri_kfcs.calibration.calibrate import Receiver
-from mri_kfcs.calibration.slice import SliceCalibration
+from mri_kfcs.calibration.calibrate import Receiver, SliceCalibration
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.filters.base import Extras, Measurement
 from mri_kfcs.filters.baselines import Sense
 from mri_kfcs.filters.temporal_tv import TemporalTV, Weights
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.slice import SliceStream
 from mri_kfcs.simulation.acquire import coil_maps
 from tests.support import distance, kspace_of, noise, ser
@@ -122,6 +121,6 @@ def test_temporal_tv_is_refused_where_each_image_is_awaited(small):
         FrameFilter(np.ones((1, 4, 4)), method="temporal-tv")
     settings = Settings(method="temporal-tv", calibration_frames=1)
     calibration = SliceCalibration(Receiver.of(small, 0), settings)
-    stream = SliceStream(calibration, Recipe(settings), None, streamed=True)
+    stream = SliceStream(calibration, RunConfig(settings), None, streamed=True)
     with pytest.raises(SettingsError, match="all frames at once"):
         list(stream.push(small.load_frame(0, 0)))

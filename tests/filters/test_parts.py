@@ -11,8 +11,8 @@ import mri_kfcs
 from mri_kfcs import KFCS, FrameFilter, ImageSeries, KfcsError, Prediction, reconstruct
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.filters.kfcs.filter import Filter
-from mri_kfcs.pipeline.normaliser import Normaliser
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
+from mri_kfcs.pipeline.model import MeasurementModel
 from tests.scans import GRID, abrupt, acquired, heart
 from tests.support import distance
 
@@ -154,7 +154,7 @@ def test_a_sure_prior_sets_the_image(scan):
 
 def test_the_state_is_all_that_is_carried_and_a_step_leaves_it_whole():
     scan = acquired(heart(14, beat_frames=5), true_maps=True)
-    units = Normaliser(scan.load_maps(0), Recipe(mri_kfcs.Settings()), None)
+    units = MeasurementModel(scan.load_maps(0), RunConfig(mri_kfcs.Settings()), None)
     measurements = [units.measure(frame) for frame in scan.frames_of(0)]
     first, second = (Filter(GRID, units.settings(), Extras(True, True), KFCS()) for _ in range(2))
     for each in measurements[:10]:

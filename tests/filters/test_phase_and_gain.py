@@ -5,8 +5,8 @@ import pytest
 
 from mri_kfcs import ImageSeries, reconstruct
 from mri_kfcs.filters.base import Measurement
+from mri_kfcs.filters.kfcs.compensation import fit_drift
 from mri_kfcs.filters.kfcs.data_term import DataTerm
-from mri_kfcs.filters.kfcs.gain import fit_gain
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.operators import CartesianEncoding
 from mri_kfcs.simulation.acquire import coil_maps
@@ -20,7 +20,7 @@ ENCODING = CartesianEncoding(coil_maps(3, Y.shape), np.arange(20) % 3 == 1)
 
 def fitted_gain(values, steps, image=IMAGE):
     data = DataTerm(Measurement(ENCODING, values.astype(np.complex64), 0.01), 0.01)
-    return fit_gain(image, data, Tuning(gain_steps=steps))
+    return fit_drift(image, data, Tuning(gain_steps=steps))
 
 
 def test_the_gain_is_the_least_squares_polynomial_less_a_small_change_of_size():

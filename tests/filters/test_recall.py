@@ -8,7 +8,7 @@ import pytest
 
 from mri_kfcs import KFCS, reconstruct
 from mri_kfcs.filters.kfcs import motion
-from mri_kfcs.filters.kfcs.history import History
+from mri_kfcs.filters.kfcs.recall import History
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from tests.scans import acquired, heart
 from tests.support import noise, ser

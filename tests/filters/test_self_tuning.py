@@ -8,12 +8,11 @@ import pytest
 import mri_kfcs
 from mri_kfcs import KFCS, ImageSeries, reconstruct
 from mri_kfcs.filters.base import Measurement
-from mri_kfcs.filters.kfcs.belief import Belief
 from mri_kfcs.filters.kfcs.data_term import DataTerm
+from mri_kfcs.filters.kfcs.priors import GaussianPrior
 from mri_kfcs.filters.kfcs.strengths import Strengths
 from mri_kfcs.filters.kfcs.tuning import KNOBS, Tuning
-from mri_kfcs.filters.kfcs.update import Fit
-from mri_kfcs.filters.kfcs.workspace import Workspace
+from mri_kfcs.filters.kfcs.update import Fit, Workspace
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
 from mri_kfcs.operators.held_out import held_out
 from tests.scans import GRID, KY, acquired, edited, estimated, heart, only_lines, scores
@@ -29,7 +28,7 @@ def test_the_posterior_variance_of_a_fully_sampled_frame_is_the_kalman_filters()
     data = DataTerm(Measurement(FULL, noise(0, FULL.shape[0]), 0.5), 0.5)
     fit = Fit(Workspace(Tuning(least_information=0), WaveletBasis(GRID)), data, ONES, 0 * ONES)
     prior = np.random.default_rng(1).uniform(0.01, 2, (1, 2, *GRID)).astype(np.float32)
-    fit.update(Belief(mean=fit.coefficients, variance=prior), 1)
+    fit.update(GaussianPrior(mean=fit.coefficients, variance=prior), 1)
     np.testing.assert_allclose(fit.posterior(None), 1 / (1 / prior + 1 / 0.5**2), rtol=1e-3)
 
 

@@ -5,11 +5,10 @@ import pylops
 import pytest
 
 from mri_kfcs.filters.base import Measurement
-from mri_kfcs.filters.kfcs.belief import Belief
 from mri_kfcs.filters.kfcs.data_term import DataTerm
+from mri_kfcs.filters.kfcs.priors import GaussianPrior
 from mri_kfcs.filters.kfcs.tuning import Tuning
-from mri_kfcs.filters.kfcs.update import Fit
-from mri_kfcs.filters.kfcs.workspace import Workspace
+from mri_kfcs.filters.kfcs.update import Fit, Workspace
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
 from mri_kfcs.operators.custom import CustomEncoding
 from mri_kfcs.operators.encoding import CoilMaps
@@ -46,7 +45,7 @@ def test_the_update_is_the_dense_kalman_update(kind):
     operator = as_custom(encoding) if kind == "plain" else encoding
     fit = fit_of(operator, y, basis, np.ones(grid), (basis @ mean).reshape(grid))
     each = np.tile(variances.reshape(grid), (1, 2, 1, 1)).astype(np.float32)
-    fit.update(Belief(mean=fit.coefficients, variance=each, pixels=pixels), 60)
+    fit.update(GaussianPrior(mean=fit.coefficients, variance=each, pixels=pixels), 60)
     assert distance(basis.H @ fit.image.ravel(), wanted) < 1e-4
     residual = y - encoding @ (basis @ wanted)
     assert fit.squared_residual() == pytest.approx(np.linalg.norm(residual) ** 2, rel=1e-3)
@@ -66,11 +65,11 @@ def test_the_fused_path_takes_the_plain_ones_steps(kind, iterations):
     basis = WaveletBasis(grid, "db2", 2, [(0, 0), (3, 1)])
     phase, start, y = np.exp(1j * rng.random(grid)), noise(2, *grid), noise(3, operator.shape[0])
     mean, variance = rng.random((2, 2, 2, *grid), np.float32)
-    belief = Belief(mean=mean, variance=variance, change_weight=0.5, floor=0.1, slack=4)
+    gaussian = GaussianPrior(mean=mean, variance=variance, change_weight=0.5, floor=0.1, slack=4)
     fused, plain = (
         fit_of(each, y, basis, phase, start) for each in (operator, as_custom(operator))
     )
     for fit in (fused, plain):
-        fit.update(belief, iterations)
+        fit.update(gaussian, iterations)
     assert distance(fused.image - start, plain.image - start) < 1e-4
     assert fused.squared_residual() == pytest.approx(plain.squared_residual(), rel=1e-3)

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 from mri_kfcs.kernels import planes, strips
 from mri_kfcs.operators import CartesianEncoding
-from mri_kfcs.operators.encoding import CoilMaps
-from mri_kfcs.operators.wrap import sets_of, unfolded
+from mri_kfcs.operators.encoding import CoilMaps, sets_of, unfolded
 from tests.support import centred_fft, distance, noise
 
 views = st.integers(2, 50).flatmap(lambda ny: st.tuples(st.just(ny), st.integers(0, ny // 2)))
@@ -51,8 +50,8 @@ def test_the_response_to_strips_is_the_turned_gram_for_every_radix(ny, margin, w
 
     operator = CartesianEncoding(CoilMaps(maps, margin), np.broadcast_to(mask, (ny, nx)))
     given, out = [strips.pack(planes.to_planes(a)) for a in (image, phase)], strips.empty(rows, nx)
-    operator.respond(given[0] + np.nan, given[1], out)  # It must leave nothing behind.
-    assert operator.respond(*given, out) == pytest.approx(np.sum(abs(kspace) ** 2), 1e-5)
+    operator.fused_normal(given[0] + np.nan, given[1], out)  # It must leave nothing behind.
+    assert operator.fused_normal(*given, out) == pytest.approx(np.sum(abs(kspace) ** 2), 1e-5)
     response = planes.to_complex(strips.unpack(out, planes.empty(2, rows, nx)))
     assert distance(response, ((maps * phase).conj() * coils).sum(axis=0)) < 1e-5
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mri_kfcs.operators import CartesianEncoding
-from mri_kfcs.operators.compression import GeometricCompression
+from mri_kfcs.operators.cartesian import GeometricCompression
 from mri_kfcs.operators.encoding import CoilMaps
 from tests.support import centred_fft, distance, noise
 

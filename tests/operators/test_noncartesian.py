@@ -103,14 +103,14 @@ def test_density_and_crowding_count_the_samples():
     assert operator.density[6, 24] == 3 and operator.density[12, 0] == 1
     assert operator.density.sum() == 4
     # A triangular window's mean is a half along each axis.
-    crowded = NonCartesianEncoding(operator.maps, np.repeat(points, 8, axis=0)).crowding()
+    crowded = NonCartesianEncoding(operator.maps, np.repeat(points, 8, axis=0)).sample_density()
     np.testing.assert_allclose(crowded, [6] * 24 + [2] * 8, rtol=2e-3)
 
 
 def test_a_frame_may_have_no_samples():
     operator = NonCartesianEncoding(noise(1, 2, 5, 6), np.zeros((0, 2)))
     assert (operator @ noise(2, 30)).shape == (0,) and not operator.gram(noise(2, 30)).any()
-    assert not operator.back_project(np.zeros(0)).any() and not operator.crowding().size
+    assert not operator.back_project(np.zeros(0)).any() and not operator.sample_density().size
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

@@ -14,10 +14,10 @@ from mri_kfcs.calibration.coils import mix_frame
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.cores import one_blas_thread
 from mri_kfcs.fourier import crop_centre
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.live.arrival import merged
 from mri_kfcs.pipeline.live.growth import LiveSetup
 from mri_kfcs.pipeline.live.series import LiveSeries
-from mri_kfcs.pipeline.recipe import Recipe
 from tests.calibration.test_agreement import other_angles, with_maps
 from tests.scans import acquired, edited, heart
 from tests.support import distance, noise, ser
@@ -59,8 +59,8 @@ class Played:
         background = Background()
         self.warnings = []
         self.updates = []
-        recipe = Recipe(Settings(**{"preset": "fast", "calibration_frames": 4} | settings))
-        setup = LiveSetup(Receiver.of(scan, 0), recipe, background, lambda: None)
+        config = RunConfig(Settings(**{"preset": "fast", "calibration_frames": 4} | settings))
+        setup = LiveSetup(Receiver.of(scan, 0), config, background, lambda: None)
         series = LiveSeries(setup, self.warnings.append)
         came = [Came(frame, time, time in planes) for time, frame in enumerate(scan.frames_of(0))]
         for time in range(0, len(came), group):

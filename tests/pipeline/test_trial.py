@@ -5,9 +5,9 @@ import threading
 import numpy as np
 
 import mri_kfcs
+from mri_kfcs.calibration.calibrate import SliceCalibration
 from mri_kfcs.calibration.receiver import Receiver
-from mri_kfcs.calibration.slice import SliceCalibration
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.slice import SliceStream
 from tests.support import ser, wait_until
 
@@ -26,7 +26,7 @@ def test_images_come_during_a_recalibration_and_are_better_after_it():
 
     place = Slow(Receiver(scan.coils, scan.grid), settings)
     stream, threads = (
-        SliceStream(place, Recipe(settings), None, streamed=True),
+        SliceStream(place, RunConfig(settings), None, streamed=True),
         set(threading.enumerate()),
     )
     stale = [each for time in range(16) for each in stream.push(scan.load_frame(0, time))]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -9,13 +10,12 @@ import numpy as np
 
 from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.filters.kfcs.data_term import DataTerm
-from mri_kfcs.filters.kfcs.gain import fit_gain
-from mri_kfcs.filters.kfcs.history import History
 from mri_kfcs.filters.kfcs.phase import reversal_of, stepped_phase
 from mri_kfcs.filters.kfcs.predictors import Prediction, Predictor
-from mri_kfcs.filters.kfcs.recall import Target, aligned, local_error, recall
-from mri_kfcs.filters.kfcs.tuning import Tuned
+from mri_kfcs.filters.kfcs.recall import History, Target, aligned, local_error, recall
+from mri_kfcs.filters.kfcs.tuning import Tuned, Tuning
 from mri_kfcs.kernels import images
+from mri_kfcs.solvers import conjugate_gradients
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class MotionCompensation(Predictor, Tuned):
         flow = None if memory.flow is None else tuning.momentum * memory.flow
         image = last if flow is None else images.warp_under(phase, last, flow)
         if tuning.gain_steps:
-            gain = fit_gain(image, data, tuning)
+            gain = fit_drift(image, data, tuning)
             phase *= images.unit_phasor(gain)
             image = image * gain
             last = np.multiply(last, gain, out=gain)
@@ -154,3 +154,49 @@ def _between(neighbours: list[np.ndarray], target: Target) -> np.ndarray:
     total = sum(weights)
     pairs = zip(neighbours, weights, strict=True)
     return np.asarray(sum(images.scaled(each, weight / total) for each, weight in pairs))
+
+
+def fit_drift(image: np.ndarray, data: DataTerm, tuning: Tuning) -> np.ndarray:
+    """The complex polynomial g (y, x) that minimises ‖y − H (g · image)‖², with a ridge about 1.
+
+    It takes a few conjugate-gradient steps, in polynomials that are orthonormal over the image.
+    """
+    degree = tuning.gain_degree
+    along_y, along_x = np.array(
+        [(i, j) for i in range(degree + 1) for j in range(degree + 1 - i)]
+    ).T
+    down, across = (_powers(size, 2 * degree) for size in image.shape)
+    moments = down @ images.modulus(image) ** 2 @ across.T
+    overlap = moments[np.add.outer(along_y, along_y), np.add.outer(along_x, along_x)]
+    overlap = overlap + (tuning.gain_ridge * moments[0, 0] + 1e-30) * np.eye(len(overlap))
+    whitening = np.linalg.inv(np.linalg.cholesky(overlap))
+    down, across = down[: degree + 1], across[: degree + 1]
+
+    def field(terms: np.ndarray) -> np.ndarray:
+        table = np.zeros((degree + 1, degree + 1), np.complex64)
+        table[along_y, along_x] = terms
+        return np.asarray((down.T @ (table @ across).view(np.float32)).view(np.complex64))
+
+    def correlate(other: np.ndarray) -> np.ndarray:
+        products = images.times_conjugate(other, image).view(np.float32)
+        sums = (down @ products).view(np.complex64) @ across.T
+        return np.asarray(whitening @ sums[along_y, along_x])
+
+    def system(weights: np.ndarray) -> np.ndarray:
+        response = data.normal(image * field(whitening.T @ weights))
+        return np.asarray(correlate(response) + tuning.gain_ridge * weights)
+
+    gradient = data.normal(image)
+    slope = correlate(np.subtract(data.back_projection, gradient, out=gradient))
+    solution = conjugate_gradients(system, slope, iterations=tuning.gain_steps, tolerance=0)
+    terms = whitening.T @ solution.x
+    change = (terms.real @ overlap @ terms.real / overlap[0, 0]) ** 0.5
+    terms.real *= max(1 - tuning.steady_gain / (change + 1e-30), 0)
+    terms[0] += 1
+    return field(terms)
+
+
+@functools.lru_cache(8)
+def _powers(size: int, highest: int) -> np.ndarray:
+    """(power, pixel), of the position from -1 to 1."""
+    return np.vander(np.linspace(-1, 1, size), highest + 1, True).T.astype(np.float32)

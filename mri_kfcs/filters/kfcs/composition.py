@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.errors import SettingsError
-from mri_kfcs.filters.kfcs.belief import UNBOUNDED, Belief
 from mri_kfcs.filters.kfcs.compensation import MotionCompensation
 from mri_kfcs.filters.kfcs.detectors import ChangeDetector, InnovationTest
-from mri_kfcs.filters.kfcs.overrides import checked
 from mri_kfcs.filters.kfcs.phase import smooth_phase
 from mri_kfcs.filters.kfcs.predictors import Prediction, Predictor
-from mri_kfcs.filters.kfcs.priors import Prior, WaveletSparsity
-from mri_kfcs.filters.kfcs.tuning import Tuning, with_tuning
+from mri_kfcs.filters.kfcs.priors import UNBOUNDED, GaussianPrior, Prior, WaveletSparsity
+from mri_kfcs.filters.kfcs.tuning import Tuning, checked, with_tuning
 from mri_kfcs.filters.kfcs.update import Fit
 
 _KINDS = {"predictor": Predictor, "prior": Prior, "detector": ChangeDetector}
@@ -69,7 +67,7 @@ def checked_prediction(prediction: Any, grid: tuple[int, ...], tuning: Tuning) -
     return replace(prediction, image=image, phase=_checked_image(phase, grid, "predictor"))
 
 
-def spatial_belief(prior: Prior, fit: Fit, belief: Belief) -> Belief:
+def with_spatial_prior(prior: Prior, fit: Fit, belief: GaussianPrior) -> GaussianPrior:
     """The belief with the prior's Gaussian on the pixels, and with its sparsity or without."""
     belief = belief if prior.sparse else replace(belief, slack=UNBOUNDED)
     if type(prior).gaussian is Prior.gaussian:

@@ -9,23 +9,49 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.filters.base import Estimate, Extras, Measurement
-from mri_kfcs.filters.kfcs.belief import UNBOUNDED, Belief, least_variance
-from mri_kfcs.filters.kfcs.composition import KFCS, checked_prediction, spatial_belief, tuned_parts
+from mri_kfcs.filters.kfcs.composition import (
+    KFCS,
+    checked_prediction,
+    tuned_parts,
+    with_spatial_prior,
+)
 from mri_kfcs.filters.kfcs.data_term import DataTerm
-from mri_kfcs.filters.kfcs.debias import debiased
 from mri_kfcs.filters.kfcs.predictors import Prediction
-from mri_kfcs.filters.kfcs.residual import ResidualCS
-from mri_kfcs.filters.kfcs.start import cs_alone
-from mri_kfcs.filters.kfcs.state import State
+from mri_kfcs.filters.kfcs.priors import UNBOUNDED, GaussianPrior, least_variance
+from mri_kfcs.filters.kfcs.sparse_recovery import ResidualCS, cs_alone, debiased
 from mri_kfcs.filters.kfcs.strengths import Strengths
 from mri_kfcs.filters.kfcs.tuning import Tuning, tuned, tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import standard_deviation
-from mri_kfcs.filters.kfcs.update import Fit
-from mri_kfcs.filters.kfcs.workspace import Workspace
+from mri_kfcs.filters.kfcs.update import Fit, Workspace
 from mri_kfcs.kernels.images import dot
 from mri_kfcs.kernels.variance import relearn
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
 from mri_kfcs.options.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that the filter carries from one frame to the next. Its size is bounded.
+
+    image: complex (y, x), the paper's Φ x̂_t.
+    posterior: (shift, 2, y, x), each coefficient's variance: the diagonal of the paper's P_t.
+    process_variance: the same shape, the paper's Q_t. The support N_t is where it is not zero.
+    noise_std: the σ that the frame was fitted with. residual_std: what it left unexplained.
+    density: (y, x), the frame's sampling.
+    predictor_memory, detector_memory: those parts' own.
+    fallback: the state before, if this frame may be corrupt.
+    """
+
+    image: np.ndarray
+    posterior: np.ndarray
+    process_variance: np.ndarray
+    noise_std: float
+    residual_std: float
+    density: np.ndarray
+    strengths: Strengths
+    predictor_memory: Any
+    detector_memory: Any
+    fallback: State | None = None
 
 
 @dataclass(eq=False)
@@ -179,7 +205,7 @@ class Filter:
     def _update(self, frame: _Frame, weight: float, change_weight: float, iterations: int) -> None:
         fit, tuning = frame.fit, frame.tuning
         surprise = frame.innovation / (len(fit.data.values) * fit.data.noise_std**2)
-        belief = Belief(
+        gaussian = GaussianPrior(
             mean=frame.mean,
             variance=frame.process_variance,
             weight=weight,
@@ -191,7 +217,9 @@ class Filter:
             if frame.past
             else UNBOUNDED,
         )
-        fit.update(spatial_belief(self._parts.prior, fit, belief), iterations, tuning.overtime)
+        fit.update(
+            with_spatial_prior(self._parts.prior, fit, gaussian), iterations, tuning.overtime
+        )
 
     def _add(self, frame: _Frame, unforeseen: np.ndarray) -> None:
         """Raise the variance of what was detected, so that the filter follows it from now on."""

@@ -7,10 +7,14 @@ is the unit "level". None of the constants depends on the data's scale.
 from __future__ import annotations
 
 import copy
+import math
+import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
+from mri_kfcs.errors import SettingsError
+from mri_kfcs.options.fields import suggest
 from mri_kfcs.options.settings import Settings
 
 Shifts = tuple[tuple[int, int], ...]
@@ -330,3 +334,32 @@ def tuning_for(settings: Settings, changes: Mapping[str, Any]) -> Tuning:
             overtime=1.0,
         )
     return replace(tuning, **changes)
+
+
+def checked(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes in their constants' own types. An unknown name or an unfit value is refused."""
+    defaults = {each.name: each.default for each in fields(Tuning)}
+    typed = {}
+    for name, value in changes.items():
+        if name not in defaults:
+            raise SettingsError(f"there is no constant {name!r}; {suggest(str(name), defaults)}")
+        try:
+            typed[name] = _like(defaults[name], value)
+        except (TypeError, ValueError):
+            raise SettingsError(
+                f"{name} cannot be {value!r:.60}; give nothing negative, "
+                f"in the form of its default {defaults[name]}"
+            ) from None
+    return typed
+
+
+def _like(default: Any, value: Any) -> Any:
+    if isinstance(default, tuple):
+        if not len(value):
+            raise ValueError
+        return tuple(_like(default[0], each) for each in value)
+    family = numbers.Integral if isinstance(default, int) else numbers.Real
+    number: Any = value
+    if not (isinstance(value, family) and 0 <= number < math.inf):
+        raise ValueError
+    return type(default)(value)

@@ -10,13 +10,47 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.filters.kfcs.belief import UNBOUNDED, Belief
 from mri_kfcs.filters.kfcs.data_term import DataTerm
-from mri_kfcs.filters.kfcs.workspace import Workspace
+from mri_kfcs.filters.kfcs.priors import UNBOUNDED, GaussianPrior
+from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import images, planes, strips, update, variance
 from mri_kfcs.kernels.pointwise import dot
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
 from mri_kfcs.solvers.base import inner
+
+
+class Workspace:
+    """The wavelet bases of one filter, which differ only in their shifts, and scratch buffers."""
+
+    def __init__(self, tuning: Tuning, *bases: WaveletBasis) -> None:
+        self.tuning = tuning
+        self.bases = bases
+        grid = bases[0].grid
+        stack = bases[0].count, 2, *grid
+        self.direction, self.residual, self.size, self.change = planes.zeros(4, *stack)
+        self.preconditioner, self.offset = planes.zeros(2, *stack)
+        self.work = planes.zeros(3, 2, *grid)
+        self.rows = planes.zeros(2, grid[1] + 32)
+        self.given, self.response = strips.empty(*grid), strips.empty(*grid)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy gets new buffers, since copied strips would not start on a cache line."""
+        return Workspace, (self.tuning, *self.bases)
+
+    def energy(
+        self, values: np.ndarray, base: np.ndarray | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The local energy of coefficients, or of their difference from ``base``."""
+        out = planes.empty(*values.shape) if out is None else out
+        weight = np.float32(base is not None)
+        share = np.float32(self.tuning.neighbour_share)
+        variance.local_energy(
+            values, values if base is None else base, weight, share, out, self.rows
+        )
+        if not self.tuning.phase_width:
+            out[:] = out.mean(axis=1, keepdims=True)
+        return out
+
 
 # Under this share of ‖y‖², a residual that is found by subtraction is mostly rounding.
 _ROUNDING = 1e-5
@@ -48,7 +82,7 @@ class Fit:
         self._image = self._demodulated(image)
         space = self.space
         given = strips.pack(self._image, space.given)
-        self.data.operator.respond(given, self._phase_strips, space.response)
+        self.data.operator.fused_normal(given, self._phase_strips, space.response)
         self._gradient = strips.unpack(space.response, planes.empty(*self._image.shape))
         np.subtract(self._target, self._gradient, out=self._gradient)
         self._coefficients: np.ndarray | None = None
@@ -95,24 +129,24 @@ class Fit:
             "misfit": (left / len(data.values)) ** 0.5 / data.measured_noise_std,
         }
 
-    def update(self, belief: Belief, iterations: int, overtime: float = 1.0) -> None:
+    def update(self, gaussian: GaussianPrior, iterations: int, overtime: float = 1.0) -> None:
         """The Kalman update: move z towards the mean of the posterior.
 
-        With K shifted bases Φ_k, the reference phase P, and the belief's means m and variances v,
+        With K shifted bases Φ_k, the reference phase P, and the prior's means m and variances v,
         add P Σ_k Φ_k w_k / K to z, for the w that minimise
 
             ‖y − H z‖² / σ² + Σ_k Σ_i (x_ki + w_ki − m_ki)² / (K v_ki),
 
-        where x_k = Φ_k' P' z, plus the belief's term on the pixels. This is the information form of
+        where x_k = Φ_k' P' z, plus the prior's term on the pixels. This is the information form of
         the update (Vaswani's step 1), and a regularised CG-SENSE (Pruessmann et al., Magn Reson Med
         46:638, 2001). Unlike the form in data space, it is safe to cut short.
 
         A badly conditioned frame gets up to ``overtime`` times the ``iterations``, while they pay.
         The fused kernels solve it for our own operators and prior, and PyLops for any others.
         """
-        self._combine(belief)
+        self._combine(gaussian)
         own = isinstance(self.data.operator, CartesianEncoding | NonCartesianEncoding)
-        solver = _Fused(self) if own and belief.pixels is None else _Plain(self, belief.pixels)
+        solver = _Fused(self) if own and gaussian.pixels is None else _Plain(self, gaussian.pixels)
         noise = self.data.noise_std**2 * len(self.data.values) * self.basis.count
         most, keep = max(round(overtime * iterations), iterations), 0.0
         progress = solver.start()
@@ -166,33 +200,38 @@ class Fit:
     def _demodulated(self, image: np.ndarray) -> np.ndarray:
         return images.demodulated(image, self.phase)
 
-    def _combine(self, belief: Belief) -> None:
+    def _combine(self, gaussian: GaussianPrior) -> None:
         """Multiply the Gaussians on each coefficient, into the workspace."""
         space, current = self.space, self.coefficients
         size = change = space.size
-        if belief.slack < UNBOUNDED:
+        if gaussian.slack < UNBOUNDED:
             space.energy(current, out=size)
         else:
             size.fill(1)
-        if belief.change_weight:
-            change = space.energy(current, belief.mean, space.change)
+        if gaussian.change_weight:
+            change = space.energy(current, gaussian.mean, space.change)
         self._precision = planes.empty(*current.shape)
-        weights = belief.weight, belief.carried is not None, belief.change_weight, belief.slack
+        weights = (
+            gaussian.weight,
+            gaussian.carried is not None,
+            gaussian.change_weight,
+            gaussian.slack,
+        )
         variance.combine_priors(
-            belief.variance,
-            belief.variance if belief.carried is None else belief.carried,
+            gaussian.variance,
+            gaussian.variance if gaussian.carried is None else gaussian.carried,
             change,
             size,
             current,
-            belief.mean,
-            np.full(self.basis.grid, belief.floor, np.float32),
+            gaussian.mean,
+            np.full(self.basis.grid, gaussian.floor, np.float32),
             self.coverage,
-            np.array([*weights, self.data.noise_std**2, 1 / belief.ceiling], np.float32),
+            np.array([*weights, self.data.noise_std**2, 1 / gaussian.ceiling], np.float32),
             self._precision,
             space.preconditioner,
             space.offset,
         )
-        if belief.ceiling >= UNBOUNDED and belief.slack >= UNBOUNDED:
+        if gaussian.ceiling >= UNBOUNDED and gaussian.slack >= UNBOUNDED:
             # Without any bound, go halfway to Jacobi's preconditioner. The kernel's leaves a few
             # eigenvalues so large that a long solve amplifies its rounding errors.
             space.preconditioner /= self._precision + self.coverage
@@ -261,7 +300,7 @@ class _Fused:
     def search(self, keep: float) -> float:
         fit, space = self._fit, self._space
         prior = update.search(space.direction, *self._stacks, keep, *self._work, space.given)
-        measured = fit.data.operator.respond(space.given, fit._phase_strips, space.response)
+        measured = fit.data.operator.fused_normal(space.given, fit._phase_strips, space.response)
         return float(prior + fit.basis.count * measured)
 
     def descend(self, step: float, last: bool) -> float:

@@ -8,12 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from mri_kfcs.filters.base import Estimate, Extras, Measurement
-from mri_kfcs.filters.image_cs import image_cs
-from mri_kfcs.filters.paper.kfcs import PaperKFCS
+from mri_kfcs.filters.baselines import image_cs
+from mri_kfcs.filters.paper.filters import LSCS, ModifiedCS, PaperKFCS, SparseFilter
 from mri_kfcs.filters.paper.observed import check_support
 from mri_kfcs.filters.paper.parameters import Parameters, addition_cap, learn_parameters
-from mri_kfcs.filters.paper.relatives import LSCS, ModifiedCS
-from mri_kfcs.filters.paper.sparse_filter import SparseFilter
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.options.settings import THRESHOLDS, Settings
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mri_kfcs.calibration.agreement import Agreement
+from mri_kfcs.calibration.consistency import Agreement
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.pipeline.live.growth import Candidate, Step

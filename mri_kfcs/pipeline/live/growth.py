@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 
+from mri_kfcs.calibration.acs import without_spikes
 from mri_kfcs.calibration.calibrate import Calibration, calibrate
-from mri_kfcs.calibration.centre import without_spikes
 from mri_kfcs.calibration.receiver import Receiver, is_ready
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.live.arrival import MOST_MERGED, Arrival, corrected, merged
 from mri_kfcs.pipeline.live.run import LiveRun
-from mri_kfcs.pipeline.recipe import Recipe
 
 # Frames that the rough maps wait for: time in the preview against aliasing in the maps.
 _ROUGH_FRAMES = 2
@@ -33,13 +33,13 @@ _HASTE_RESIDUAL = 0.06
 class LiveSetup:
     """``background`` runs all that takes longer than a frame.
 
-    ``pulse`` is called now and then in that work, and an exception from it ends the work.
+    ``check_cancelled`` is called now and then in that work, and an exception from it ends the work.
     """
 
     receiver: Receiver
-    recipe: Recipe
+    config: RunConfig
     background: Executor
-    pulse: Callable[[], None]
+    check_cancelled: Callable[[], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Growth:
             if not (frame := arrival.raw()).samples:
                 return
             self._frames.append(frame)
-            self._ready = is_ready(self._setup.receiver, self._frames, self._setup.recipe.settings)
+            self._ready = is_ready(self._setup.receiver, self._frames, self._setup.config.settings)
         self._recent = (*self._recent, arrival)[-_RECENT_FRAMES:]
 
     def advance(self, replacing: bool) -> None:
@@ -132,12 +132,12 @@ class Growth:
         """
         setup = self._setup
         if final:
-            calibration = calibrate(setup.receiver, frames, setup.recipe.settings)
+            calibration = calibrate(setup.receiver, frames, setup.config.settings)
         else:
             calibration = _rough(frames, setup)
-        setup.pulse()
+        setup.check_cancelled()
         learn = final and setup.receiver.needs_maps
-        run = LiveRun(calibration, setup.recipe, setup.background if learn else None)
+        run = LiveRun(calibration, setup.config, setup.background if learn else None)
 
         def step(arrivals: Sequence[Arrival], hasty: bool) -> Step:
             clean = [without_spikes(corrected(each, calibration)) for each in arrivals]
@@ -147,7 +147,7 @@ class Growth:
         first = recent[: max(len(recent) - _HEAD_START * catch_up, 1)][-MOST_MERGED:]
         steps = [step(first, hasty=True)]
         for left in range(_CATCH_UP_STEPS * catch_up, 0, -1):
-            setup.pulse()
+            setup.check_cancelled()
             if not (missed := [each for each in self._recent if each.time > steps[-1].time]):
                 break
             due = missed[: math.ceil(len(missed) / left)][-MOST_MERGED:]
@@ -160,7 +160,7 @@ def _rough(frames: list[Frame], setup: LiveSetup) -> Calibration:
 
     So few lines tell the maps better as one still frame than with an image for each frame.
     """
-    settings = setup.recipe.settings
+    settings = setup.config.settings
     count = min(settings.virtual_coils or _ROUGH_COILS, _ROUGH_COILS)
     still = merged([without_spikes(frame) for frame in frames[:_ROUGH_FRAMES]])
     return calibrate(setup.receiver, [still], replace(settings, virtual_coils=count))

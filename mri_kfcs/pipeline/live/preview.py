@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from mri_kfcs.calibration import coils
-from mri_kfcs.calibration.centre import without_spikes
+from mri_kfcs.calibration.acs import without_spikes
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate
@@ -61,7 +61,7 @@ class Preview:
         frame = merged(self._window)
         ones = np.ones((1, *self._grid), np.complex64)
         sampling = NonCartesianEncoding(ones, np.asarray(frame.trajectory))
-        weights = 1 / (sampling.crowding() * math.sqrt(math.prod(self._grid)))
+        weights = 1 / (sampling.sample_density() * math.sqrt(math.prod(self._grid)))
         values = np.ascontiguousarray(frame.kspace.reshape(len(self.mix), -1) * weights, "c8")
         down, across = np.ascontiguousarray(2 * np.pi * sampling.points.T[::-1])
         return np.asarray(

@@ -8,15 +8,14 @@ from dataclasses import replace
 from typing import Any
 
 from mri_kfcs.calibration.calibrate import Calibration
-from mri_kfcs.calibration.learning import MapLearner, refined
-from mri_kfcs.calibration.residuals import Fitted
+from mri_kfcs.calibration.jsense import FittedFrame, MapRefiner, refine_maps
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.filters.kfcs.filter import Filter
-from mri_kfcs.operators.compression import GeometricCompression
+from mri_kfcs.operators.cartesian import GeometricCompression
 from mri_kfcs.operators.encoding import CoilMaps
-from mri_kfcs.pipeline.normaliser import Normaliser
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
+from mri_kfcs.pipeline.model import MeasurementModel
 from mri_kfcs.pipeline.runs import Run
 
 # A frame without a past takes about as long as any other, and no strength is tried on the side.
@@ -41,12 +40,12 @@ class LiveRun(Run):
     """Filters frames, each in full or hurried. Its maps learn in the ``background``, if given."""
 
     def __init__(
-        self, calibration: Calibration, recipe: Recipe, background: Executor | None
+        self, calibration: Calibration, config: RunConfig, background: Executor | None
     ) -> None:
         learn = background is not None
-        super().__init__(calibration.maps, _tuned(recipe, _EVEN), calibration.noise_std, learn)
+        super().__init__(calibration.maps, _tuned(config, _EVEN), calibration.noise_std, learn)
         if self._learner and background:
-            self._learner = _BackgroundLearner(recipe.tuning.map_interval, self._units, background)
+            self._learner = _BackgroundLearner(config.tuning.map_interval, self._units, background)
         self._hurried: Filter | None = None
 
     def hurried_step(self, frame: Frame) -> Estimate:
@@ -58,7 +57,7 @@ class LiveRun(Run):
             return self._last.repeated()
         if self._hurried is None:
             given = self._units.grid, self._units.settings(), self._extras()
-            self._hurried = Filter(*given, _tuned(self._recipe, _HURRIED).parts)
+            self._hurried = Filter(*given, _tuned(self._config, _HURRIED).parts)
         self._hurried.state = full.state
         self._last = self._units.restore(self._hurried.step(measurement))
         full.state = self._hurried.state
@@ -67,10 +66,12 @@ class LiveRun(Run):
         return self._last
 
 
-class _BackgroundLearner(MapLearner):
+class _BackgroundLearner(MapRefiner):
     """Refines the maps in the background, and hands them to ``units`` at a later frame."""
 
-    def __init__(self, shortest_interval: int, units: Normaliser, background: Executor) -> None:
+    def __init__(
+        self, shortest_interval: int, units: MeasurementModel, background: Executor
+    ) -> None:
         super().__init__(shortest_interval)
         self._units = units
         self._background = background
@@ -80,7 +81,9 @@ class _BackgroundLearner(MapLearner):
         super().forget()
         self._job = None
 
-    def _refined(self, maps: CoilMaps, frames: Sequence[Fitted]) -> tuple[CoilMaps, float] | None:
+    def _refined(
+        self, maps: CoilMaps, frames: Sequence[FittedFrame]
+    ) -> tuple[CoilMaps, float] | None:
         self._job = self._job or self._background.submit(self._refine, maps, frames)
         if not self._job.done():
             return None
@@ -90,12 +93,12 @@ class _BackgroundLearner(MapLearner):
         return maps, change
 
     def _refine(
-        self, maps: CoilMaps, frames: Sequence[Fitted]
+        self, maps: CoilMaps, frames: Sequence[FittedFrame]
     ) -> tuple[CoilMaps, float, GeometricCompression | None]:
-        maps, change = refined(maps, frames)
+        maps, change = refine_maps(maps, frames)
         cartesian = frames[0].packed.mask is not None
         return maps, change, self._units.compression(maps) if cartesian else None
 
 
-def _tuned(recipe: Recipe, changes: dict[str, Any]) -> Recipe:
-    return replace(recipe, parts=replace(recipe.parts, tuning={**recipe.parts.tuning, **changes}))
+def _tuned(config: RunConfig, changes: dict[str, Any]) -> RunConfig:
+    return replace(config, parts=replace(config.parts, tuning={**config.parts.tuning, **changes}))

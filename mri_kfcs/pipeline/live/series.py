@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mri_kfcs.calibration.centre import without_spikes
-from mri_kfcs.calibration.change import Recalibration
+from mri_kfcs.calibration.acs import without_spikes
 from mri_kfcs.calibration.constants import STALE_RESIDUAL
+from mri_kfcs.calibration.recalibration import Recalibration
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate
 from mri_kfcs.pipeline.live.arrival import MOST_MERGED, Arrival, corrected, merged
 from mri_kfcs.pipeline.live.checks import Checks
 from mri_kfcs.pipeline.live.growth import Candidate, Growth, LiveSetup, Step
 from mri_kfcs.pipeline.live.preview import Preview
-from mri_kfcs.pipeline.normaliser import blank_estimate
+from mri_kfcs.pipeline.model import blank_estimate
 
 # So many planes in a row that are left before they have settled draw a warning.
 _UNSETTLED_PLANES = 4
@@ -73,7 +73,7 @@ class LiveSeries:
         calibration = self._adopted.calibration
         run = self._adopted.run
         frame = merged([corrected(each, calibration) for each in arrivals[-MOST_MERGED:]])
-        hurried = hurried and self._setup.recipe.composed
+        hurried = hurried and self._setup.config.composed
         estimate = run.hurried_step(frame) if hurried else run.step(frame)
         self._follow(frame, Step(arrivals[-1].time, estimate, hurried or len(arrivals) > 1))
         unsettled = self._growth or self._changed or self._recalibration.is_open
@@ -133,7 +133,7 @@ class LiveSeries:
         if self._preview is None and (first := self._growth.first):
             self._preview = Preview(self._setup.receiver, first)
         if self._preview is None:
-            return blank_estimate(self._setup.receiver.grid, self._setup.recipe.extras)
+            return blank_estimate(self._setup.receiver.grid, self._setup.config.extras)
         return self._preview.step(arrivals)
 
     def _follow(self, frame: Frame, step: Step) -> None:

@@ -86,9 +86,9 @@ class Snapshot:
                 axes.text(x.mean(), y.min(), plain_label(roi.label(stack)), **words | own)
         return drawn
 
-    def save(self, tell: Callable[[int], None], pulse: Callable[[], None]) -> None:
+    def save(self, tell: Callable[[int], None], check_cancelled: Callable[[], None]) -> None:
         """Write the file. For each frame of a movie, ``tell`` gets how many are done."""
-        frames = self._frames(tell, pulse)
+        frames = self._frames(tell, check_cancelled)
         with staged() as stage:
             if (ending := self._path.suffix.lower()) == ".mp4":
                 encode_mp4(stage(self._path), frames, self._seconds)
@@ -107,11 +107,11 @@ class Snapshot:
             drawn.axes.set_xlabel(lack or " ", fontsize=7, color="red")
 
     def _frames(
-        self, tell: Callable[[int], None], pulse: Callable[[], None]
+        self, tell: Callable[[int], None], check_cancelled: Callable[[], None]
     ) -> Iterator[Image.Image]:
         canvas: Any = FigureCanvasAgg(self._figure)
         for done, time in enumerate(self.times):
-            pulse()
+            check_cancelled()
             tell(done)
             self._go_to(time)
             canvas.draw()

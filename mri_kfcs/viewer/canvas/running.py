@@ -24,7 +24,7 @@ def reconstruction(
 ) -> Callable[..., Any]:
     """Work for a Background. It emits an empty Run with these fields, and then the frames."""
 
-    def work(emit: Callable[[Any], None], pulse: Callable[[], None]) -> Any:
+    def work(emit: Callable[[Any], None], check_cancelled: Callable[[], None]) -> Any:
         from mri_kfcs.pipeline.api import reconstruct
 
         with logged_warnings() as logged:
@@ -37,7 +37,7 @@ def reconstruction(
                 uncertainty=uncertainty,
                 support=True,
                 on_frame=emit,
-                pulse=pulse,
+                pulse=check_cancelled,
             )
 
     return work

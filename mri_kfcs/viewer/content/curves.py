@@ -70,7 +70,7 @@ class Curve:
 
 
 def roi_curves(
-    stack: Stack, rois: Sequence[Roi], position: Position, pulse: Callable[[], None]
+    stack: Stack, rois: Sequence[Roi], position: Position, check_cancelled: Callable[[], None]
 ) -> list[Curve]:
     """The curves of the areas that lie on this stack, in the position's slice and coil."""
     dataset, frames = stack.dataset, _frames(stack, position)
@@ -85,7 +85,7 @@ def roi_curves(
         (dataset.images, dataset.uncertainty) if stack.kind == IMAGE else (None, None)
     )
     for column, at in enumerate(frames.values()):
-        pulse()
+        check_cancelled()
         picture = stack.upright(stack.picture(*at), at[0])
         for row, mask in zip(values[:, :, column], masks.values(), strict=True):
             row[:2] = _mean_and_spread(picture[mask].astype(float), stack.unit == "rad")
@@ -100,7 +100,7 @@ def roi_curves(
 
 
 def line_profile(
-    stack: Stack, line: Roi, position: Position, times: range, pulse: Callable[[], None]
+    stack: Stack, line: Roi, position: Position, times: range, check_cancelled: Callable[[], None]
 ) -> np.ndarray:
     """(place, time): the pictures at even steps along a line, and zero where there is none."""
     corners = line.points * stack.tile_shape - 0.5
@@ -109,7 +109,7 @@ def line_profile(
     places = [np.interp(np.linspace(0, along[-1], count), along, axis) for axis in corners.T]
     found, order = np.zeros((count, len(times)), np.float32), int(stack.unit != "rad")
     for time, at in _frames(stack, position).items():
-        pulse()
+        check_cancelled()
         picture = stack.upright(stack.picture(*at), at[0]).astype(np.float32)
         found[:, time - times.start] = ndimage.map_coordinates(picture, places, order=order)
     return found

@@ -27,10 +27,12 @@ class CancelledError(Exception):
 
 
 class Background:
-    """Runs ``work(emit, pulse)``. The thread never touches Qt, so the window may close at any time.
+    """Runs ``work(emit, check_cancelled)``. The thread never touches Qt, so the window may close at
+    any time.
 
     ``on_items`` gets what was emitted since its last call. ``on_end`` gets the result, or the
-    exception: CancelledError once ``pulse`` has noticed ``cancel`` or the end of ``parent``.
+    exception: CancelledError once ``check_cancelled`` has noticed ``cancel`` or the end of
+    ``parent``.
     """
 
     def __init__(
@@ -55,13 +57,13 @@ class Background:
     def cancel(self) -> None:
         self._cancelled.set()
 
-    def _pulse(self) -> None:
+    def _check_cancelled(self) -> None:
         if self._cancelled.is_set() or not threading.main_thread().is_alive():
             raise CancelledError
 
     def _run(self, work: Work) -> None:
         try:
-            self._outcome = work(self._items.put, self._pulse)
+            self._outcome = work(self._items.put, self._check_cancelled)
         except Exception as error:
             self._outcome = error
 
@@ -79,7 +81,7 @@ class Background:
 
 
 class Latest:
-    """Runs ``work(pulse)`` in the background, and gives it up when other work is started."""
+    """Runs ``work(check_cancelled)`` in the background, and gives it up for newer work."""
 
     def __init__(self, parent: QObject) -> None:
         self._parent = parent
@@ -96,7 +98,9 @@ class Latest:
                 show(None if failed else outcome)
 
         self.cancel()
-        started = self.background = Background(self._parent, lambda _, pulse: work(pulse), on_end)
+        started = self.background = Background(
+            self._parent, lambda _, check_cancelled: work(check_cancelled), on_end
+        )
 
     def cancel(self) -> None:
         if self.background:

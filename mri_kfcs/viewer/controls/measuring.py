@@ -144,12 +144,16 @@ class MeasureWidget(QWidget):
         times = range(min(known), max(known) + 1)
         self.export.setEnabled(False)
 
-        def work(pulse: Callable[[], None]) -> Any:
-            found = [c for x in panels for c in curves.roi_curves(x.data, rois, now, pulse)]
+        def work(check_cancelled: Callable[[], None]) -> Any:
+            found = [
+                c for x in panels for c in curves.roi_curves(x.data, rois, now, check_cancelled)
+            ]
             crossed = [
                 (x, line) for line in lines for x in panels if x.data.anatomical == line.anatomical
             ]
-            return found, {x: curves.line_profile(x.data, y, now, times, pulse) for x, y in crossed}
+            return found, {
+                x: curves.line_profile(x.data, y, now, times, check_cancelled) for x, y in crossed
+            }
 
         self.worker.start(work, lambda found: self._show(found, lines, times))
 

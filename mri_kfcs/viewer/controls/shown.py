@@ -238,8 +238,8 @@ class ShownWidget(QWidget):
         def save(path: Path) -> None:
             taken = Snapshot(self._manager, drawing_of(self._manager).rois, path)
 
-            def work(emit: Callable[[int], None], pulse: Callable[[], None]) -> str:
-                taken.save(emit, pulse)
+            def work(emit: Callable[[int], None], check_cancelled: Callable[[], None]) -> str:
+                taken.save(emit, check_cancelled)
                 return f"Saved {printable(path.name)}"
 
             def advance(done: list[int]) -> None:

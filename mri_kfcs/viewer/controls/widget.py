@@ -132,9 +132,11 @@ class ReconstructWidget(QtWidgets.QWidget):
             return
         (source, options, settings), place = job, cine.position(self.manager.viewer).slice
 
-        def work(emit: Callable[[float], None], pulse: Callable[[], None]) -> list[Dataset]:
+        def work(
+            emit: Callable[[float], None], check_cancelled: Callable[[], None]
+        ) -> list[Dataset]:
             def tell(share: float) -> None:
-                pulse()
+                check_cancelled()
                 emit(100 * share)
 
             return validated(open_scan(source, options), settings, place, tell)

@@ -13,7 +13,7 @@ Factors = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Centre:
+class Acs:
     """The samples to calibrate from, for an image of so many ``rows`` across the FOV.
 
     values: (group, line, coil, column), at the frequencies ``lines`` (group, line), where
@@ -30,13 +30,13 @@ class Centre:
     along_x: np.ndarray | None = None
 
 
-class Sampling:
+class NlinvOperator:
     """The model, on images and maps as blocks with ``margin`` rows beyond each end of the FOV.
 
     ``values`` are the centre's, in the form of all samples here: (group, coil, line, 2, column).
     """
 
-    def __init__(self, centre: Centre, margin: int) -> None:
+    def __init__(self, centre: Acs, margin: int) -> None:
         ny, nx, groups = centre.rows, len(centre.places), len(centre.lines)
         plans = [lines.plan_lines(ny, margin, each + ny // 2) for each in centre.lines]
         stacked = lines.LinePlan(*map(np.array, zip(*plans, strict=True)))

@@ -13,24 +13,28 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mri_kfcs.cores import available_threads, thread_limit
-from mri_kfcs.pipeline.workers import Work, Worker
+from mri_kfcs.processes.workers import Work, Worker
 
 # Inputs that wait for each job: enough for the frames that a calibration takes in one go.
 _AHEAD = 9
-# Seconds after which the caller's pulse is called, if nothing else has happened.
-_PULSE = 0.05
+# Seconds after which the caller's check_cancelled is called, if nothing else has happened.
+_CANCEL_CHECK_SECONDS = 0.05
 
 
 def side_by_side(
-    work: Work, jobs: Sequence[Iterator[Any]], workers: list[Worker], pulse: Callable[[], None]
+    work: Work,
+    jobs: Sequence[Iterator[Any]],
+    workers: list[Worker],
+    check_cancelled: Callable[[], None],
 ) -> Generator[Any, None, None]:
     """All outputs of ``work`` on each job's inputs, of which none is None. A job's are in order.
 
-    The first exception, from ``pulse`` too, ends all the work. The workers are spent afterwards.
+    The first exception, from ``check_cancelled`` too, ends all the work. The workers are spent
+    afterwards.
     """
     if not workers:
         for inputs in jobs:
-            yield from work(inputs, pulse)
+            yield from work(inputs, check_cancelled)
         return
     board = _Board(work, jobs)
     threads = max(available_threads() // (len(workers) + 1), 1)
@@ -39,7 +43,7 @@ def side_by_side(
     try:
         for lane in lanes:
             lane.start()
-        yield from board.outputs(pulse)
+        yield from board.outputs(check_cancelled)
     finally:
         board.stop()
         for each in workers:
@@ -73,12 +77,12 @@ class _Board:
         self._stopped = False
         self._changed = threading.Condition()
 
-    def outputs(self, pulse: Callable[[], None]) -> Iterator[Any]:
+    def outputs(self, check_cancelled: Callable[[], None]) -> Iterator[Any]:
         """For the calling thread: feed the jobs, and give their outputs until all are done."""
         while True:
-            pulse()
+            check_cancelled()
             with self._changed:
-                self._changed.wait_for(self._has_news, _PULSE)
+                self._changed.wait_for(self._has_news, _CANCEL_CHECK_SECONDS)
                 made, self._outputs = self._outputs, deque()
                 job, error, done = self._hungriest(), self._error, self._is_done()
             yield from made

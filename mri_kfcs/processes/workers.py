@@ -17,6 +17,7 @@ import sys
 import traceback
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
@@ -164,7 +165,7 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     source, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not get among the answers.
-    import mri_kfcs.pipeline.places  # noqa: F401  (The solver, which takes seconds to load.)
+    import_module("mri_kfcs.pipeline.series")  # The solver, which takes seconds to load.
 
     def ask() -> Any:
         _send(answers, (_HUNGRY, None))

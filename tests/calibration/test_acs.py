@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from mri_kfcs.calibration import centre
-from mri_kfcs.calibration.sampling import Centre, Sampling
+from mri_kfcs.calibration import acs
+from mri_kfcs.calibration.nlinv_operator import Acs, NlinvOperator
 from mri_kfcs.data import Frame
 from mri_kfcs.kernels import lines
 from tests.support import centred_fft, distance, noise
@@ -27,8 +27,8 @@ def test_the_linearised_samples_and_their_adjoint(ny, nx, groups, folded, in_ksp
     measured = rng.random((groups, ny // 2, 1, values.shape[-1] if in_kspace else 1)) < 0.8
     measured[0, 0] = True
 
-    given = Centre(values * measured, measured, frequencies, ny, np.zeros(nx), along_x)
-    sampling = Sampling(given, margin)
+    given = Acs(values * measured, measured, frequencies, ny, np.zeros(nx), along_x)
+    sampling = NlinvOperator(given, margin)
     blocks = [lines.block_maps(each, margin) for each in (images, maps, of_images, of_maps)]
     samples = sampling.change(blocks[:2], blocks[2:])
     assert distance(samples, sampling.values) < 1e-5
@@ -45,7 +45,7 @@ def test_gridding_finds_the_grids_own_samples():
         np.exp(-2j * np.pi * points[..., axis, None] * along) for axis, along in ((1, y), (0, x))
     )
     kspace = np.einsum("aby,abx,cyx->cab", down, across, images) / images[0].size ** 0.5
-    found = centre.gridded([Frame(kspace.astype(np.complex64), trajectory=points)], grid, grid)
+    found = acs.gridded([Frame(kspace.astype(np.complex64), trajectory=points)], grid, grid)
     assert distance(found.kspace * abs(kspace).max(), centred_fft(images, (-2, -1))) < 0.01
 
 
@@ -53,4 +53,4 @@ def test_gridding_finds_the_grids_own_samples():
 def test_a_sample_stands_out_from_the_median_about_it(width, blank):
     size = abs(noise(5, 9, width)) ** 4 * (np.random.default_rng(0).random((9, width)) > blank)
     usual = ndimage.median_filter(size, (1, 15), mode="mirror")
-    np.testing.assert_array_equal(centre._stands_out(size), (size > 8 * usual) & (usual > 0))
+    np.testing.assert_array_equal(acs._stands_out(size), (size > 8 * usual) & (usual > 0))

@@ -5,7 +5,7 @@ import sys
 
 import mri_kfcs
 from mri_kfcs.kernels import cache, update
-from mri_kfcs.pipeline import drills
+from mri_kfcs.pipeline import precompile
 
 
 def test_nothing_is_left_to_compile_after_the_command():
@@ -32,14 +32,14 @@ def test_the_command_refuses_a_cache_that_it_cannot_fill(run, monkeypatch):
 def test_a_cold_start_drills_only_what_the_scan_needs(scan, truth, monkeypatch, tmp_path):
     mri_kfcs.reconstruct(scan, frames=range(1))
     asked = []
-    monkeypatch.setattr(drills, "processes_for", lambda jobs: jobs)
-    monkeypatch.setattr(drills, "_run", lambda given, pulse: asked.append(given))
+    monkeypatch.setattr(precompile, "processes_for", lambda jobs: jobs)
+    monkeypatch.setattr(precompile, "_run", lambda given, check_cancelled: asked.append(given))
     monkeypatch.setattr(cache, "_folders", lambda source: [tmp_path])
     assert cache.can_add(update.__file__, "descend")
     radial = mri_kfcs.simulate(truth, pattern="radial", coils=2, true_maps=False)
     for each in (scan, radial):
-        drills.compile_for(each, lambda: None)
-    assert [drills._maps in given for given in asked] == [False, True]
+        precompile.compile_for(each, lambda: None)
+    assert [precompile._maps in given for given in asked] == [False, True]
     assert [{each.args for each in given[:2]} for given in asked] == [{(True,)}, {(False,)}]
 
 

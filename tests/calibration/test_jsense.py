@@ -8,8 +8,7 @@ import pytest
 
 import mri_kfcs
 from mri_kfcs import KFCS, Frame, ImageSeries, reconstruct
-from mri_kfcs.calibration.learning import refined
-from mri_kfcs.calibration.residuals import Fitted
+from mri_kfcs.calibration.jsense import FittedFrame, refine_maps
 from mri_kfcs.operators import NonCartesianEncoding
 from mri_kfcs.operators.encoding import CoilMaps
 from mri_kfcs.simulation.acquire import coil_maps
@@ -33,10 +32,10 @@ def fitted(time, pattern, maps=MAPS, noise_std=0.0):
             [np.cos(angles), np.sin(angles)], -1
         )
         kspace = (NonCartesianEncoding(maps, points) @ still()).reshape(4, 12, 112)
-        return Fitted.of(Frame(kspace, trajectory=points), still(), 1.0)
+        return FittedFrame.of(Frame(kspace, trajectory=points), still(), 1.0)
     mask = np.broadcast_to((np.arange(GRID[0]) % 4 == time % 4)[:, None], GRID)
     kspace = centred_fft(maps * still()) + noise_std * noise(time, 4, *GRID)
-    return Fitted.of(Frame((kspace * mask).astype(np.complex64), mask), still(), 1.0)
+    return FittedFrame.of(Frame((kspace * mask).astype(np.complex64), mask), still(), 1.0)
 
 
 def unexplained(maps):
@@ -51,7 +50,7 @@ def test_a_step_mends_wrong_maps_and_keeps_their_phase_and_strength(pattern):
     wrong *= np.exp(-1j * np.angle((MAPS.conj() * wrong).sum(axis=0))) / np.linalg.norm(
         wrong, axis=0
     )
-    maps, change = refined(CoilMaps(wrong), [fitted(time, pattern) for time in range(8)])
+    maps, change = refine_maps(CoilMaps(wrong), [fitted(time, pattern) for time in range(8)])
     assert unexplained(maps.values) < 0.5 * unexplained(wrong) and change > 0
     np.testing.assert_allclose(np.linalg.norm(maps.values, axis=0), 1, atol=1e-5)
     assert abs(np.angle((wrong.conj() * maps.values).sum(axis=0))).max() < 1e-5
@@ -61,7 +60,7 @@ def test_noise_hardly_enters_right_maps():
     noise_std = 0.1 * np.sqrt(np.mean(abs(still()) ** 2))
     frames = [fitted(time, "lines", noise_std=noise_std) for time in range(8)]
     # Maps of full detail would take up all the noise of the two measurements of each line.
-    assert unexplained(refined(CoilMaps(MAPS), frames)[0].values) < 0.1 * 0.1 * 3**0.5
+    assert unexplained(refine_maps(CoilMaps(MAPS), frames)[0].values) < 0.1 * 0.1 * 3**0.5
 
 
 @pytest.fixture(scope="module")

@@ -22,8 +22,8 @@ from mri_kfcs.calibration.constants import (
     SPIKE,
     SPIKE_NEIGHBOURS,
 )
+from mri_kfcs.calibration.nlinv_operator import Acs
 from mri_kfcs.calibration.receiver import central_lines
-from mri_kfcs.calibration.sampling import Centre
 from mri_kfcs.data import Frame
 from mri_kfcs.operators import NonCartesianEncoding
 from mri_kfcs.solvers import conjugate_gradients
@@ -70,7 +70,7 @@ def _stands_out(size: np.ndarray) -> np.ndarray:
     return np.asarray((below > reach) & (blank <= reach))
 
 
-def centre_of(frames: Sequence[Frame], grid: tuple[int, int]) -> Centre:
+def acs_of(frames: Sequence[Frame], grid: tuple[int, int]) -> Acs:
     if frames[0].mask is None:
         part = min(grid[0], GRIDDED_SIDE), min(grid[1], GRIDDED_SIDE)
         return _in_kspace([gridded(frames, grid, part)], grid)
@@ -96,7 +96,7 @@ def gridded(frames: Sequence[Frame], grid: tuple[int, int], part: tuple[int, int
     reach = abs(points).max(axis=1)
     near = reach <= max(0.5, reach.min())
     operator = NonCartesianEncoding(np.ones((1, *part), np.complex64), points[near])
-    weights, unit = 1 / operator.crowding(), abs(values).max() or 1
+    weights, unit = 1 / operator.sample_density(), abs(values).max() or 1
     back = [operator.rmatvec(weights * row[near] / unit).reshape(part) for row in values]
     transfer = _transfer(operator.points, weights, part) + np.float32(GRIDDING_DAMPING)
 
@@ -127,7 +127,7 @@ def _averaged(frames: Sequence[Frame], part: tuple[int, int]) -> Frame:
 
 
 def _measured_lines(groups: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of a Centre that say what was measured, with as many lines for every group."""
+    """The fields of a Acs that say what was measured, with as many lines for every group."""
     masks = np.array([group.mask for group in groups])
     used = masks.any(axis=2)
     order = np.argsort(~used, axis=1, kind="stable")[:, : max(used.sum(axis=1).max(), 1)]
@@ -136,7 +136,7 @@ def _measured_lines(groups: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray, np
     return values.swapaxes(1, 2), measured, order - masks.shape[1] // 2
 
 
-def _by_column(groups: Sequence[Frame], grid: tuple[int, int]) -> Centre:
+def _by_column(groups: Sequence[Frame], grid: tuple[int, int]) -> Acs:
     """Whole lines turn into columns of the image, and neighbours are summed: nothing rings."""
     values, measured, lines = _measured_lines(groups)
     width = values.shape[-1]
@@ -146,13 +146,13 @@ def _by_column(groups: Sequence[Frame], grid: tuple[int, int]) -> Centre:
     columns = np.add.reduceat(fourier.to_images(values, (-1,)), starts, -1) / counts**0.5
     places = (starts + (counts - 1) / 2 - width // 2) / width
     rows = min(groups[0].kspace.shape[1] + CENTRE_MARGIN, grid[0])
-    return Centre(columns, np.asarray(measured.any(axis=-1, keepdims=True)), lines, rows, places)
+    return Acs(columns, np.asarray(measured.any(axis=-1, keepdims=True)), lines, rows, places)
 
 
-def _in_kspace(groups: Sequence[Frame], grid: tuple[int, int]) -> Centre:
+def _in_kspace(groups: Sequence[Frame], grid: tuple[int, int]) -> Acs:
     values, measured, lines = _measured_lines(groups)
     part = groups[0].kspace.shape[1:]
     rows, nx = (min(size + CENTRE_MARGIN, most) for size, most in zip(part, grid, strict=True))
     places = (np.arange(nx) - nx // 2) / nx
     waves = np.exp(-2j * np.pi * np.outer(places, np.arange(part[1]) - part[1] // 2)) / nx**0.5
-    return Centre(values, measured, lines, rows, places, waves.astype(np.complex64))
+    return Acs(values, measured, lines, rows, places, waves.astype(np.complex64))

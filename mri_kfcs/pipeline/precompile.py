@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.calibration.maps import estimate_maps
+from mri_kfcs.calibration.nlinv import estimate_maps
 from mri_kfcs.data import Frame, Scan
 from mri_kfcs.filters.kfcs import motion
 from mri_kfcs.filters.kfcs.phase import stepped_phase
@@ -19,17 +19,17 @@ from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import cache, compiler, images, planes, update
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.lanes import side_by_side
-from mri_kfcs.pipeline.recipe import Recipe
+from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.runs import Run
-from mri_kfcs.pipeline.workers import new_workers, processes_for
+from mri_kfcs.processes.scheduler import side_by_side
+from mri_kfcs.processes.workers import new_workers, processes_for
 
 Drill = Callable[[], object]
 
 _GRID = 32, 32
 
 
-def compile_for(scan: Scan, pulse: Callable[[], None]) -> None:
+def compile_for(scan: Scan, check_cancelled: Callable[[], None]) -> None:
     """On a cold start, compile what KF-CS needs for this scan, if several cores can share that."""
     if not _is_worth_sharing():
         return
@@ -37,15 +37,22 @@ def compile_for(scan: Scan, pulse: Callable[[], None]) -> None:
     drills = _drills([cartesian])
     if scan.load_maps is None and scan.coils > 1:
         drills.append(_maps)
-    _run(drills, pulse)
+    _run(drills, check_cancelled)
 
 
-def compile_all() -> None:
-    """Compile or load the kernels for any scan, in this process too."""
+def compile_kernels() -> None:
+    """Compile or load all kernels, and run each path once, so that no scan waits for that."""
+    from mri_kfcs.pipeline.api import reconstruct, simulate
+    from mri_kfcs.simulation.heart import phantom
+
     drills = [*_drills([True, False]), _maps]
     if _is_worth_sharing():
         _run(drills, lambda: None)
     list(_drilled(iter(drills), lambda: None))
+    series = phantom(_GRID, 3)
+    for pattern in ("variable-density", "radial"):
+        scan = simulate(series, pattern=pattern, acceleration=2, coils=2, true_maps=False)
+        reconstruct(scan, preset="fast", cs_threshold=0.0)
 
 
 def _is_worth_sharing() -> bool:
@@ -59,14 +66,14 @@ def _drills(cartesian: Sequence[bool]) -> list[Drill]:
     return [partial(_filter, cartesian[0]), operators[0], _motion, *operators[1:]]
 
 
-def _run(drills: list[Drill], pulse: Callable[[], None]) -> None:
+def _run(drills: list[Drill], check_cancelled: Callable[[], None]) -> None:
     compiler.announce()
     with new_workers(processes_for(len(drills))) as crew:
-        for _ in side_by_side(_drilled, [iter([each]) for each in drills], crew, pulse):
+        for _ in side_by_side(_drilled, [iter([each]) for each in drills], crew, check_cancelled):
             pass
 
 
-def _drilled(inputs: Iterator[Drill], pulse: Callable[[], None]) -> Iterator[Any]:
+def _drilled(inputs: Iterator[Drill], check_cancelled: Callable[[], None]) -> Iterator[Any]:
     for drill in inputs:
         with np.errstate(all="ignore"):
             drill()
@@ -88,7 +95,7 @@ def _frame(cartesian: bool) -> Frame:
 
 def _filter(cartesian: bool) -> None:
     WaveletBasis(_GRID).analyse(planes.to_planes(_noise(*_GRID)))
-    run = Run(_noise(2, *_GRID), Recipe(Settings(cs_threshold=0.0)), None)
+    run = Run(_noise(2, *_GRID), RunConfig(Settings(cs_threshold=0.0)), None)
     for _ in range(3):
         run.step(_frame(cartesian))
 

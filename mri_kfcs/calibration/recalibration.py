@@ -11,7 +11,7 @@ import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.calibration import constants
-from mri_kfcs.calibration.centre import covers_centre, without_spikes
+from mri_kfcs.calibration.acs import covers_centre, without_spikes
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate

@@ -10,8 +10,9 @@ import pytest
 import mri_kfcs
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import InputError, KfcsError
-from mri_kfcs.pipeline import lanes, places, workers
-from mri_kfcs.pipeline.lanes import side_by_side
+from mri_kfcs.pipeline import places
+from mri_kfcs.processes import scheduler, workers
+from mri_kfcs.processes.scheduler import side_by_side
 
 
 class Nearby:
@@ -27,9 +28,9 @@ class Nearby:
         self.killed = True
 
 
-def doubled(inputs, pulse):
+def doubled(inputs, check_cancelled):
     for job, value in inputs:
-        pulse()
+        check_cancelled()
         yield job, 2 * value
 
 
@@ -56,7 +57,7 @@ def test_every_output_comes_once_and_in_its_jobs_order_and_only_the_caller_reads
 def test_reading_stays_a_bounded_way_ahead_of_the_work():
     read, leads, taken = [], [], []
 
-    def work(inputs, pulse):
+    def work(inputs, check_cancelled):
         for each in inputs:
             taken.append(each)
             leads.append(len(read) - len(taken))
@@ -64,10 +65,10 @@ def test_reading_stays_a_bounded_way_ahead_of_the_work():
 
     list(side_by_side(work, jobs_of(6, 200, read), [Nearby()], lambda: None))
     # Two jobs run, and one more is about to.
-    assert len(taken) == 1200 and max(leads) <= 3 * (lanes._AHEAD + 1)
+    assert len(taken) == 1200 and max(leads) <= 3 * (scheduler._AHEAD + 1)
 
 
-@pytest.mark.parametrize("where", ["work", "reading", "pulse"])
+@pytest.mark.parametrize("where", ["work", "reading", "check_cancelled"])
 def test_an_error_anywhere_ends_all_lanes(where):
     def fail(*_):
         raise InputError("broken")
@@ -76,7 +77,9 @@ def test_an_error_anywhere_ends_all_lanes(where):
     jobs = [*jobs_of(3, 50), map(fail if where == "reading" else tuple, [(3, 0)])]
     work = (lambda inputs, _: map(fail, inputs)) if where == "work" else doubled
     with pytest.raises(InputError, match="broken"):
-        list(side_by_side(work, jobs, [worker], fail if where == "pulse" else lambda: None))
+        list(
+            side_by_side(work, jobs, [worker], fail if where == "check_cancelled" else lambda: None)
+        )
     assert worker.killed and set(threading.enumerate()) <= before
 
 
@@ -95,7 +98,7 @@ def stack(truth):
 @pytest.fixture
 def all_in_a_worker(monkeypatch):
     monkeypatch.setattr("mri_kfcs.pipeline.scan.processes_for", lambda jobs: 2)
-    monkeypatch.setattr(lanes._Board, "own_lane", lambda *_: None)
+    monkeypatch.setattr(scheduler._Board, "own_lane", lambda *_: None)
 
 
 def test_a_worker_process_gives_the_same_images_and_report(stack, request):

@@ -19,7 +19,7 @@ Wrapper = Callable[[Any, Frame], Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class RunConfig:
     """The settings, and what only Python can give: the filter's ``parts`` and an ``operator``.
 
     What is bound to fail is refused here, before any work.
@@ -45,7 +45,7 @@ class Recipe:
     @classmethod
     def of(
         cls, settings: Settings, extras: Extras, method: str | KFCS | None, operator: Wrapper | None
-    ) -> Recipe:
+    ) -> RunConfig:
         """``method``, a name or a composition, takes the place of the settings' own."""
         parts = method if isinstance(method, KFCS) else KFCS()
         return cls(replace(settings, **name_of(method)), extras, parts, operator)

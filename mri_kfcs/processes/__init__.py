@@ -1,0 +1,1 @@
+"""Child processes, and the scheduling of work on them."""
