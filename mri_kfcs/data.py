@@ -285,6 +285,11 @@ class Scan:
         """The :class:`Geometry` of the reconstructed images."""
         return (self.interpolation or self.restack or self).geometry
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What :func:`read` warned of. A reconstruction's report begins with these."""
+        return tuple(self.details.get("warnings", ()))
+
     def as_result(self, images: np.ndarray) -> ImageSeries:
         """The images that it gives, from those (slice, time, y, x) of its own frames."""
         series = self.restack(images) if self.restack else ImageSeries(images, self.geometry)
@@ -416,10 +421,13 @@ class ImageSeries:
     Attributes:
         images: (slice, time, y, x), real or complex.
         geometry: Its :class:`Geometry`.
+        warnings: What :func:`read_images` warned of. A :class:`Reconstruction` has its warnings in
+            its report.
     """
 
     images: np.ndarray
     geometry: Geometry = field(default_factory=Geometry)
+    warnings: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __repr__(self) -> str:
         facts = _facts(self.geometry)
