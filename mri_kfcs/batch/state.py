@@ -5,16 +5,14 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-import shutil
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from mri_kfcs.batch.tasks import SKIPPED, Outcome, Task
 from mri_kfcs.errors import OutputError
-from mri_kfcs.io.atomic import STAGING_PREFIX, files_of, make_folder, staged, unwritable
+from mri_kfcs.io.atomic import clear_abandoned, files_of, make_folder, staged, try_lock, unwritable
 from mri_kfcs.options.fields import changed
 
 STATE_VERSION = 1
@@ -105,39 +103,20 @@ def origin_of(folder: Path, output: str) -> str | None:
 
 @contextmanager
 def claimed(folder: Path, tasks: Iterable[Task]) -> Iterator[None]:
-    """Keep other batches out of the folder, and clear away what a killed one left half-written."""
+    """Keep other batches out of the folder, and clear away what killed runs left half-written."""
     make_folder(folder / STATE_FOLDER)
     try:
-        lock = (folder / STATE_FOLDER / "lock").open("a")
+        lock = (folder / STATE_FOLDER / "lock").open("ab")
     except OSError as error:
         raise unwritable(folder, error) from error
     with lock:
-        if _held_by_another(lock):
+        if try_lock(lock) is False:
             raise OutputError(
                 f"{folder}: another batch is writing there; wait for it, or choose another folder"
             )
         for parent in {folder, folder / STATE_FOLDER, *(t.outputs["output"].parent for t in tasks)}:
-            for partial in parent.glob(STAGING_PREFIX + "*"):
-                shutil.rmtree(partial, ignore_errors=True)
+            clear_abandoned(parent)
         yield
-
-
-def _held_by_another(lock: IO[str]) -> bool:
-    """Try to take the lock, which lasts until the file is closed."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(lock.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return True
-    except (ImportError, OSError):  # Some network file systems have no locks.
-        pass
-    return False
 
 
 def _output_stamps(task: Task) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from mri_kfcs.batch import state, worker
 from mri_kfcs.io.writing import write_scan
 from tests.batch.gate import Gate
 from tests.batch.results import Page, column, summary
+from tests.io.test_atomic import writing
 from tests.support import COMMAND, wait_until
 
 BATCH = ("batch", "in", "-o", "out", "--format", "npy")
@@ -146,7 +147,8 @@ def test_an_interrupted_run_resumes(run, six_scans, gate, number, in_process):
     if number == signal.SIGINT:
         counts = [f"{statuses().count(status)} {status}" for status in ("not run", "done")]
         assert said == f"warning: stopped with {', '.join(counts)}; run it again to go on\n"
-    Path("out/.mri-kfcs-partial-left").mkdir()
+    with writing("out/0.npy") as writer:
+        writer.kill()
     run(*BATCH).succeeded()
     assert statuses() == ["skipped"] * 2 + ["done"] * 4
     assert_complete(six_scans)
