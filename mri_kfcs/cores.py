@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import multiprocessing
 import os
-import signal
 import sys
 import threading
 from collections.abc import Iterator
@@ -79,26 +77,6 @@ def thread_limit(threads: int) -> Iterator[None]:
         yield
     finally:
         own_thread_limit.reset(token)
-
-
-def start_worker(threads: int) -> None:
-    """Set up a child process: so many threads, deaf to Ctrl-C, and gone when its parent is."""
-    from threadpoolctl import threadpool_limits
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if "numba" in sys.modules:
-        numba = sys.modules["numba"]
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-    else:
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES, str(threads)))
-    threadpool_limits(threads)
-    threading.Thread(target=_follow_parent, daemon=True).start()
-
-
-def _follow_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
 
 
 @contextlib.contextmanager

@@ -1,8 +1,13 @@
-"""Where the scans run: in local processes, or on a Dask cluster. Outcomes come as they end."""
+"""Where the scans run: on this machine, or on a Dask cluster.
+
+Either way each scan runs in a worker process, so that one which crashes or hangs takes nothing else
+with it. Workers are kept for further scans, since starting one takes seconds.
+"""
 
 from __future__ import annotations
 
 import logging
+import threading
 import time
 from collections.abc import Generator, Sequence
 from concurrent import futures
@@ -11,9 +16,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from mri_kfcs.batch.tasks import FAILED, Outcome, Task
-from mri_kfcs.batch.worker import close_children, run_isolated
 from mri_kfcs.cores import available_threads
 from mri_kfcs.errors import InputError, MissingExtraError
+from mri_kfcs.processes.workers import Worker, WorkerEndedError
 
 Outcomes = Generator[tuple[Task, Outcome], None, None]
 
@@ -21,6 +26,10 @@ _CONNECT_SECONDS = 10
 # Waits are short, since Ctrl-C does not end one on Windows.
 _WAIT_SECONDS, _ROLL_CALL_SECONDS = 0.2, 2
 log = logging.getLogger("mri_kfcs")
+# This process's workers. They belong to the module, since Dask calls only functions.
+_lock = threading.Lock()
+_idle: set[Worker] = set()
+_busy: set[Worker] = set()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +43,7 @@ class Resources:
 
 
 def run_tasks(tasks: Sequence[Task], resources: Resources, trial: bool = False) -> Outcomes:
-    """Run the tasks, on this machine or on a Dask cluster.
+    """Run the tasks, on this machine or on a Dask cluster, and yield the outcomes as they come.
 
     A ``trial`` only opens each scan, and does so on this machine.
     """
@@ -44,10 +53,45 @@ def run_tasks(tasks: Sequence[Task], resources: Resources, trial: bool = False) 
         yield from _locally(tasks, resources, trial)
 
 
+def run_isolated(
+    task: Task, threads: int, time_limit: float | None = None, trial: bool = False
+) -> Outcome:
+    """Run one task in a worker process with so many threads, for at most ``time_limit`` seconds."""
+    with _lock:
+        fitting = (each for each in _idle if each.threads == threads and each.is_alive)
+        worker = next(fitting, None) or Worker("mri_kfcs.batch.work", threads)
+        _idle.discard(worker)
+        _busy.add(worker)
+    try:
+        outcome: Outcome = worker.call("run_task", task, trial, time_limit=time_limit)
+        return outcome
+    except TimeoutError:
+        cause = f"it was stopped at the time limit of {time_limit:g} s; raise --time-limit"
+    except WorkerEndedError as ending:
+        cause = f"its worker {ending}; check the file and the free memory"
+    finally:
+        with _lock:
+            _busy.discard(worker)
+            _idle.add(worker)
+    return Outcome(FAILED, f"{task.entry.path}: {cause}")
+
+
+def close_workers(busy_too: bool = False) -> None:
+    """End this process's idle workers, or all of them."""
+    with _lock:
+        leaving = [*_idle, *(_busy if busy_too else ())]
+        _idle.clear()
+    for worker in leaving:
+        worker.dismiss()
+    for worker in leaving:
+        worker.close()
+
+
 def _locally(tasks: Sequence[Task], resources: Resources, trial: bool) -> Outcomes:
     jobs = min(resources.jobs, len(tasks))
     threads = resources.threads or max(available_threads() // jobs, 1)
-    pool, pending = futures.ThreadPoolExecutor(jobs), {}
+    pool = futures.ThreadPoolExecutor(jobs)
+    pending = {}
     try:
         for task in tasks:
             pending[pool.submit(run_isolated, task, threads, resources.time_limit, trial)] = task
@@ -58,9 +102,9 @@ def _locally(tasks: Sequence[Task], resources: Resources, trial: bool) -> Outcom
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
         while not all(future.done() for future in pending):
-            close_children(busy_too=True)
+            close_workers(busy_too=True)
             futures.wait([future for future in pending if not future.done()], _WAIT_SECONDS)
-        close_children()
+        close_workers()
 
 
 def _on_cluster(tasks: Sequence[Task], address: str, resources: Resources) -> Outcomes:
@@ -79,7 +123,7 @@ def _on_cluster(tasks: Sequence[Task], address: str, resources: Resources) -> Ou
             if client.status == "running":
                 with suppress(Exception):  # Tidying a cluster that is going away may fail any way.
                     client.cancel(submitted)
-                    client.run(close_children, on_error="ignore")
+                    client.run(close_workers, on_error="ignore")
 
 
 def _as_they_end(client: Any, submitted: list[Any], address: str) -> Generator[Any, None, None]:
@@ -89,12 +133,15 @@ def _as_they_end(client: Any, submitted: list[Any], address: str) -> Generator[A
     """
     from distributed import as_completed
 
-    waiting, staffed, next_call = as_completed(submitted, loop=client.loop), True, 0.0
+    waiting = as_completed(submitted, loop=client.loop)
+    staffed = True
+    next_call = 0.0
     while not waiting.is_empty():
         yield from waiting.next_batch(block=False)
         if time.monotonic() > next_call and not waiting.is_empty():
             with suppress(Exception):  # The loss of the scheduler shows in the scans' outcomes.
-                before, staffed = staffed, bool(client.nthreads())
+                before = staffed
+                staffed = bool(client.nthreads())
                 if before and not staffed:
                     log.warning(
                         "%s has no workers%s; waiting for some, with %d scans to go (Ctrl-C stops)",

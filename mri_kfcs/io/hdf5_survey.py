@@ -1,15 +1,13 @@
 """The first pass over an HDF5 file's texts and readouts, made in a child process.
 
 On some damage to such values of varying length, HDF5 crashes or loops for ever. A child that has
-read them all shows that they are safe to read. Run as a program, this module is that child; it
-imports nothing of ours, so that it starts quickly.
+read them all shows that they are safe to read. It loads this file without the readers around it,
+so that it starts quickly.
 """
 
 from __future__ import annotations
 
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import h5py
@@ -22,27 +20,32 @@ _SECONDS = 5
 
 def survey(path: Path, text: str, records: str = "") -> bytes:
     """Try the data sets of these names, and return the records' headers. Damage raises OSError."""
-    command = [sys.executable, "-P", __file__, str(path), text, records]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().splitlines()
-        raise OSError(said[-1] if said else "HDF5 cannot get through it")
-    return done.stdout
+    from mri_kfcs.processes.workers import Worker, WorkerEndedError
+
+    worker = Worker(__file__)
+    try:
+        return bytes(worker.call("_read_through", str(path), text, records))
+    except WorkerEndedError as error:
+        raise OSError("HDF5 cannot get through it") from error
+    except Exception as error:
+        raise OSError(f"{type(error).__name__}: {error}") from error
+    finally:
+        worker.kill()
+        worker.close()
 
 
 def _allow_time() -> None:
+    """Have the system end this process, unless it gets here again in time."""
     if hasattr(signal, "setitimer"):
         signal.setitimer(signal.ITIMER_VIRTUAL, _SECONDS)
 
 
-def _try(path: str, text: str, name: str) -> None:
+def _read_through(path: str, text: str, records: str) -> bytes:
+    headers = []
     with h5py.File(path, "r", locking=False) as file:
         _allow_time()
         file[text][()]
-        for start in range(0, len(file[name]) if name else 0, BLOCK):
+        for start in range(0, len(file[records]) if records else 0, BLOCK):
             _allow_time()
-            sys.stdout.buffer.write(file[name][start : start + BLOCK]["head"].tobytes())
-
-
-if __name__ == "__main__":
-    _try(*sys.argv[1:])
+            headers.append(file[records][start : start + BLOCK]["head"].tobytes())
+    return b"".join(headers)

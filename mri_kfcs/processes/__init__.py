@@ -1,1 +1,1 @@
-"""Child processes, and the scheduling of work on them."""
+"""Child processes. All of ours are a ``workers.Worker``, which runs the program in ``child``."""

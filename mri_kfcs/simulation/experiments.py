@@ -13,19 +13,20 @@ Where the paper is silent or inconsistent, it is read so:
 from __future__ import annotations
 
 import math
-import multiprocessing
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mri_kfcs.cores import available_cores, start_worker
+from mri_kfcs.cores import available_threads, one_blas_thread
 from mri_kfcs.filters.base import Measurement
 from mri_kfcs.filters.paper.filters import LSCS, GaussDantzig, GenieKalman, PaperKFCS
 from mri_kfcs.filters.paper.parameters import Parameters, addition_cap
+from mri_kfcs.processes.scheduler import side_by_side
+from mri_kfcs.processes.workers import new_workers
 from mri_kfcs.simulation import signals
 
 RESULTS_VERSION = 1
@@ -133,20 +134,28 @@ def run_experiments(
         "misses": {},
         "extras": {},
     }
-    pool = ProcessPoolExecutor(
-        available_cores(), multiprocessing.get_context("spawn"), start_worker, (1,)
-    )
-    try:
-        pending = {
-            name: pool.map(partial(run_once, name, seed), range(runs)) for name in EXPERIMENTS
-        }
-        for name, finished in pending.items():
-            results[name], results["misses"][name], results["extras"][name] = summarise(
-                list(_telling(finished, on_run))
-            )
-    finally:
-        pool.shutdown(cancel_futures=True)
+    jobs = [iter([(name, seed, number)]) for name in EXPERIMENTS for number in range(runs)]
+    finished: dict[str, dict[int, Run]] = {name: {} for name in EXPERIMENTS}
+    summaries = {}
+    with (
+        new_workers(min(available_threads(), len(jobs)), __name__) as crew,
+        closing(side_by_side(_run_each, jobs, crew, lambda: None)) as outputs,
+    ):
+        for name, number, run in outputs:
+            on_run()
+            finished[name][number] = run
+            if len(finished[name]) == runs:  # This frees the experiment's arrays.
+                summaries[name] = summarise([run for _, run in sorted(finished.pop(name).items())])
+    for name in EXPERIMENTS:
+        results[name], results["misses"][name], results["extras"][name] = summaries[name]
     return results
+
+
+def _run_each(inputs: Iterator[Any], _: Callable[[], None]) -> Iterator[tuple[str, int, Run]]:
+    for name, seed, number in inputs:
+        with one_blas_thread():
+            run = run_once(name, seed, number)
+        yield name, number, run
 
 
 def summarise(runs: list[Run]) -> tuple[dict[str, list[float]], ...]:
@@ -164,9 +173,3 @@ def summarise(runs: list[Run]) -> tuple[dict[str, list[float]], ...]:
         {name: pair[which].mean(axis=0).tolist() for name, pair in counts.items()}
         for which in (0, 1)
     )
-
-
-def _telling(runs: Iterator[Run], on_run: Callable[[], None]) -> Iterator[Run]:
-    for run in runs:
-        on_run()
-        yield run

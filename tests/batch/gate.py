@@ -35,7 +35,7 @@ class Gate:
             time.sleep(0.01)
 
 
-if __name__ == "sitecustomize" and "mri_kfcs.batch.worker" in sys.orig_argv:
+if __name__ == "sitecustomize" and "mri_kfcs.batch.work" in sys.orig_argv:
     from mri_kfcs.batch import work
 
     def run_task(task, trial, run=work.run_task):

@@ -1,7 +1,6 @@
 import contextlib
 import json
 import os
-import pickle
 import resource
 import shutil
 import signal
@@ -14,7 +13,7 @@ import psutil
 import pytest
 
 import mri_kfcs
-from mri_kfcs.batch import state, worker
+from mri_kfcs.batch import state, work
 from mri_kfcs.io.writing import write_scan
 from tests.batch.gate import Gate
 from tests.batch.results import Page, column, summary
@@ -184,9 +183,7 @@ def test_each_scan_is_stopped_at_the_time_limit(run, here):
     ran = run(*words, 0.5)
     assert ran.status == 1 and ran.err.count("stopped at the time limit of 0.5 s") == 2
     assert statuses() == ["failed"] * 2 and not list(Path("out").rglob("*partial*"))
-    assert not [
-        child for child in psutil.Process().children() if worker.__name__ in child.cmdline()
-    ]
+    assert not [child for child in psutil.Process().children() if work.__name__ in child.cmdline()]
 
 
 def test_accents_under_an_ascii_locale(run, study):
@@ -199,17 +196,6 @@ def test_accents_under_an_ascii_locale(run, study):
     assert column("output") == ["Müller/é.nii.gz"] and Path("out/Müller/é.nii.gz").exists()
     run("batch", "m.csv", "-o", "out").succeeded()
     assert statuses() == ["skipped"]
-
-
-def test_a_worker_leaves_standard_input_free_and_goes_when_its_pipe_closes():
-    """Windows needs both: its loader waits for whoever reads that input, and it has no signals."""
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-m", worker.__name__], **pipes) as child:
-        assert pickle.load(child.stdout) is True
-        if (descriptor := Path(f"/proc/{child.pid}/fd/0")).exists():
-            assert str(descriptor.readlink()) == os.devnull
-        child.stdin.close()
-        assert child.wait() == 128 + signal.SIGTERM
 
 
 @pytest.fixture
