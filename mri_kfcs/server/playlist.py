@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from mri_kfcs.io.raw.export import has_siemens_sign, header_of, labels_of, reado
 from mri_kfcs.io.raw.opening import open_readouts
 from mri_kfcs.io.raw.protocol import TICK_SECONDS
 from mri_kfcs.io.raw.readouts import Readout, StoredReadouts, ismrmrd
-from mri_kfcs.io.raw.scan import relabelled
+from mri_kfcs.io.raw.relabel import relabelled
 from mri_kfcs.io.raw.schedule import schedule
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import EXAM_OPTIONS, ReadOptions
@@ -94,7 +94,7 @@ def _as_stored(scan: Scan, stored: StoredReadouts, realtime: bool) -> Playlist |
     stored = relabelled(scan.source, stored, ReadOptions(), lambda _: None)
     heads, protocol = stored.heads.copy(), stored.protocol
     plan = schedule(scan.source, protocol, heads, ReadOptions(), lambda _: None)
-    imaging = np.flatnonzero(sorting.kinds_of(heads, protocol) == sorting.IMAGING)
+    imaging = stored.imaging()
     tick = timing.tick_of(
         protocol, heads[imaging], sorting.series_and_time(heads[imaging], None)[0]
     )
@@ -104,11 +104,13 @@ def _as_stored(scan: Scan, stored: StoredReadouts, realtime: bool) -> Playlist |
     for own in (imaging[slices == number] for number in np.unique(slices)):
         heads["flags"][own[-1]] |= sorting.flag_bits(ismrmrd.ACQ_LAST_IN_SLICE)
 
+    flagged = stored.with_heads(heads)
+
     def readouts() -> Iterator[Readout]:
         for start in range(0, len(heads), _BLOCK):
             with reading(scan.source):
-                block = stored.load(np.arange(start, min(start + _BLOCK, len(heads))))
-            yield from (replace(each, head=heads[at]) for at, each in enumerate(block, start))
+                block = flagged.load(np.arange(start, min(start + _BLOCK, len(heads))))
+            yield from block
 
     return Playlist(
         scan, stored.document, readouts, _placer(labels_of(scan), plan.times.tolist()),

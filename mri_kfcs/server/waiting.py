@@ -1,8 +1,8 @@
-"""Readouts that must wait: until the scan's encoding space is known, or its heartbeats are."""
+"""Buffers for readouts that cannot be sorted yet: a stream's opening, and its gated slices."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw import spokes
 from mri_kfcs.io.raw.protocol import TICK_SECONDS, Protocol
-from mri_kfcs.io.raw.readouts import Readout, ismrmrd
+from mri_kfcs.io.raw.readouts import Readout, Warn, ismrmrd
 from mri_kfcs.io.raw.schedule import schedule
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.reading import ReadOptions
@@ -21,18 +21,20 @@ _LONGEST_PRESCAN = 4096
 
 
 class Opening:
-    """The first readouts, of a header with several encoding spaces until one shows a second frame.
+    """Holds a stream's first readouts until they show which encoding space is the scan.
 
-    ``room`` is the bytes that may be held.
+    That takes one readout if the header has one space, and otherwise until a space has a second
+    frame. ``room`` is the bytes that may be held.
     """
 
     def __init__(self, protocol: Protocol, room: int) -> None:
-        self._protocol, self._room = protocol, room
+        self._protocol = protocol
+        self._room = room
         self._times: dict[int, int] = {}
         self.readouts: list[Readout] = []
 
     def add(self, readout: Readout) -> bool:
-        """Whether the wait is over."""
+        """Hold a readout, and tell whether the wait is over."""
         self.readouts.append(readout)
         self._room -= readout.data.nbytes + np.asarray(readout.trajectory).nbytes
         head, space = readout.head, int(readout.head["encoding_space_ref"])
@@ -44,36 +46,40 @@ class Opening:
         return full or len(self._protocol.spaces) < 2
 
     def protocol(self) -> Protocol:
+        """Return the protocol of the encoding space that is to be reconstructed."""
         if len(self._protocol.spaces) < 2:
             return self._protocol
         return sorting.main_space(self._protocol, sorting.heads_of(self.readouts))
 
 
 @dataclass(eq=False)
-class _Slice:
+class _HeldSlice:
     """A slice that is held back. ``beats`` have begun since its last readout."""
 
     readouts: list[Readout] = field(default_factory=list)
     beats: int = 0
 
 
-class Heartbeats:
+class GatedBuffer:
     """Holds each slice of a gated cine, since a frame takes lines from all of its beats."""
 
-    def __init__(
-        self, protocol: Protocol, options: ReadOptions, warn: Callable[[str], None]
-    ) -> None:
-        self._protocol, self._options, self._warn = protocol, options, warn
-        self._slices: dict[int, _Slice] = {}
+    def __init__(self, protocol: Protocol, options: ReadOptions, warn: Warn) -> None:
+        self._protocol = protocol
+        self._options = options
+        self._warn = warn
+        self._slices: dict[int, _HeldSlice] = {}
         self._done: set[int] = set()
         self._since = 0
 
     def add(self, readout: Readout) -> Iterator[list[Readout]]:
-        """Gives up a slice that has flagged its end, once the scan has left it for a beat."""
+        """Hold a readout, and yield the readouts of each slice that is now finished.
+
+        A slice is finished if it has flagged its end, and the scan has left it for a whole beat.
+        """
         number, since = int(readout.head["idx"]["slice"]), readout.head["physiology_time_stamp"][0]
         if number in self._done:
             raise StreamError("the scan returns to a gated slice that it had flagged as finished")
-        own = self._slices.setdefault(number, _Slice())
+        own = self._slices.setdefault(number, _HeldSlice())
         own.readouts.append(readout)
         began, self._since = since < self._since, since
         for other, held in list(self._slices.items()) if began else ():
@@ -86,14 +92,18 @@ class Heartbeats:
         own.beats = 0
 
     def finish(self) -> Iterator[list[Readout]]:
+        """Yield the readouts of each slice that is still held."""
         while self._slices:
             yield self._slices.pop(next(iter(self._slices))).readouts
 
     def frames(self, readouts: list[Readout]) -> Iterator[tuple[int, list[Readout]]]:
-        """A slice's frames, each with its series. The first readout has its counters and time."""
+        """Gate a finished slice as a file's is, and yield each frame's series and readouts.
+
+        A frame's first readout gets the counters and the trigger time that its image is to have.
+        """
         heads = sorting.heads_of(readouts)
         protocol = sorting.with_mode(self._protocol, heads)
-        if not (sorting.kinds_of(heads, protocol) == sorting.IMAGING).any():
+        if not len(sorting.imaging_of(heads, protocol)):
             return
         protocol = spokes.with_stored_trajectory(protocol, readouts[-64:], self._warn)
         plan = schedule(SOURCE, protocol, heads, self._options, self._warn)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError
+from mri_kfcs.exam.stamps import LEAST_SHIFT, LEAST_TURN
 from mri_kfcs.io.faults import MAX_SIDE, check_finite, check_frame_size
 from mri_kfcs.io.orientation import LPS_TO_RAS, plane_of
 from mri_kfcs.io.raw import centres, grids, stages
@@ -18,7 +19,7 @@ from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.grids import Axis
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout, ismrmrd
-from mri_kfcs.io.raw.spokes import Spokes
+from mri_kfcs.io.raw.spokes import Spokes, no_trajectory, stored_points
 from mri_kfcs.options.reading import ReadOptions
 
 # Flagged lines that fill less of their range are no block, and calibrate with other frames' lines.
@@ -71,6 +72,8 @@ class Framing:
             return flat
         if options.trajectory:
             first = [replace(first[0], trajectory=None)]
+        elif not stored_points(first):
+            raise no_trajectory(source)
         image, units = (flat.grid, flat.pixel), options.trajectory_units
         return replace(flat, spokes=Spokes.fit(source, protocol, first, image, units, warn))
 
@@ -100,6 +103,22 @@ class Framing:
         planes = np.repeat(middle[None], self.z.kept, axis=0)
         planes[:, :, 3] += np.outer(np.arange(self.z.kept) - self.z.kept // 2, middle[:, 2])
         return planes
+
+    def in_other_plane(
+        self, heads: np.ndarray, others: np.ndarray, shift: float = LEAST_SHIFT
+    ) -> np.ndarray:
+        """Tell for each readout whether it is turned, or shifted, against its one of ``others``.
+
+        ``shift`` is the millimetres that are allowed. A spoke may state its own direction as the
+        readout's, so only its normal counts.
+        """
+
+        def apart(name: str) -> np.ndarray:
+            return np.asarray(np.linalg.norm(heads[name].astype(float) - others[name], axis=-1))
+
+        in_plane = np.fmax(apart("read_dir"), apart("phase_dir"))
+        turned = apart("slice_dir") if self.spokes else in_plane
+        return np.asarray((turned > LEAST_TURN) | (apart("position") > shift))
 
     def partitions(
         self, readouts: Sequence[Readout], reference: Sequence[Readout] = ()

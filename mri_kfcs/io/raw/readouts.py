@@ -1,7 +1,9 @@
-"""Readouts as every raw source delivers them, and how they are sorted.
+"""Readouts as every raw file and stream delivers them, and the rules that sort them.
 
 A readout's header is a record of ``HEAD``, ISMRMRD's acquisition header. The functions here take
-one header or an array of them.
+one header or an array of them, so that files and streams are sorted by the same rules. A readout
+has a *kind*, which its flags tell, and its counters put it into a *series*, which is one slice
+of one contrast and set, and at a *time* within that.
 """
 
 from __future__ import annotations
@@ -25,6 +27,10 @@ with warnings.catch_warnings():  # Importing ismrmrd resets the process's warnin
 HEAD = ismrmrd.hdf5.acquisition_header_dtype
 # More noise samples a coil improve its covariance by nothing that matters.
 MAX_NOISE_SAMPLES = 1 << 16
+# Noise readouts are read, or held, until they have so many samples a coil.
+NOISE_SAMPLES_READ = 2 * MAX_NOISE_SAMPLES
+# A readout's counters have 16 bits.
+COUNTER_LIMIT = 1 << 16
 # The lowest bits of a series' number are its slice.
 SLICE_BITS = 16
 _MOST_SPACES_TRIED = 16
@@ -32,6 +38,13 @@ _MOST_SPACES_TRIED = 16
 _CALIBRATION_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION
 _BOTH_FLAG = ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING
 _COMPRESSION_FLAGS = 53, 54, 55, 56
+# Any of these ends a frame of a stream.
+LAST_FLAGS = (
+    ismrmrd.ACQ_LAST_IN_PHASE,
+    ismrmrd.ACQ_LAST_IN_REPETITION,
+    ismrmrd.ACQ_LAST_IN_SLICE,
+    ismrmrd.ACQ_LAST_IN_MEASUREMENT,
+)
 COMPRESSED = "compressed readouts are not supported; send or save the scan without compression"
 _SET_ASIDE = {
     "noise": (ismrmrd.ACQ_IS_NOISE_MEASUREMENT,),
@@ -48,6 +61,9 @@ _SET_ASIDE = {
 KINDS = ("imaging", "calibration", "other encoding", *_SET_ASIDE)
 IMAGING, CALIBRATION, NOISE = (KINDS.index(kind) for kind in ("imaging", "calibration", "noise"))
 OTHER_ENCODING = KINDS.index("other encoding")
+SURFACE_COIL = KINDS.index("surface coil correction")
+
+Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,26 +90,50 @@ class Waveform:
 
 @dataclass(frozen=True, eq=False)
 class StoredReadouts:
-    """A raw file: all its readouts' headers, and ``load``, which reads those at rising indices."""
+    """A raw file of any vendor, in ISMRMRD's terms. The samples stay on disk until they are loaded.
+
+    Attributes:
+        protocol: What its header states.
+        heads: (readout,), the headers of all readouts, in the order of measuring.
+        load: Reads the readouts at an array of rising indices.
+        document: The XML header, if the file has one.
+        notes: Warnings about the file.
+        pulseq: Whether the protocol is only that of Pulseq's interpreter.
+    """
 
     protocol: Protocol
     heads: np.ndarray
     load: Callable[[np.ndarray], list[Readout]]
-    document: bytes = b""  # the XML header, if the file has one
-    notes: tuple[str, ...] = ()  # warnings about the file
-    pulseq: bool = False  # the protocol is only that of Pulseq's interpreter
+    document: bytes = b""
+    notes: tuple[str, ...] = ()
+    pulseq: bool = False
+
+    def imaging(self) -> np.ndarray:
+        """Return the indices of the imaging readouts."""
+        return imaging_of(self.heads, self.protocol)
+
+    def with_heads(self, heads: np.ndarray) -> StoredReadouts:
+        """Return the same samples under other headers."""
+
+        def load(indices: np.ndarray) -> list[Readout]:
+            pairs = zip(self.load(indices), heads[indices], strict=True)
+            return [replace(each, head=head) for each, head in pairs]
+
+        return self if heads is self.heads else replace(self, heads=heads, load=load)
 
 
 def flag_bits(*flags: int) -> np.uint64:
+    """Turn ISMRMRD's flag numbers, which count from 1, into a mask of bits."""
     return np.uint64(sum(1 << (flag - 1) for flag in flags))
 
 
 def has_flag(heads: Any, *flags: int) -> Any:
+    """Tell for each readout whether it has any of these flags."""
     return heads["flags"] & flag_bits(*flags) != 0
 
 
 def kinds_of(heads: Any, protocol: Protocol) -> Any:
-    """The index in ``KINDS`` of each readout. Embedded ACS lines are imaging ones."""
+    """Return each readout's index in ``KINDS``. Embedded ACS lines count as imaging ones."""
     flagged, both = has_flag(heads, _CALIBRATION_FLAG, _BOTH_FLAG), has_flag(heads, _BOTH_FLAG)
     in_frames = protocol.calibration in ("embedded", "interleaved")
     kinds = np.where(flagged & ~both & (not in_frames), CALIBRATION, IMAGING)
@@ -104,13 +144,26 @@ def kinds_of(heads: Any, protocol: Protocol) -> Any:
     return kinds
 
 
+def imaging_of(heads: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """Return the indices of the imaging readouts among ``heads``."""
+    return np.flatnonzero(kinds_of(heads, protocol) == IMAGING)
+
+
+def no_imaging(source: str) -> InputError:
+    """Make the error for a file that holds only noise, navigators and the like."""
+    return InputError(f"{source}: it holds no imaging readouts; give the scan itself")
+
+
 def main_space(protocol: Protocol, heads: np.ndarray, wanted: int | None = None) -> Protocol:
-    """The encoding space that is ``wanted``, or one with several frames and the most samples."""
+    """Choose the encoding space to reconstruct, and return its protocol.
+
+    Unless one is ``wanted``, it is one with several frames and the most samples.
+    """
     if wanted is not None:
         return protocol.in_space(wanted)
 
     def size(space: Protocol) -> tuple[bool, int]:
-        own = heads[kinds_of(heads, space) == IMAGING]
+        own = heads[imaging_of(heads, space)]
         moving = len(np.unique(series_and_time(own, None)[1])) > 1
         return moving, int(own["number_of_samples"].sum())
 
@@ -119,6 +172,7 @@ def main_space(protocol: Protocol, heads: np.ndarray, wanted: int | None = None)
 
 
 def other_series(protocol: Protocol, others: Iterable[int]) -> str:
+    """Word the warning that the encoding spaces ``others`` have images too."""
     numbers = " or ".join(map(str, list(others)[:_MOST_SPACES_TRIED]))
     return (
         f"only encoding space {protocol.space} is reconstructed, though another has images too; "
@@ -137,7 +191,10 @@ def with_mode(protocol: Protocol, heads: np.ndarray) -> Protocol:
 
 
 def roles_of(heads: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
-    """Which of a frame's readouts are its data, and which calibrate. Embedded lines do both."""
+    """Mark which of a frame's readouts are its data, and which calibrate.
+
+    Embedded ACS lines do both.
+    """
     data = kinds_of(heads, with_mode(protocol, heads)) == IMAGING
     if protocol.calibration == "interleaved":
         return data, ~data
@@ -145,10 +202,12 @@ def roles_of(heads: np.ndarray, protocol: Protocol) -> tuple[np.ndarray, np.ndar
 
 
 def lines_of(heads: np.ndarray) -> np.ndarray:
+    """Return each readout's phase-encoding counter."""
     return np.asarray(heads["idx"]["kspace_encode_step_1"], int)
 
 
 def partitions_of(heads: np.ndarray) -> np.ndarray:
+    """Return each readout's counter along kz."""
     return np.asarray(heads["idx"]["kspace_encode_step_2"], int)
 
 
@@ -189,6 +248,7 @@ def series_and_time(heads: Any, time_counter: str | None) -> tuple[Any, Any]:
 
 
 def slice_of(series: int) -> int:
+    """Return the slice counter of a series' number."""
     return series % (1 << SLICE_BITS)
 
 
@@ -213,18 +273,38 @@ def noise_samples(
 
 
 def heads_of(readouts: Sequence[Readout]) -> np.ndarray:
+    """Join the headers of readouts into a read-only array."""
     return np.frombuffer(b"".join(readout.head.tobytes() for readout in readouts), HEAD)
 
 
 def is_plain(head: Any) -> bool:
-    """Whether no flag marks a readout as anything but imaging data."""
+    """Tell whether no flag marks a readout as anything but imaging data."""
     return not has_flag(head, _CALIBRATION_FLAG, *chain(*_SET_ASIDE.values()))
 
 
 def is_compressed(heads: Any) -> bool:
+    """Tell whether any readout's samples are compressed."""
     return bool(np.any(has_flag(heads, *_COMPRESSION_FLAGS)))
 
 
 def check_coils(source: str, heads: np.ndarray, coils: int) -> None:
+    """Refuse readouts that do not all have so many ``coils``."""
     if (heads["active_channels"] != coils).any():
         raise InputError(f"{source}: its readouts differ in their number of coils; split the scan")
+
+
+def groups(*columns: np.ndarray) -> np.ndarray:
+    """Number the rows of a table from 0 in rising order, so that equal rows share a number."""
+    found = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values, ranks = np.unique(column, return_inverse=True)
+        found = np.unique(found * len(values) + ranks, return_inverse=True)[1]
+    return found
+
+
+def count_earlier(keys: np.ndarray) -> np.ndarray:
+    """Count for each of the ``keys`` how often it has come before."""
+    order = np.argsort(keys, kind="stable")
+    counts = np.empty(len(keys), int)
+    counts[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return counts

@@ -9,17 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from mri_kfcs.data import Frame, Geometry, Interpolation, Label, Scan
-from mri_kfcs.errors import InputError
 from mri_kfcs.io import faults
 from mri_kfcs.io.detect import Source
-from mri_kfcs.io.hdf5_survey import BLOCK
 from mri_kfcs.io.orientation import stack_order
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw import relabel, spokes, stamping
+from mri_kfcs.io.raw import relabel, stamping
 from mri_kfcs.io.raw.coverage import Coverage
 from mri_kfcs.io.raw.framing import Framing
-from mri_kfcs.io.raw.readouts import Readout, StoredReadouts
-from mri_kfcs.io.raw.schedule import Schedule, Warn, grouped, schedule
+from mri_kfcs.io.raw.readouts import StoredReadouts, Warn
+from mri_kfcs.io.raw.schedule import Schedule, grouped, schedule
 from mri_kfcs.io.selection import chosen
 from mri_kfcs.options.reading import ReadOptions
 
@@ -31,16 +29,11 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
     warn = functools.partial(faults.warn, name, notes)
     for note in stored.notes:
         warn(note)
-    stored = as_measured(name, stored, options, warn)
-    heads, protocol = stored.heads, stored.protocol
-    plan = _plan(name, stored, options, warn)
-    members, kinds = plan.members, sorting.kinds_of(heads, protocol)
-    imaging = heads[kinds == sorting.IMAGING]
-    first = stored.load(next(iter(members.values()))[0])
-    framing = Framing.fit(name, protocol, imaging, first, options, warn)
+    stored, plan, framing = sort_readouts(name, stored, options, warn)
+    heads = stored.heads
+    protocol = stored.protocol
+    kinds = sorting.kinds_of(heads, protocol)
     units = framing.spokes and framing.spokes.units
-    if framing.spokes and not (units or options.trajectory):
-        raise spokes.no_trajectory(name)
 
     keys, firsts = np.unique(plan.series, return_index=True)
     leaders = heads[plan.index[firsts]]
@@ -71,7 +64,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
         "warnings": notes,
     }
     noise = np.flatnonzero((kinds == sorting.NOISE) & (heads["active_channels"] == framing.coils))
-    noise = noise[np.cumsum(heads["number_of_samples"][noise]) <= 2 * sorting.MAX_NOISE_SAMPLES]
+    noise = noise[np.cumsum(heads["number_of_samples"][noise]) <= sorting.NOISE_SAMPLES_READ]
     return Scan(
         source=name,
         slices=len(keys) * depth,
@@ -80,7 +73,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
         grid=framing.grid,
         load_frame=_loader(stored, framing, plan, ordered, options),
         image_shape=None if framing.image_shape == framing.grid else framing.image_shape,
-        noise=sorting.noise_samples(name, stored.load(noise), imaging[0], protocol),
+        noise=sorting.noise_samples(name, stored.load(noise), heads[stored.imaging()[0]], protocol),
         geometry=geometry,
         interpolation=_interpolation(plan, ordered, geometry) if plan.interpolation else None,
         details=details,
@@ -114,88 +107,27 @@ def _interpolation(plan: Schedule, keys: list[int], measured: Geometry) -> Inter
     return Interpolation(weights, geometry)
 
 
-def as_measured(
-    name: str, stored: StoredReadouts, options: ReadOptions, warn: Warn
-) -> StoredReadouts:
-    """Correct the protocol and the labels by what the readouts show.
-
-    That is their encoding space, their calibration mode, their flags and their trajectory.
-    """
-    stored = relabelled(name, stored, options, warn)
-    protocol = stored.protocol
-    protocol.check_supported(name)
-    imaging = np.flatnonzero(sorting.kinds_of(stored.heads, protocol) == sorting.IMAGING)
+def sort_readouts(
+    source: str, stored: StoredReadouts, options: ReadOptions, warn: Warn
+) -> tuple[StoredReadouts, Schedule, Framing]:
+    """Correct a file's labels, assign its readouts to frames, and work out those frames' grid."""
+    stored = relabel.relabelled(source, stored, options, warn)
+    stored.protocol.check_supported(source)
     if options.trajectory:
-        return replace(stored, protocol=replace(protocol, trajectory="other"))
-    if not len(imaging) or (stored.heads["trajectory_dimensions"][imaging] < 2).any():
-        return stored
-    sample = stored.load(imaging[:: len(imaging) // 64 | 1] if len(imaging) > 128 else imaging)
-    sample += stored.load(imaging[:8])
-    stored = replace(stored, protocol=spokes.with_stored_trajectory(protocol, sample, warn))
-    if stored.protocol.trajectory == "cartesian":
-        return stored
-    stacked = spokes.stacked_kz(name, spokes.kept_points(sample, protocol)) is not None
-    counted = np.ptp(sorting.partitions_of(stored.heads[imaging]))
-    return _with_partitions(name, stored, imaging) if stacked and not counted else stored
-
-
-def relabelled(
-    name: str, stored: StoredReadouts, options: ReadOptions, warn: Warn
-) -> StoredReadouts:
-    """Choose the encoding space, and label its readouts so that none is dropped or merged."""
-    heads = stored.heads
-    protocol = sorting.main_space(stored.protocol, heads, options.encoding_space)
-    protocol = sorting.with_mode(protocol, heads)
-    kinds = sorting.kinds_of(heads, protocol)
-    others = np.unique(heads["encoding_space_ref"][kinds == sorting.OTHER_ENCODING]).tolist()
-    if options.encoding_space is None and others:
-        warn(sorting.other_series(protocol, others))
-    elif others and sorting.IMAGING not in kinds:
-        raise InputError(
-            f"{name}: its encoding space {protocol.space} has no images; give --encoding-space "
-            + " or ".join(map(str, others[:16]))
-        )
-    heads = relabel.without_others_acs(heads, protocol)
-    heads = relabel.with_gain_lines(heads, protocol, warn)
-    heads = relabel.with_free_counters(name, heads, protocol, options.free_counters, warn)
-    return _with_heads(replace(stored, protocol=protocol), heads)
-
-
-def _with_heads(stored: StoredReadouts, heads: np.ndarray) -> StoredReadouts:
-    def load(indices: np.ndarray) -> list[Readout]:
-        pairs = zip(stored.load(indices), heads[indices], strict=True)
-        return [replace(each, head=head) for each, head in pairs]
-
-    return stored if heads is stored.heads else replace(stored, heads=heads, load=load)
-
-
-def _with_partitions(name: str, stored: StoredReadouts, imaging: np.ndarray) -> StoredReadouts:
-    """Count the partitions of a stack that has its kz in the trajectory alone."""
-    blocks = (stored.load(imaging[at : at + BLOCK]) for at in range(0, len(imaging), BLOCK))
-    kz = [np.asarray(each.trajectory)[0, 2] for block in blocks for each in block]
-    numbers, centre = spokes.partitions_of(name, np.array(kz))
-    heads = stored.heads.copy()
-    heads["idx"]["kspace_encode_step_2"][imaging] = numbers
-    protocol = replace(stored.protocol, centre_partition=centre)
-    return _with_heads(replace(stored, protocol=protocol), heads)
-
-
-def _plan(name: str, stored: StoredReadouts, options: ReadOptions, warn: Warn) -> Schedule:
-    """Assign the readouts to frames.
-
-    A trajectory from another file has the shape of the stored frames, so those are cut later.
-    """
-    plan = schedule(name, stored.protocol, stored.heads, options, warn)
-    if options.spokes_per_frame and stored.protocol.trajectory == "cartesian":
-        raise InputError(f"{name}: --spokes-per-frame needs a trajectory; give --trajectory")
-    if left := plan.details.get("spokes_left_over"):
-        warn(f"the last {left} spokes make no whole frame, and are unused")
-    if not (options.spokes_per_frame and options.trajectory):
-        return plan
-    uncut = replace(options, spokes_per_frame=None)
-    whole = schedule(name, replace(stored.protocol, gated_frames=0), stored.heads, uncut, warn)
-    spoke = plan.frame_time and plan.frame_time / options.spokes_per_frame
-    return replace(whole, details={**whole.details, "spoke_time_s": spoke})
+        stored = replace(stored, protocol=replace(stored.protocol, trajectory="other"))
+    else:
+        stored = relabel.with_trajectory_kind(source, stored, warn)
+    plan = schedule(source, stored.protocol, stored.heads, options, warn)
+    if options.spokes_per_frame and options.trajectory:
+        # A trajectory from another file has the shape of the stored frames, so those are cut later.
+        spoke_time = plan.frame_time and plan.frame_time / options.spokes_per_frame
+        ungated = replace(stored.protocol, gated_frames=0)
+        uncut = replace(options, spokes_per_frame=None)
+        plan = schedule(source, ungated, stored.heads, uncut, warn)
+        plan.details["spoke_time_s"] = spoke_time
+    first = stored.load(next(iter(plan.members.values()))[0])
+    imaging = stored.heads[stored.imaging()]
+    return stored, plan, Framing.fit(source, stored.protocol, imaging, first, options, warn)
 
 
 def _loader(

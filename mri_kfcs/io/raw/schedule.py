@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,14 +12,13 @@ from mri_kfcs.errors import InputError
 from mri_kfcs.io.raw import gating, realtime, timing
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.protocol import Protocol
+from mri_kfcs.io.raw.readouts import Warn, groups
 from mri_kfcs.options.reading import ReadOptions
 
 # The lines within this share of the matrix from its centre are those that no image can do without.
 CENTRAL = 1 / 16
 # Real-time scans count phases too, but for longer than any heartbeat lasts.
 _LONGEST_BEAT_SECONDS = 2.0
-
-Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +77,9 @@ def schedule(
     source: str, protocol: Protocol, heads: np.ndarray, options: ReadOptions, warn: Warn
 ) -> Schedule:
     """Assign the imaging readouts among ``heads`` to series and frames."""
-    index = np.flatnonzero(sorting.kinds_of(heads, protocol) == sorting.IMAGING)
+    index = sorting.imaging_of(heads, protocol)
     if not len(index):
-        raise InputError(f"{source}: it holds no imaging readouts; give the scan itself")
+        raise sorting.no_imaging(source)
     heads = heads[index]
     series, time = sorting.series_and_time(heads, options.time_counter)
     if options.cardiac_phases and (options.time_counter or options.spokes_per_frame):
@@ -98,7 +96,7 @@ def schedule(
             )
         warn("the header says gated, but there are no ECG times; the counters make the frames")
     if options.spokes_per_frame:
-        return _by_spokes(source, protocol, heads, index, series, options.spokes_per_frame)
+        return _by_spokes(source, protocol, heads, index, series, options.spokes_per_frame, warn)
     times = frame_times(time)
     if protocol.frames not in (0, len(times)) and not options.time_counter:
         warn(f"the header states {protocol.frames} frames, but the data have {len(times)}")
@@ -120,21 +118,40 @@ def frame_times(time: np.ndarray) -> np.ndarray:
     return present
 
 
+def check_has_spokes(source: str, protocol: Protocol) -> None:
+    """Refuse to cut a Cartesian scan into frames by counting its readouts."""
+    if protocol.trajectory == "cartesian":
+        raise InputError(
+            f"{source}: --spokes-per-frame needs a trajectory; leave it out, or for a file give "
+            "--trajectory"
+        )
+
+
+def frames_of_spokes(total: int, spokes: int, warn: Warn) -> int:
+    """Count the frames of so many ``spokes`` in the longest series, and warn of a rest."""
+    frames, rest = divmod(total, spokes)
+    if rest:
+        warn(f"the last {rest} spokes make no whole frame, and are unused")
+    return frames
+
+
 def _by_spokes(
     source: str, protocol: Protocol, heads: np.ndarray, index: np.ndarray, series: np.ndarray,
-    spokes: int,
+    spokes: int, warn: Warn,
 ) -> Schedule:  # fmt: skip
-    """Each partition of each series is cut into runs of ``spokes``. A short rest is dropped."""
-    rank, total = np.empty(len(index), int), 0
-    for part in grouped(series, heads["idx"]["kspace_encode_step_2"], index).values():
-        rank[part], total = np.arange(len(part)), max(total, len(part))
+    """Cut each partition of each series into runs of ``spokes``."""
+    rank = sorting.count_earlier(groups(series, sorting.partitions_of(heads)))
+    total = int(rank.max()) + 1
     if spokes > total:
         raise InputError(f"{source}: it has only {total} spokes; lower --spokes-per-frame")
-    used, time = rank < total - total % spokes, rank // spokes
+    check_has_spokes(source, protocol)
+    frames = frames_of_spokes(total, spokes, warn)
+    time = rank // spokes
+    used = time < frames
     seconds = timing.frame_interval(protocol, heads[used], series[used], time[used])
     details = {"time_counter": None, "spokes_per_frame": spokes, "spokes_left_over": total % spokes}
     entries = index[used], series[used], time[used], np.ones(used.sum())
-    return Schedule(*entries, np.arange(total // spokes), seconds, details=details)
+    return Schedule(*entries, np.arange(frames), seconds, details=details)
 
 
 def _by_heartbeat(
@@ -147,9 +164,7 @@ def _by_heartbeat(
     """
     counters = heads["idx"]
     repeat = counters["repetition"].astype(int) * bool(np.ptp(counters["phase"]))
-    steps = (counters[f"kspace_encode_step_{axis}"] for axis in (1, 2))
-    names = np.column_stack([each.astype(np.uint64) for each in (series, repeat, *steps)])
-    lines = np.unique(names, axis=0, return_inverse=True)[1].ravel()
+    lines = groups(series, repeat, sorting.lines_of(heads), sorting.partitions_of(heads))
     share, phases, kept = np.empty(len(index)), np.empty(len(index)), np.empty(len(index), bool)
     parts = grouped(counters["slice"], repeat, index)
     found = {key: gating.find_beats(heads[own]) for key, own in parts.items()}

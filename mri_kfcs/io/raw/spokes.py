@@ -62,6 +62,12 @@ def with_stored_trajectory(
     return replace(protocol, trajectory="other")
 
 
+def is_stack(source: str, readouts: Sequence[Readout], protocol: Protocol) -> bool:
+    """Tell whether the trajectories of a non-Cartesian scan lie in several planes of kz."""
+    cartesian = protocol.trajectory == "cartesian"
+    return not cartesian and stacked_kz(source, kept_points(readouts, protocol)) is not None
+
+
 def stacked_kz(source: str, points: Sequence[np.ndarray]) -> np.ndarray | None:
     """Each readout's kz, if they are a stack of planes. A third column may also be a weight."""
     if not points or any(each.shape[1] < 3 for each in points):
@@ -77,7 +83,7 @@ def stacked_kz(source: str, points: Sequence[np.ndarray]) -> np.ndarray | None:
     return None
 
 
-def partitions_of(source: str, kz: np.ndarray) -> tuple[np.ndarray, int]:
+def numbered_kz(source: str, kz: np.ndarray) -> tuple[np.ndarray, int]:
     """Number evenly spaced values of kz from 0, and give the number that kz = 0 has."""
     gaps = np.diff(np.unique(kz))
     gaps = gaps[gaps > _CONSTANT * np.ptp(kz)]
@@ -135,8 +141,10 @@ class Spokes:
             raise InputError(f"{self.source}: its readouts differ in length; split the scan")
         kspace = check_finite(self.source, np.stack(parts, axis=1), "a readout")
         points = stored_points(readouts)
-        if self.units is None or len(points) < len(readouts):
+        if self.units is None:
             return Frame(kspace)
+        if len(points) < len(readouts):
+            raise no_trajectory(self.source)
         flat = np.stack([each[part, :2] for each, part in zip(points, kept, strict=True)])
         return self.units.frame(self.source, kspace, flat, self.extent)
 

@@ -9,7 +9,6 @@ import numpy as np
 from mri_kfcs.exam.stamps import DAY_SECONDS, Stamps
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw import timing
-from mri_kfcs.io.raw.coverage import elsewhere
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.schedule import Schedule
 
@@ -71,7 +70,7 @@ def _planes(heads: np.ndarray, chosen: np.ndarray, framing: Framing) -> np.ndarr
     latest = np.maximum.accumulate(np.where(known, np.arange(known.shape[1]), 0), axis=1)
     latest = np.maximum(latest, known.argmax(axis=1)[:, None])
     own = heads[np.take_along_axis(chosen, latest, axis=1)]
-    if not elsewhere(own, own[:, :1], framing).any():
+    if not framing.in_other_plane(own, own[:, :1]).any():
         return None
     found = [[framing.planes(head) for head in series] for series in own]
     if any(planes is None for series in found for planes in series):

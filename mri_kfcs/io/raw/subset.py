@@ -12,12 +12,10 @@ from mri_kfcs.io.detect import identify
 from mri_kfcs.io.faults import reading
 from mri_kfcs.io.hdf5_survey import BLOCK
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.mrd import MrdWriter
 from mri_kfcs.io.raw.opening import open_readouts
 from mri_kfcs.io.raw.readouts import StoredReadouts, ismrmrd
-from mri_kfcs.io.raw.scan import as_measured
-from mri_kfcs.io.raw.schedule import frame_times
+from mri_kfcs.io.raw.scan import sort_readouts
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import ReadOptions
 
@@ -25,10 +23,7 @@ from mri_kfcs.options.reading import ReadOptions
 _FIRSTS = sorting.flag_bits(
     ismrmrd.ACQ_FIRST_IN_SLICE, ismrmrd.ACQ_FIRST_IN_PHASE, ismrmrd.ACQ_FIRST_IN_REPETITION
 )
-_LASTS = sorting.flag_bits(
-    *(ismrmrd.ACQ_LAST_IN_SLICE, ismrmrd.ACQ_LAST_IN_PHASE, ismrmrd.ACQ_LAST_IN_REPETITION),
-    ismrmrd.ACQ_LAST_IN_MEASUREMENT,
-)
+_LASTS = sorting.flag_bits(*sorting.LAST_FLAGS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,25 +58,21 @@ class Original:
             writer.close()
 
     def _chosen(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
-        """All headers, with the flags that the copy needs, and the indices of those to keep."""
-        measured = as_measured(self.name, self.stored, self.options, _ignore)
-        heads, protocol = measured.heads.copy(), measured.protocol
-        imaging = np.flatnonzero(sorting.kinds_of(heads, protocol) == sorting.IMAGING)
-        own = heads[imaging]
-        series, times = sorting.series_and_time(own, None)
-        times = frame_times(times).searchsorted(times)
-        first = measured.load(imaging[(series == series.min()) & (times == 0)])
-        axis = Framing.fit(self.name, protocol, own, first, self.options, _ignore).y
-        rows = sorting.lines_of(own) - axis.centre + axis.filled // 2
+        """Return all headers with the flags that the copy needs, and the indices to keep."""
+        # The reader has given the warnings already.
+        measured, plan, framing = sort_readouts(
+            self.name, self.stored, self.options, lambda _: None
+        )
+        heads = measured.heads.copy()
+        rows = sorting.lines_of(heads) - framing.y.centre + framing.y.filled // 2
+        slices = {scan.geometry.label(index): index for index in range(scan.slices)}
         kept = np.ones(len(heads), bool)
-        for index in range(scan.slices):
-            label = scan.geometry.label(index)
-            members = np.all([own["idx"][n] == getattr(label, n) for n in Label._fields], axis=0)
-            for time, frame in enumerate(scan.frames_of(index)):
-                at = members & (times == time)
-                lines = np.flatnonzero(np.any(np.asarray(frame.mask), axis=1))
-                kept[imaging[at]] = np.isin(rows[at], lines)
-                _pass_flags_on(heads, imaging[at], kept)
+        for (_, time), (members, _) in plan.members.items():
+            label = Label(*(heads["idx"][name][members[0]] for name in Label._fields))
+            frame = scan.load_frame(slices[label], int(plan.times.searchsorted(time)))
+            lines = np.flatnonzero(np.any(np.asarray(frame.mask), axis=1))
+            kept[members] = np.isin(rows[members], lines)
+            _pass_flags_on(heads, members, kept)
         return heads, np.flatnonzero(kept)
 
 
@@ -91,7 +82,3 @@ def _pass_flags_on(heads: np.ndarray, frame: np.ndarray, kept: np.ndarray) -> No
         lost = np.bitwise_or.reduce(heads["flags"][frame[~kept[frame]]])
         heads["flags"][left[0]] |= lost & _FIRSTS
         heads["flags"][left[-1]] |= lost & _LASTS
-
-
-def _ignore(warning: str) -> None:
-    """The reader has given these warnings already."""
