@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import html
 import re
 from collections.abc import Sequence
 
@@ -50,18 +49,3 @@ def cell(value: object) -> object:
         return value
     text = printable(value)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def html_text(text: str) -> str:
-    """Text that a browser shows, and does not take for markup."""
-    return html.escape(printable(text))
-
-
-def html_table(rows: Sequence[Sequence[str]]) -> str:
-    """A table of such text, whose first row holds the titles."""
-    tags = ["th", *["td"] * (len(rows) - 1)]
-    lines = (
-        "<tr>" + "".join(f"<{tag}>{html_text(text)}</{tag}>" for text in row) + "</tr>\n"
-        for tag, row in zip(tags, rows, strict=True)
-    )
-    return f"<table>\n{''.join(lines)}</table>"

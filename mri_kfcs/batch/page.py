@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import base64
 import io
-import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from urllib.parse import quote
 
 from PIL import Image
 
@@ -17,7 +14,7 @@ from mri_kfcs.batch.names import natural, readable
 from mri_kfcs.batch.state import record_of
 from mri_kfcs.batch.study import SUMMARY, Row
 from mri_kfcs.batch.tasks import FAILED, IGNORED, NOT_RUN
-from mri_kfcs.text import html_table, html_text
+from mri_kfcs.io.pages import Html, data_address, document, file_address, joined, table, tag
 
 _WARNED, _FINISHED = "finished with warnings", "finished"
 _GROUPS = (FAILED, _WARNED, NOT_RUN, _FINISHED, IGNORED)
@@ -33,16 +30,8 @@ _LINES = (
     "response to spots {response:.0%}",
     "SNR {snr:.1f}",
 )
-_HEAD = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; img-src data: file: 'self'; style-src 'unsafe-inline'">
-<title>mri-kfcs batch</title>
-<style>
+_STYLE = """
 body { font: 14px/1.45 system-ui, sans-serif; margin: 24px; background: #14171a; color: #e4e7ea }
-h1 { font-size: 22px; margin: 0 }
 h2 { font-size: 17px; margin: 24px 0 8px }
 h2::first-letter { text-transform: uppercase }
 h3 { font-size: 14px; margin: 0 0 4px }
@@ -59,46 +48,39 @@ figure img + img { position: absolute; top: 0; left: 0 }
 .failed { border-color: #ff5c5c; background: #352224 }
 .finished-with-warnings { border-color: #ffc24d }
 .warning { color: #ffc24d }
-.table { overflow-x: auto }
-table { border-collapse: collapse; margin: 12px 0; font-variant-numeric: tabular-nums }
 th, td { padding: 3px 20px 3px 0; text-align: left; border-bottom: 1px solid #343b42 }
 .note { color: #a4aeb8 }
-</style>
 """
 
 
-def page_of(rows: Sequence[Row]) -> Iterator[str]:
-    """Make the study's HTML page.
-
-    Scans that need attention come first. Within a group they are in natural order.
-    """
+def page_of(rows: Sequence[Row]) -> str:
+    """Make the study's page. Scans that need attention come first, and then names decide."""
     ordered = sorted(rows, key=lambda row: natural(row.label))
     anchors = {row: f"scan-{number}" for number, row in enumerate(ordered, 1)}
     groups = {name: [row for row in ordered if _group(row) == name] for name in _GROUPS}
     groups = {name: members for name, members in groups.items() if members}
-    counts = (f'<a href="#{_slug(name)}">{len(each)} {name}</a>' for name, each in groups.items())
-    yield f"{_HEAD}<h1>{len(rows)} scan{'s' * (len(rows) != 1)}: {', '.join(counts)}</h1>\n"
-    yield '<p class="note">mri-kfcs is research software, not for diagnosis. '
-    yield f'All figures: <a href="{SUMMARY}">{SUMMARY}</a></p>\n'
+    counts = (tag("a", f"{len(groups[name])} {name}", href=f"#{_slug(name)}") for name in groups)
+    note = "mri-kfcs is research software, not for diagnosis. All figures: "
+    body = [
+        tag("h1", f"{len(rows)} scan{'s' * (len(rows) != 1)}: ", joined(", ", counts)),
+        tag("p", note, tag("a", SUMMARY, href=SUMMARY), class_="note"),
+    ]
     misfits = {row: row.outcome.figures.get("worst_misfit") or 0.0 for row in ordered}
     if worst := sorted(filter(misfits.get, misfits), key=lambda row: -misfits[row]):
-        links = (
-            f'<a href="#{anchors[row]}">{_text(row.label)}</a> {misfits[row]:.2f}'
-            for row in worst[:_MISFITS_LISTED]
-        )
-        yield "<p>The highest misfits of a frame, as the residual over the noise (about 1 is "
-        yield f"good): {', '.join(links)}</p>\n"
+        links = []
+        for row in worst[:_MISFITS_LISTED]:
+            link = tag("a", readable(row.label), href=f"#{anchors[row]}")
+            links.append(joined(" ", [link, f"{misfits[row]:.2f}"]))
+        lead = "The highest misfits of a frame, as the residual over the noise (about 1 is good): "
+        body.append(tag("p", lead, joined(", ", links)))
     if tables := list(group_tables(ordered)):
-        yield "<h2>Means ± standard deviations over the scans</h2>\n"
-        yield from (f'<div class="table">{html_table(table)}</div>\n' for table in tables)
+        body += [tag("h2", "Means ± standard deviations over the scans"), *map(table, tables)]
     for name, members in groups.items():
-        yield f'<h2 id="{_slug(name)}">{name}</h2>\n<section>\n'
-        for row in members:
-            yield f'<article class="{_slug(name)}" id="{anchors[row]}">'
-            yield from _card(row)
-            yield "</article>\n"
-        yield "</section>\n"
-    yield "</html>\n"
+        cards = (
+            tag("article", *_card(row), class_=_slug(name), id=anchors[row]) for row in members
+        )
+        body += [tag("h2", name, id=_slug(name)), tag("section", *cards)]
+    return document("mri-kfcs batch", _STYLE, body, local_images=True)
 
 
 def _group(row: Row) -> str:
@@ -107,62 +89,52 @@ def _group(row: Row) -> str:
     return _WARNED if row.outcome.warnings else _FINISHED
 
 
-def _card(row: Row) -> Iterator[str]:
-    figures = row.outcome.figures
-    if figures:
+def _card(row: Row) -> Iterator[Html]:
+    """One scan: its thumbnail, and beside that its text and the links to its outputs."""
+    parts = [tag("p", readable(text), class_=kind) for text, kind in _paragraphs(row) if text]
+    if row.outcome.figures:
         with suppress(OSError, EOFError):
-            yield _figure(record_of(row.folder, row.output_name).with_suffix(".gif"), row.folder)
-    yield f"<div><h3>{_text(row.label)}</h3>"
-    yield _paragraph(row.outcome.cause)
-    notes = figures.get("notes", "")
+            yield _thumbnail(record_of(row.folder, row.output_name).with_suffix(".gif"), row.folder)
+        links = (
+            tag("a", role, href=file_address(path.relative_to(row.folder)))
+            for role, path in row.outputs.items()
+            if role != "velocity" or path.exists()
+        )
+        parts.append(tag("p", joined(" ", links)))
+    yield tag("div", tag("h3", readable(row.label)), *parts)
+
+
+def _paragraphs(row: Row) -> Iterator[tuple[str, str]]:
+    """What there is to say of a scan, each text with its CSS class. Some may be empty."""
+    yield row.outcome.cause, "plain"
+    notes = row.outcome.figures.get("notes", "")
     for warning in row.outcome.warnings:
-        yield _paragraph(warning, "warning")
+        yield warning, "warning"
         notes = notes.replace(warning, "").strip("; ")
     for line in _LINES:
         with suppress(KeyError):
-            yield _paragraph(line.format_map(figures))
-    yield _paragraph("; ".join(f"{title}: {text}" for title, text in row.columns.items() if text))
-    redone = " (redone apart from the study)" * row.redone
-    yield _paragraph((row.choices + redone).strip(), "note") + _paragraph(notes, "note")
-    if figures:
-        links = (
-            f'<a href="{_address(p, row.folder)}">{role}</a>'
-            for role, p in row.outputs.items()
-            if role != "velocity" or p.exists()
-        )
-        yield f"<p>{' '.join(links)}</p>"
-    yield "</div>"
+            yield line.format_map(row.outcome.figures), "plain"
+    yield "; ".join(f"{title}: {text}" for title, text in row.columns.items() if text), "plain"
+    yield (row.choices + " (redone apart from the study)" * row.redone).strip(), "note"
+    yield notes, "note"
 
 
-def _figure(thumbnail: Path, folder: Path) -> str:
-    """The HTML of one scan's thumbnail.
-
-    The still shows wherever the page is sent without its folder.
-    """
-    stream = io.BytesIO()
-    with Image.open(thumbnail) as cine:
+def _thumbnail(gif: Path, folder: Path) -> Html:
+    """A moving thumbnail over a still, which shows wherever the page is sent without its folder."""
+    with Image.open(gif) as cine:
         cine.seek(getattr(cine, "n_frames", 1) // 2)
-        still, (width, height) = cine.convert("L"), cine.size
+        still = cine.convert("L")
+    width, height = still.size
+    stream = io.BytesIO()
     still.thumbnail((_STILL_SIDE, _STILL_SIDE))
     still.save(stream, "JPEG", quality=_STILL_QUALITY, optimize=True)
-    return (
-        f'<figure><img alt="the middle slice" width="{width}" height="{height}" '
-        f'src="data:image/jpeg;base64,{base64.b64encode(stream.getvalue()).decode()}">'
-        f'<img alt="" loading="lazy" src="{_address(thumbnail, folder)}"></figure>'
+    address = data_address(stream.getvalue(), "jpeg")
+    return tag(
+        "figure",
+        tag("img", alt="the middle slice", width=width, height=height, src=address),
+        tag("img", alt="", loading="lazy", src=file_address(gif.relative_to(folder))),
     )
-
-
-def _paragraph(text: str, kind: str = "plain") -> str:
-    return f'<p class="{kind}">{_text(text)}</p>' if text else ""
-
-
-def _address(path: Path, folder: Path) -> str:
-    return "./" + quote(os.fsencode(path.relative_to(folder).as_posix()))
 
 
 def _slug(group: str) -> str:
     return group.replace(" ", "-")
-
-
-def _text(text: str) -> str:
-    return html_text(readable(text))

@@ -44,8 +44,7 @@ def write_summary(rows: Sequence[Row]) -> None:
     with staged() as stage:
         stage(path).write_text(text)
         write_csv(stage(folder / SUMMARY), [titles, *(_cells(row, own) for row in rows)])
-        with stage(folder / INDEX).open("w", encoding="utf-8") as page:
-            page.writelines(page_of(rows))
+        stage(folder / INDEX).write_text(page_of(rows), encoding="utf-8")
 
 
 def _cells(row: Row, own: list[str]) -> list[Any]:

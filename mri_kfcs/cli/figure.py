@@ -12,7 +12,7 @@ from mri_kfcs import metrics
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.io.figures import save_figure
-from mri_kfcs.io.panels import Way, comparison_figure
+from mri_kfcs.io.panels import SliceView, comparison_figure
 
 _DPI = 300
 
@@ -49,9 +49,9 @@ class Drawing:
 
     def save(self, path: Path) -> None:
         images = self._reference.images
-        way = Way(self._reference.geometry, len(images), self._slice)
+        view = SliceView(self._reference.geometry, len(images), self._slice)
         shown = abs(images[self._slice]), self._region, self._notes
-        save_figure(comparison_figure(self._series, way, self._frame, *shown), path, _DPI)
+        save_figure(comparison_figure(self._series, view, self._frame, *shown), path, _DPI)
 
 
 def _titles(files: Sequence[str], labels: str | None) -> list[str]:

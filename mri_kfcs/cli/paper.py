@@ -30,6 +30,7 @@ def paper(
       mri-kfcs paper -o quick --runs 10
     """
     from mri_kfcs.io.atomic import check_destinations, make_folder, staged
+    from mri_kfcs.io.figures import save_figure
     from mri_kfcs.simulation import figures
     from mri_kfcs.simulation.experiments import EXPERIMENTS, run_experiments
 
@@ -42,8 +43,8 @@ def paper(
     with progress("Running the experiments", runs * len(EXPERIMENTS), quiet) as advance:
         results = run_experiments(runs, seed, advance)
     with staged() as stage:
-        figures.stability_figure(results).savefig(stage(files[0]), dpi=100)
-        figures.comparison_figure(results).savefig(stage(files[1]), dpi=100)
+        save_figure(figures.stability_figure(results), stage(files[0]), 100)
+        save_figure(figures.comparison_figure(results), stage(files[1]), 100)
         stage(files[2]).write_text(json.dumps(results, indent=1) + "\n")
     if not quiet:
         rows = [

@@ -24,7 +24,7 @@ _MARK = "#ffd23f"
 
 
 @dataclass(frozen=True, eq=False)
-class Way:
+class SliceView:
     """How one slice's arrays (..., y, x) are shown: upright, and with the pixels' true shape."""
 
     geometry: Geometry
@@ -41,27 +41,35 @@ class Way:
 
 def comparison_figure(
     series: Mapping[str, np.ndarray],
-    way: Way,
+    view: SliceView,
     frame: int,
     reference: np.ndarray | None = None,
     region: np.ndarray | None = None,
     notes: Mapping[str, str] | None = None,
 ) -> Figure:
-    """A column for each of the magnitudes (t, y, x), and first for the reference, in one window.
+    """Draw several reconstructions of one slice side by side, on one grey scale.
 
-    The crop is the box about ``region`` (y, x), or else half the image about its motion. The
-    profiles follow its column with the most motion. ``notes`` are written under the error maps.
+    The rows are the frame, a crop, the error against the reference, and an x-t profile through the
+    crop's column with the most motion.
+
+    Args:
+        series: Each column's magnitudes (t, y, x), by its title.
+        view: How to turn them upright.
+        frame: The frame to show.
+        reference: True magnitudes (t, y, x), which get the first column.
+        region: A mask (y, x) to crop to. By default the crop is the half that moves most.
+        notes: Text under the error maps, by the column's title.
     """
-    columns = [(name, way(images)) for name, images in series.items()]
+    columns = [(name, view(images)) for name, images in series.items()]
     if reference is not None:
-        columns.insert(0, ("reference", way(reference)))
+        columns.insert(0, ("reference", view(reference)))
     guide = columns[0][1]
     motion = ndimage.gaussian_filter(guide.std(axis=0, dtype=float), 2)
-    down, across = _about_motion(motion) if region is None else _box(way(region))
+    down, across = _about_motion(motion) if region is None else _box(view(region))
     line = across.start + int(motion[down, across].sum(axis=0).argmax())
     window = max(white_level(guide[:, down, across]), white_level(guide[frame, down, across]))
-    crop_height = way.aspect * (down.stop - down.start) / (across.stop - across.start)
-    rows = {f"frame {frame}": way.aspect * guide.shape[1] / guide.shape[2], "crop": crop_height}
+    crop_height = view.aspect * (down.stop - down.start) / (across.stop - across.start)
+    rows = {f"frame {frame}": view.aspect * guide.shape[1] / guide.shape[2], "crop": crop_height}
     if reference is not None:
         rows[f"error × {ERROR_GAIN}"] = crop_height
     if len(guide) > 1:
@@ -69,24 +77,27 @@ def comparison_figure(
     figure, grid = panel_grid(rows, [name for name, _ in columns])
     for (name, images), (whole, cropped, *rest) in zip(columns, grid.T, strict=True):
         grey = {"cmap": "gray", "vmin": 0, "vmax": window}
-        show(whole, images[frame], way.aspect, **grey)
+        show(whole, images[frame], view.aspect, **grey)
         corner = across.start - 0.5, down.start - 0.5
         size = across.stop - across.start, down.stop - down.start
         whole.add_patch(Rectangle(corner, *size, fill=False, color=_MARK, linewidth=0.7))
-        show(cropped, images[frame, down, across], way.aspect, **grey)
+        show(cropped, images[frame, down, across], view.aspect, **grey)
         if len(guide) > 1:
             whole.plot([line, line], [down.start, down.stop - 1], ":", color=_MARK, linewidth=0.9)
             show(rest[-1], images[:, down, line].T, "auto", **grey)
             rest[-1].set_xlabel("time →", fontsize=8)
         if reference is not None and images is not guide:
             error = abs(images[frame] - guide[frame])[down, across]
-            show(rest[0], ERROR_GAIN * error, way.aspect, **grey | {"cmap": "inferno"})
+            show(rest[0], ERROR_GAIN * error, view.aspect, **grey | {"cmap": "inferno"})
             rest[0].set_xlabel((notes or {}).get(name, ""), fontsize=8)
     return figure
 
 
 def panel_grid(rows: Mapping[str, float], titles: list[str]) -> tuple[Figure, np.ndarray]:
-    """Bare axes (row, column). ``rows`` holds each one's label, and its height over its width."""
+    """Make a figure of bare axes (row, column), with a title over each column.
+
+    ``rows`` holds each row's label, and its panels' height over their width.
+    """
     heights = np.clip(list(rows.values()), 0.25, 2).tolist()
     size = _PANEL_INCHES * len(titles) + 0.3, _PANEL_INCHES * sum(heights) + 0.55
     figure = Figure(size, layout="constrained")

@@ -17,6 +17,7 @@ _COLOURS = {"kfcs": "C0", "genie": "0.3", "lscs": "C1", "cs": "C2", "gauss_dantz
 
 
 def stability_figure(results: dict[str, Any]) -> Figure:
+    """Draw Figure 1: the NMSE of KF-CS and of the genie-aided filter on two random walks."""
     figure = Figure((9, 3.4), layout="constrained")
     titles = {
         "random_walk_a": "(a) $S_a$ = 2, $d$ = 5, $S_{max}$ = 26",
@@ -28,31 +29,26 @@ def stability_figure(results: dict[str, Any]) -> Figure:
 
 
 def comparison_figure(results: dict[str, Any]) -> Figure:
+    """Draw Figure 2: the methods' NMSE and support errors on the bounded-power signals."""
     figure = Figure((15, 3.6), layout="constrained")
-    panels = iter(zip("abcd", figure.subplots(1, 4), strict=True))
-    for rows in (59, 45):
-        name, (letter, axes) = f"bounded_n{rows}", next(panels)
-        _errors(axes, results[name], f"({letter}) $n$ = {rows}, NMSE")
-        letter, axes = next(panels)
+    grid = figure.subplots(1, 4).reshape(2, 2)
+    for rows, letters, (errors, counts) in zip((59, 45), ("ab", "cd"), grid, strict=True):
+        name = f"bounded_n{rows}"
+        _errors(errors, results[name], f"({letters[0]}) $n$ = {rows}, NMSE")
         for method in ("kfcs", "lscs"):
             for kind, style in (("misses", "-"), ("extras", "--")):
-                axes.plot(
-                    results[kind][name][method],
-                    style,
-                    color=_COLOURS[method],
-                    label=f"{_LABELS[method]} {kind}",
-                )
-        axes.set(
-            title=f"({letter}) $n$ = {rows}, misses and extras",
-            xlabel="time $t$",
-            ylabel="coefficients",
-        )
-        axes.legend(fontsize="small")
+                label = f"{_LABELS[method]} {kind}"
+                counts.plot(results[kind][name][method], style, color=_COLOURS[method], label=label)
+        _label(counts, f"({letters[1]}) $n$ = {rows}, misses and extras", "coefficients")
     return figure
 
 
 def _errors(axes: Any, methods: dict[str, list[float]], title: str) -> None:
     for method, values in methods.items():
         axes.semilogy(values, ".-", color=_COLOURS[method], label=_LABELS[method])
-    axes.set(title=title, xlabel="time $t$", ylabel="NMSE")
+    _label(axes, title, "NMSE")
+
+
+def _label(axes: Any, title: str, quantity: str) -> None:
+    axes.set(title=title, xlabel="time $t$", ylabel=quantity)
     axes.legend(fontsize="small")

@@ -12,7 +12,7 @@ import mri_kfcs
 from mri_kfcs import Geometry, ImageSeries, write
 from mri_kfcs.batch.work import _thumbnail
 from mri_kfcs.io import panels
-from mri_kfcs.io.panels import Way, comparison_figure
+from mri_kfcs.io.panels import SliceView, comparison_figure
 from tests.support import needs
 
 # Stored x runs to the back and y to the patient's right, so an axial view swaps and flips them.
@@ -63,9 +63,9 @@ def test_a_missing_library_is_named_before_the_work(run, raw, monkeypatch):
 def test_the_figure_has_one_window_the_errors_and_the_profiles(marked):
     reference, region = marked.images[0], np.zeros((15, 21), bool)
     region[9:, :8] = True
-    way = Way(marked.geometry, 1, 0)
+    view = SliceView(marked.geometry, 1, 0)
     figure = comparison_figure(
-        {"a": 0.9 * reference, "b": 2 * reference}, way, 1, reference, region
+        {"a": 0.9 * reference, "b": 2 * reference}, view, 1, reference, region
     )
     drawn = [axes.images[0] if axes.images else None for axes in figure.axes]
     whole, crop, error, profile = (each and each.get_array() for each in drawn[1::3])

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import IO
 
-from PIL.Image import Image
+from PIL import Image
 
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.io.images.montage import DEFAULT_FRAME_TIME, pictures_of
@@ -25,7 +25,9 @@ def write_gif(
     encode_gif(path, pictures_of(series, captions, side), series.geometry.frame_time)
 
 
-def encode_gif(path: Path | IO[bytes], pictures: Iterable[Image], frame_time: float | None) -> None:
+def encode_gif(
+    path: Path | IO[bytes], pictures: Iterable[Image.Image], frame_time: float | None
+) -> None:
     """Write pictures of one size as a loop, so many seconds apart."""
     first, *later = pictures
     milliseconds = round(1000 * (frame_time or DEFAULT_FRAME_TIME), -1)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL.Image import Image
+from PIL import Image
 
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import MissingExtraError
@@ -36,7 +36,7 @@ def write_mp4(path: Path, series: ImageSeries) -> None:
     encode_mp4(path, pictures_of(series, side=side), series.geometry.frame_time)
 
 
-def encode_mp4(path: Path, pictures: Iterable[Image], frame_time: float | None) -> None:
+def encode_mp4(path: Path, pictures: Iterable[Image.Image], frame_time: float | None) -> None:
     """Write grey or colour pictures of one size, so many seconds apart."""
     av = require_av(path)
     colours = (np.asarray(each.convert("RGB")) for each in pictures)
