@@ -20,7 +20,8 @@ h1 { font-size: 22px; margin: 0 }
 .table { overflow-x: auto }
 table { border-collapse: collapse; margin: 12px 0; font-variant-numeric: tabular-nums }"""
 _WITHOUT_END_TAG = ("img", "meta")
-_INLINE = ("a", "b", "img", "td", "th")
+# These end a line of the file, for those who read or compare it as text.
+_LINE_ENDING = ("meta", "style", "h1", "h2", "p", "ul", "tr", "article")
 
 
 class Html(str):
@@ -33,7 +34,7 @@ def tag(element: str, /, *content: str, **attributes: object) -> Html:
     for name, value in attributes.items():
         start += f' {name.rstrip("_").replace("_", "-")}="{_escaped(str(value))}"'
     end = "" if element in _WITHOUT_END_TAG else f"</{element}>"
-    end += "" if element in _INLINE else "\n"
+    end += "\n" if element in _LINE_ENDING else ""
     return Html(f"<{start}>{joined('', content)}{end}")
 
 
