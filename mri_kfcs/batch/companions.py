@@ -28,7 +28,7 @@ _KSPACE = re.compile(rf"{_GAP}(?:{'|'.join(KSPACE_NAMES)})$|^(?:{'|'.join(KSPACE
 
 
 @dataclass
-class Sorted:
+class FolderContents:
     """One folder's files: each scan with its companions by role, and companions of no scan."""
 
     scans: dict[Path, dict[str, list[Path]]] = field(default_factory=dict)
@@ -41,14 +41,15 @@ def split_name(path: Path) -> tuple[str, str]:
     return path.name[: len(path.name) - len(end)], end
 
 
-def sort_folder(files: Collection[Path]) -> Sorted:
+def pair_companions(files: Collection[Path]) -> FolderContents:
     """Pair a folder's scans with their maps, masks and other companions.
 
     ``a_maps`` and ``maps_a`` go with ``a``; a bare ``maps`` with the folder's like scans.
     """
     named = {file: _readings(file) for file in files}
     stems = {stem for file in files if not named[file] for stem in _stems(file)}
-    result, companions = Sorted(), []
+    result = FolderContents()
+    companions = []
     for file, readings in named.items():
         # A raw file is a scan whatever it is called, unless it is named after another scan.
         if readings and (
@@ -72,7 +73,11 @@ def sort_folder(files: Collection[Path]) -> Sorted:
     return result
 
 
-def _like(file: Path, role: str, found: Sorted) -> list[Path]:
+def _like(file: Path, role: str, found: FolderContents) -> list[Path]:
+    """Find the scans for a companion that names none, such as ``maps.npy``.
+
+    It goes with the only scan, or else with those of its extension that have none of their own.
+    """
     if len(found.scans) > 1 and role == "reference":
         return []
     return [
@@ -84,12 +89,13 @@ def _like(file: Path, role: str, found: Sorted) -> list[Path]:
 
 
 def _stems(scan: Path) -> set[str]:
+    """The names by which a companion may refer to a scan: ``a_kspace`` is also ``a``."""
     stem = split_name(scan)[0].lower()
     return {stem, _KSPACE.sub("", stem)} - {""}
 
 
 def _readings(file: Path) -> list[tuple[str, str]]:
-    """(its scan's stem, its role), for each way to read the file's name as a companion's."""
+    """List the ways to read a file's name as a companion's, each as (its scan's stem, its role)."""
     matches = filter(None, (p.fullmatch(split_name(file)[0].lower()) for p in _PATTERNS))
     return [
         (

@@ -11,8 +11,8 @@ from itertools import takewhile
 from pathlib import Path
 
 from mri_kfcs.batch import manifest
-from mri_kfcs.batch.companions import SCAN_EXTENSIONS, Sorted, sort_folder, split_name
-from mri_kfcs.batch.names import natural, place_of
+from mri_kfcs.batch.companions import SCAN_EXTENSIONS, FolderContents, pair_companions, split_name
+from mri_kfcs.batch.names import canonical_path, natural_order
 from mri_kfcs.batch.state import STATE_FOLDER
 from mri_kfcs.batch.tasks import Entry
 from mri_kfcs.errors import InputError
@@ -27,7 +27,8 @@ def find_entries(names: Sequence[str], output: Path, taken: Collection[Path]) ->
 
     ``taken`` are files that options name, and so are no scans. No search enters ``output``.
     """
-    search, entries = _Search(output, taken), []
+    search = _Search(output, taken)
+    entries = []
     for name in names:
         path = Path(name)
         if path.is_file() and path.suffix.lower() in manifest.SUFFIXES:
@@ -43,7 +44,7 @@ def find_entries(names: Sequence[str], output: Path, taken: Collection[Path]) ->
                 entries += search.entries([file], file.parent, searched=len(names) > 1)
             else:
                 log.warning("%s: passed over, since it is in no k-space format", name)
-        elif matches := sorted(map(Path, glob.glob(name, recursive=True)), key=natural):  # noqa: PTH207
+        elif matches := sorted(map(Path, glob.glob(name, recursive=True)), key=natural_order):  # noqa: PTH207
             root = Path(*takewhile(lambda part: not glob.has_magic(part), path.parts))
             files = (file for match in matches for file in search.walk(match))
             entries += search.entries(files, root, searched=True)
@@ -58,10 +59,12 @@ def find_entries(names: Sequence[str], output: Path, taken: Collection[Path]) ->
 
 
 class _Search:
+    """Finds scans with their companions, and gives each scan only once."""
+
     def __init__(self, output: Path, taken: Collection[Path]) -> None:
         self._output = output.resolve()
-        self._seen = {place_of(_data_file(path)) for path in taken}
-        self._folders: dict[Path, Sorted] = {}
+        self._seen = {canonical_path(_data_file(path)) for path in taken}
+        self._folders: dict[Path, FolderContents] = {}
 
     def walk(self, top: Path) -> Iterator[Path]:
         """The files that may be scans. Hidden ones and other batches' outputs are left out."""
@@ -81,18 +84,20 @@ class _Search:
             shown = (name for name in inner if not name.startswith((".", "__MACOSX")))
             # A Bruker scan's folder is itself a candidate, and holds no others.
             searched = (name for name in shown if not _bruker_scan(Path(folder, name)))
-            inner[:] = sorted(searched, key=natural)
+            inner[:] = sorted(searched, key=natural_order)
             yield from _candidates(Path(folder))
 
     def insist_on(self, file: Path) -> None:
-        self._sorted(file.parent).scans.setdefault(file, {})
+        """Take a file for a scan, whatever its name suggests."""
+        self._contents(file.parent).scans.setdefault(file, {})
 
     def entries(self, files: Iterable[Path], root: Path, searched: bool) -> Iterator[Entry]:
+        """Make an entry for each of these files that is a scan, and has none yet."""
         for file in files:
-            if place_of(file) in self._seen:
+            if canonical_path(file) in self._seen:
                 continue
-            self._seen.add(place_of(file))
-            folder = self._sorted(file.parent)
+            self._seen.add(canonical_path(file))
+            folder = self._contents(file.parent)
             if file in folder.scans:
                 entry = Entry(label=str(file), path=file, root=root, searched=searched)
                 yield _with_companions(entry, folder.scans[file])
@@ -102,9 +107,9 @@ class _Search:
     def _is_output(self, file: Path) -> bool:
         return self._output in file.resolve().parents and (self._output / STATE_FOLDER).is_dir()
 
-    def _sorted(self, folder: Path) -> Sorted:
+    def _contents(self, folder: Path) -> FolderContents:
         if folder not in self._folders:
-            self._folders[folder] = sort_folder(_candidates(folder))
+            self._folders[folder] = pair_companions(_candidates(folder))
         return self._folders[folder]
 
 
@@ -120,7 +125,7 @@ def _with_companions(entry: Entry, found: dict[str, list[Path]]) -> Entry:
 def _candidates(folder: Path) -> list[Path]:
     try:
         found = {_data_file(file) for file in folder.iterdir() if _may_be_scan(file)}
-        return sorted(found, key=natural)
+        return sorted(found, key=natural_order)
     except OSError as error:
         _unreadable(error)
         raise

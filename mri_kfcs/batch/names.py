@@ -10,7 +10,7 @@ from itertools import count
 from pathlib import Path
 
 
-def natural(name: str | Path) -> tuple[list[str | int], str]:
+def natural_order(name: str | Path) -> tuple[list[str | int], str]:
     """A key that sorts p2 before p10, whatever the case."""
     parts = re.split(r"([0-9]{1,30})", casefolded(str(name)))
     return [int(part) if index % 2 else part for index, part in enumerate(parts)], str(name)
@@ -27,12 +27,17 @@ def unused(title: str, taken: Collection[str]) -> str:
     return next(each for each in titles if each not in taken)
 
 
-def place_of(path: Path) -> str:
+def canonical_path(path: Path) -> str:
     """The absolute path that identifies a scan.
 
     Two links to one file are two scans, but two spellings of one path are not.
     """
     return str(path.parent.resolve() / path.name)
+
+
+def scan_exists(path: str | Path) -> bool:
+    """Whether a scan is there. BART's may be named without an extension."""
+    return any(map(os.path.exists, (f"{path}", f"{path}.cfl")))
 
 
 def for_this_system(name: str) -> str:
@@ -48,5 +53,5 @@ def for_this_system(name: str) -> str:
 
 
 def readable(name: str) -> str:
-    """The reverse of :func:`for_this_system`."""
+    """Undo :func:`for_this_system`, to show a name or to store it."""
     return name.encode(errors="surrogateescape").decode(errors="surrogateescape")

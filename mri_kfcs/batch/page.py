@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator, Sequence
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from PIL import Image
 
-from mri_kfcs.batch.groups import group_tables
-from mri_kfcs.batch.names import natural, readable
+from mri_kfcs.batch import state
+from mri_kfcs.batch.names import natural_order, readable
 from mri_kfcs.batch.state import record_of
 from mri_kfcs.batch.study import SUMMARY, Row
 from mri_kfcs.batch.tasks import FAILED, IGNORED, NOT_RUN
 from mri_kfcs.io.pages import Html, data_address, document, file_address, joined, table, tag
+from mri_kfcs.options.methods import DEFAULT_METHOD
 
 _WARNED, _FINISHED = "finished with warnings", "finished"
-_GROUPS = (FAILED, _WARNED, NOT_RUN, _FINISHED, IGNORED)
+_SECTIONS = (FAILED, _WARNED, NOT_RUN, _FINISHED, IGNORED)
 _STILL_SIDE, _STILL_QUALITY = 80, 60  # About 2 kB a scan: a sharp still against a small page.
 _MISFITS_LISTED = 5
 _LINES = (
@@ -30,6 +32,18 @@ _LINES = (
     "response to spots {response:.0%}",
     "SNR {snr:.1f}",
 )
+# A figure's title, the factor that it is shown with, and its format.
+_FIGURES = {
+    "held_out": ("held-out error, %", 100, ".1f"),
+    "noise_alone": ("noise alone, %", 100, ".1f"),
+    "response": ("response, %", 100, ".0f"),
+    "snr": ("SNR", 1, ".1f"),
+    "ser_db": ("SER, dB", 1, ".1f"),
+    "ssim": ("SSIM", 1, ".3f"),
+    "ms_per_frame": ("ms a frame", 1, ".0f"),
+}
+# A column with more different cells than this holds no groups.
+_MOST_GROUPS = 12
 _STYLE = """
 body { font: 14px/1.45 system-ui, sans-serif; margin: 24px; background: #14171a; color: #e4e7ea }
 h2 { font-size: 17px; margin: 24px 0 8px }
@@ -55,11 +69,13 @@ th, td { padding: 3px 20px 3px 0; text-align: left; border-bottom: 1px solid #34
 
 def page_of(rows: Sequence[Row]) -> str:
     """Make the study's page. Scans that need attention come first, and then names decide."""
-    ordered = sorted(rows, key=lambda row: natural(row.label))
+    ordered = sorted(rows, key=lambda row: natural_order(row.label))
     anchors = {row: f"scan-{number}" for number, row in enumerate(ordered, 1)}
-    groups = {name: [row for row in ordered if _group(row) == name] for name in _GROUPS}
-    groups = {name: members for name, members in groups.items() if members}
-    counts = (tag("a", f"{len(groups[name])} {name}", href=f"#{_slug(name)}") for name in groups)
+    sections = {name: [row for row in ordered if _section_of(row) == name] for name in _SECTIONS}
+    sections = {name: members for name, members in sections.items() if members}
+    counts = (
+        tag("a", f"{len(sections[name])} {name}", href=f"#{_slug(name)}") for name in sections
+    )
     note = "mri-kfcs is research software, not for diagnosis. All figures: "
     body = [
         tag("h1", f"{len(rows)} scan{'s' * (len(rows) != 1)}: ", joined(", ", counts)),
@@ -73,9 +89,9 @@ def page_of(rows: Sequence[Row]) -> str:
             links.append(joined(" ", [link, f"{misfits[row]:.2f}"]))
         lead = "The highest misfits of a frame, as the residual over the noise (about 1 is good): "
         body.append(tag("p", lead, joined(", ", links)))
-    if tables := list(group_tables(ordered)):
-        body += [tag("h2", "Means ± standard deviations over the scans"), *map(table, tables)]
-    for name, members in groups.items():
+    if tables := list(_group_tables(ordered)):
+        body += [tag("h2", "Means ± standard deviations over the scans"), *tables]
+    for name, members in sections.items():
         cards = (
             tag("article", *_card(row), class_=_slug(name), id=anchors[row]) for row in members
         )
@@ -83,7 +99,7 @@ def page_of(rows: Sequence[Row]) -> str:
     return document("mri-kfcs batch", _STYLE, body, local_images=True)
 
 
-def _group(row: Row) -> str:
+def _section_of(row: Row) -> str:
     if not row.outcome.figures:
         return row.outcome.status
     return _WARNED if row.outcome.warnings else _FINISHED
@@ -136,5 +152,55 @@ def _thumbnail(gif: Path, folder: Path) -> Html:
     )
 
 
-def _slug(group: str) -> str:
-    return group.replace(" ", "-")
+def _slug(section: str) -> str:
+    return section.replace(" ", "-")
+
+
+def _group_tables(rows: Sequence[Row]) -> Iterator[Html]:
+    """Tabulate the means by method, and also by each of the user's columns whose cells repeat.
+
+    There are none if no scan has a figure of its quality.
+    """
+    finished = {row: _method_of(row) for row in rows if row.outcome.figures}
+    names = [name for name in _FIGURES if any(_values([row], name) for row in finished)]
+    if set(names) <= {"ms_per_frame"}:
+        return
+    yield _table(["method"], {row: (method,) for row, method in finished.items()}, names)
+    scans = len({row.source for row in finished})
+    for title in dict.fromkeys(title for row in finished for title in row.columns):
+        cells = {row: row.columns.get(title) or "(empty)" for row in finished}
+        if 1 < len(set(cells.values())) <= min(_MOST_GROUPS, scans - 1):
+            keys = {row: (cells[row], method) for row, method in finished.items()}
+            yield _table([title, "method"], keys, names)
+
+
+def _method_of(row: Row) -> str:
+    """Name a scan's method, with its preset and the smoother, which change its results as much."""
+    record = state.read_record(row.folder, row.output_name) or {}
+    settings = record.get("recipe", {}).get("settings", {})
+    words = settings.get("method", DEFAULT_METHOD), settings.get("preset")
+    return " ".join(filter(None, [*words, settings.get("smooth") and "smooth"]))
+
+
+def _table(titles: list[str], keys: Mapping[Row, tuple[str, ...]], names: list[str]) -> Html:
+    """Tabulate the figures of these ``names``, with a line for the rows that share a key."""
+    lines = [[*titles, "scans", *(_FIGURES[name][0] for name in names)]]
+    for key in sorted(set(keys.values()), key=lambda key: list(map(natural_order, key))):
+        members = [row for row in keys if keys[row] == key]
+        lines.append([*key, str(len(members)), *(_spread(members, name) for name in names)])
+    return table(lines)
+
+
+def _values(rows: Sequence[Row], name: str) -> list[float]:
+    values = (row.outcome.figures.get(name) for row in rows)
+    return [value for value in values if value is not None and abs(value) < float("inf")]
+
+
+def _spread(rows: Sequence[Row], name: str) -> str:
+    """Mean ± standard deviation, with the count where some scans lack the figure."""
+    _, factor, style = _FIGURES[name]
+    if not (values := [factor * value for value in _values(rows, name)]):
+        return "-"
+    text = format(statistics.fmean(values), style)
+    text += f" ± {statistics.stdev(values):{style}}" if len(values) > 1 else ""
+    return text + f" (of {len(values)})" * (len(values) < len(rows))

@@ -12,7 +12,7 @@ from typing import Any
 
 from mri_kfcs.batch import state
 from mri_kfcs.batch.companions import SCAN_EXTENSIONS, split_name
-from mri_kfcs.batch.names import casefolded, place_of
+from mri_kfcs.batch.names import canonical_path, casefolded
 from mri_kfcs.batch.study import INDEX, SUMMARY, Row, load_study
 from mri_kfcs.batch.tasks import Entry, Task
 from mri_kfcs.errors import OutputError, SettingsError
@@ -34,8 +34,11 @@ def plan_tasks(
     """Settle each scan's options and the names of its outputs.
 
     A manifest's cells win over ``values``, and those over companions found beside a scan.
+    ``protected`` are further inputs, which no output may replace. The other arguments are fields
+    of :class:`~mri_kfcs.batch.tasks.Outputs`.
     """
-    folder, tasks = _absolute(folder), []
+    folder = _absolute(folder)
+    tasks = []
     for entry in entries:
         merged = {**entry.companions, **values, **entry.values}
         merged = {k: _absolute(v) if isinstance(v, Path) else v for k, v in merged.items()}
@@ -46,7 +49,6 @@ def plan_tasks(
         task = Task(
             entry=replace(entry, path=_absolute(entry.path)),
             folder=folder,
-            stem="",
             extension=extension,
             uncertainty=uncertainty,
             validate=validate,
@@ -68,7 +70,9 @@ def _named(tasks: list[Task], study: list[Row]) -> list[Task]:
     """
     kept = _earlier_rows(tasks, study)
     owners = {casefolded(str(path)): row for row in study for path in row.outputs.values()}
-    stems, taken, named = _stems([task.entry for task in tasks], study), set[str](), {}
+    stems = _stems([task.entry for task in tasks], study)
+    taken: set[str] = set()
+    named = {}
     for index in sorted(range(len(tasks)), key=lambda index: index not in kept):
         own = kept.get(index)
         for stem in chain([own.stem] if own else [], stems[index]):
@@ -83,22 +87,26 @@ def _named(tasks: list[Task], study: list[Row]) -> list[Task]:
 
 
 def _earlier_rows(tasks: list[Task], study: list[Row]) -> dict[int, Row]:
-    """Each task's row, by the task's index. A scan that comes twice goes by its options."""
+    """Find the row that each task had in earlier runs, by the task's index.
+
+    A scan is known by its path, or after a move by its signature. If it is in the study twice, its
+    options tell the rows apart.
+    """
     asked = {task.entry.name for task in tasks}
-    places = [place_of(task.entry.path) for task in tasks]
+    places = [canonical_path(task.entry.path) for task in tasks]
     at: dict[str | None, list[Row]] = {}
     for row in study:
         # An inherited row does not say whether a manifest named it.
         if not (row.inherited and asked & {row.stem, row.output_name}):
-            origin = _origin_if_moved(row) if row.places.isdisjoint(places) else None
-            for key in (*row.places, origin):
+            origin = _origin_if_moved(row) if row.source_paths.isdisjoint(places) else None
+            for key in (*row.source_paths, origin):
                 at.setdefault(key, []).append(row)
     found: dict[int, Row] = {}
     used: set[Row] = set()
     for exactly in (True, False):
         for index, task in enumerate(tasks):
-            choices = state.choices_in(state.options_in(task))
-            moved = at.get(state.mark_of(task.entry.path), [])
+            choices = state.choices_of(task)
+            moved = at.get(state.signature_of(task.entry.path), [])
             if len({row.source for row in moved}) > 1:  # Only their names can tell these apart.
                 moved = []
             for row in at.get(places[index], moved):
@@ -114,12 +122,13 @@ def _gives_way(row: Row, task: Task) -> bool:
 
     A row yields to a name from a manifest and to its own scan, even if that was moved.
     """
-    if task.entry.name or (row.inherited and place_of(task.entry.path) in row.places):
+    if task.entry.name or (row.inherited and canonical_path(task.entry.path) in row.source_paths):
         return True
-    return _origin_if_moved(row) == state.mark_of(task.entry.path)
+    return _origin_if_moved(row) == state.signature_of(task.entry.path)
 
 
 def _origin_if_moved(row: Row) -> str | None:
+    """The signature of the row's scan, unless that is known to be where it was."""
     if row.source_exists and not row.inherited:
         return None
     return state.origin_of(row.folder, row.output_name)
@@ -155,7 +164,7 @@ def _numbered(stem: str) -> Iterator[str]:
 def _top(folders: list[Path], study: list[Row]) -> Path:
     """The folder that the outputs mirror: the study's own, if these lie within it."""
     top = Path(os.path.commonpath(folders))
-    mirrored = {each for row in study for each in row.tops}
+    mirrored = {each for row in study for each in row.mirrored_folders}
     return next((each for each in (top, *top.parents) if str(each.resolve()) in mirrored), top)
 
 

@@ -38,11 +38,15 @@ def read_record(folder: Path, output: str) -> dict[str, Any] | None:
 
 
 def recipe_of(task: Task) -> dict[str, Any]:
-    """All that the outputs depend on. Defaults are left out, so a new option changes no recipe."""
-    return {"inputs": [[path.name, _stamps(path)] for path in task.inputs], **options_in(task)}
+    """Describe all that the outputs depend on: the inputs' sizes and times, and the options.
+
+    Defaults are left out, so a release with a new option does not make finished scans out of date.
+    """
+    return {"inputs": [[path.name, _stamps(path)] for path in task.inputs], **_options_in(task)}
 
 
-def options_in(task: Task) -> dict[str, Any]:
+def _options_in(task: Task) -> dict[str, Any]:
+    """The options that are not at their defaults. Of a path, only that it is given counts."""
     paths = {name for name, value in vars(task.options).items() if isinstance(value, Path)}
     # A study's sheet may always have had a column VENC, on which only velocities depend.
     idle = () if "velocity" in task.further else ("venc",)
@@ -56,6 +60,11 @@ def choices_in(recipe: dict[str, Any]) -> str:
     """The options that are not at their defaults, as people read them."""
     values = {**recipe.get("settings", {}), **recipe.get("options", {})}
     return ", ".join(name if value is True else f"{name}={value}" for name, value in values.items())
+
+
+def choices_of(task: Task) -> str:
+    """What :func:`choices_in` will say of this task's record."""
+    return choices_in(_options_in(task))
 
 
 def record(task: Task, recipe: dict[str, Any], outcome: Outcome, thumbnail: bytes) -> None:
@@ -88,7 +97,7 @@ def finished(task: Task) -> Outcome | None:
     return None
 
 
-def mark_of(scan: Path) -> str:
+def signature_of(scan: Path) -> str:
     """A scan's name, size and time of change, by which it is known after a move."""
     with suppress(OSError, ValueError):
         return repr([scan.name, _stamps(scan)])
@@ -96,7 +105,7 @@ def mark_of(scan: Path) -> str:
 
 
 def origin_of(folder: Path, output: str) -> str | None:
-    """The mark of the scan that this output was made from."""
+    """The :func:`signature_of` the scan that this output was made from, if there is a record."""
     inputs = (read_record(folder, output) or {}).get("recipe", {}).get("inputs")
     return repr(inputs[0]) if inputs else None
 

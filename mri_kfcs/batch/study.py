@@ -5,24 +5,22 @@ from __future__ import annotations
 import csv
 import json
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 from mri_kfcs.batch import state
-from mri_kfcs.batch.names import casefolded, for_this_system, natural, place_of, readable
-from mri_kfcs.batch.tasks import (
-    FAILED,
-    FURTHER,
-    IGNORED,
-    NOT_RUN,
-    SKIPPED,
-    Outcome,
-    Task,
-    outputs_of,
+from mri_kfcs.batch.names import (
+    canonical_path,
+    casefolded,
+    for_this_system,
+    natural_order,
+    readable,
+    scan_exists,
 )
+from mri_kfcs.batch.tasks import FAILED, FURTHER, IGNORED, NOT_RUN, SKIPPED, Outcome, Outputs, Task
 from mri_kfcs.errors import OutputError
 from mri_kfcs.io.writing import IMAGE_WRITERS
 
@@ -33,24 +31,24 @@ _NAMES = ("label", "source", "way_back", "stem", "name")  # The fields that hold
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Row:
-    """One row of the summary.
+class Row(Outputs):
+    """One scan of a study, and its row in the summary. The fields' names are a stored format.
 
-    source: the scan's absolute path. way_back: its path from the folder, in case both are moved.
-    name: the output that a manifest asked for. columns: the user's own cells.
-    inherited: it was pieced together from a folder that has no list of its scans.
-    redone: it was run again apart from the study, with other options.
+    Attributes:
+        label: The scan's path as the user wrote it.
+        source: Its absolute path.
+        way_back: Its path from the output folder, in case both are moved together.
+        name: The name that a manifest gave its outputs.
+        choices: Its options that are not at their defaults, as text.
+        columns: The user's own cells, by title.
+        inherited: Whether the row was rebuilt, in a folder that has no list of its scans.
+        redone: Whether it was run again apart from the study, with other options.
+        outcome: How it stands.
     """
 
-    folder: Path
     label: str
     source: str
     way_back: str = ""
-    stem: str = ""
-    extension: str = ""
-    uncertainty: bool = False
-    validate: bool = False
-    further: Sequence[str] = ()
     name: str | None = None
     choices: str = ""
     columns: dict[str, str] = field(default_factory=dict)
@@ -60,54 +58,42 @@ class Row:
 
     @classmethod
     def of(cls, task: Task, outcome: Outcome) -> Row:
-        source = place_of(task.entry.path)
+        """Make the row of a task that has this outcome."""
+        source = canonical_path(task.entry.path)
         return cls(
-            folder=task.folder,
+            **{each.name: getattr(task, each.name) for each in fields(Outputs)},
             label=task.entry.label,
             source=source,
             way_back=_relative(source, task.folder.resolve()),
-            stem=task.stem,
-            extension=task.extension,
-            uncertainty=task.uncertainty,
-            validate=task.validate,
-            further=task.further,
             name=task.entry.name,
-            choices=state.choices_in(state.options_in(task)),
+            choices=state.choices_of(task),
             columns=task.entry.columns or {},
             redone=task.redone,
             outcome=outcome,
         )
 
     @property
-    def output_name(self) -> str:
-        return self.stem + self.extension
-
-    @property
-    def outputs(self) -> dict[str, Path]:
-        if not self.stem:
-            return {}
-        return outputs_of(
-            self.folder, self.stem, self.extension, self.uncertainty, self.validate, self.further
-        )
-
-    @property
-    def places(self) -> set[str]:
-        return {self.source, place_of(self.folder / (self.way_back or self.source))}
+    def source_paths(self) -> set[str]:
+        """Where the scan may be: where it was, and where it is if it moved with the folder."""
+        return {self.source, canonical_path(self.folder / (self.way_back or self.source))}
 
     @property
     def source_exists(self) -> bool:
-        return any(os.path.exists(place + end) for place in self.places for end in ("", ".cfl"))  # noqa: PTH110
+        return any(map(scan_exists, self.source_paths))
 
     @property
-    def tops(self) -> set[str]:
-        """The folder that its output mirrors."""
+    def mirrored_folders(self) -> set[str]:
+        """For each of the scan's paths, the input folder that the output folder mirrors."""
         depth = self.stem.count("/")
-        ways = [Path(place).parents for place in self.places if self.stem and not self.name]
+        ways = [Path(place).parents for place in self.source_paths if self.stem and not self.name]
         return {str(parents[depth]) for parents in ways if depth < len(parents)}
 
 
 def load_study(folder: Path) -> list[Row]:
-    """The rows as they stand now. One that has neither a scan nor an output any more is dropped."""
+    """Read an output folder's rows, and bring them up to date.
+
+    A row that has neither a scan nor an output any more is dropped.
+    """
     path = folder / state.STATE_FOLDER / _LIST
     try:
         content = json.loads(path.read_text())
@@ -117,15 +103,23 @@ def load_study(folder: Path) -> list[Row]:
             )
         rows = [_loaded(folder, each) for each in content["scans"]]
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        rows = list(_pieced_together(folder)) if path.parent.is_dir() else []
-    return [row for row in map(_today, rows) if row.outcome.figures or row.source_exists]
+        rows = list(_rebuilt_rows(folder)) if path.parent.is_dir() else []
+    return [row for row in map(_refreshed, rows) if row.outcome.figures or row.source_exists]
 
 
-def joined(study: list[Row], tasks: Sequence[Task], outcomes: Sequence[Outcome]) -> list[Row]:
-    """The study, with these scans in their places. A scan named alone keeps its own columns."""
-    earlier, new = {casefolded(row.stem): row for row in study}, {}
-    for task, outcome in zip(tasks, outcomes, strict=True):
-        row, old = Row.of(task, outcome), earlier.get(casefolded(task.stem))
+def updated_study(
+    study: list[Row], tasks: Sequence[Task], outcomes: Mapping[str, Outcome]
+) -> list[Row]:
+    """Put these tasks' rows into a study, with their ``outcomes`` by stem.
+
+    Earlier rows keep their order, unless all are replaced. A scan that does not come from a
+    manifest keeps the user's columns that it had.
+    """
+    earlier = {casefolded(row.stem): row for row in study}
+    new = {}
+    for task in tasks:
+        row = Row.of(task, outcomes[task.stem])
+        old = earlier.get(casefolded(task.stem))
         if old and task.entry.columns is None:
             row = replace(row, columns=old.columns)
         new[casefolded(task.stem)] = row
@@ -136,24 +130,24 @@ def joined(study: list[Row], tasks: Sequence[Task], outcomes: Sequence[Outcome])
     return [*(new.pop(casefolded(row.stem), row) for row in study), *new.values()]
 
 
-def listed(rows: Sequence[Row]) -> tuple[Path, str]:
+def study_file(rows: Sequence[Row]) -> tuple[Path, str]:
     """The file that :func:`load_study` reads, and its text. Figures stay in the scans' records."""
     scans = []
     for row in rows:
-        fields = asdict(row)
-        fields["outcome"] = [row.outcome.status, row.outcome.cause]
-        del fields["folder"]
-        scans.append(fields | {key: fields[key] and readable(fields[key]) for key in _NAMES})
+        stored = asdict(row)
+        stored["outcome"] = [row.outcome.status, row.outcome.cause]
+        del stored["folder"]
+        scans.append(stored | {key: stored[key] and readable(stored[key]) for key in _NAMES})
     content = {"version": STUDY_VERSION, "scans": scans}
     return rows[0].folder / state.STATE_FOLDER / _LIST, json.dumps(content)
 
 
-def _loaded(folder: Path, fields: dict[str, Any]) -> Row:
-    fields |= {key: fields[key] and for_this_system(fields[key]) for key in _NAMES}
-    return Row(folder=folder, outcome=Outcome(*fields.pop("outcome")), **fields)
+def _loaded(folder: Path, stored: dict[str, Any]) -> Row:
+    stored |= {key: stored[key] and for_this_system(stored[key]) for key in _NAMES}
+    return Row(folder=folder, outcome=Outcome(*stored.pop("outcome")), **stored)
 
 
-def _today(row: Row) -> Row:
+def _refreshed(row: Row) -> Row:
     """Bring a row up to date with its scan's record.
 
     A scan may have finished after the list was written, or have lost its output since.
@@ -173,7 +167,7 @@ def _today(row: Row) -> Row:
     )
 
 
-def _pieced_together(folder: Path) -> Iterator[Row]:
+def _rebuilt_rows(folder: Path) -> Iterator[Row]:
     """Rebuild the rows of a folder that has no list of its scans.
 
     Each finished scan's report names its input, and the last summary has those that failed.
@@ -185,12 +179,12 @@ def _pieced_together(folder: Path) -> Iterator[Row]:
     ):
         table = [cells for cells in csv.DictReader(f) if cells.get("input")]
     labels = {cells.get("output"): for_this_system(cells["input"]) for cells in table}
-    for report in sorted(folder.rglob("*.json"), key=natural):
+    for report in sorted(folder.rglob("*.json"), key=natural_order):
         stem = report.relative_to(folder).with_suffix("").as_posix()
         ends = [end for end in IMAGE_WRITERS if state.record_of(folder, stem + end).exists()]
         with suppress(OSError, ValueError, LookupError, TypeError):
             end = max(ends, key=lambda end: state.record_of(folder, stem + end).stat().st_mtime)
-            source = place_of(Path(json.loads(report.read_text())["input"]["file"]))
+            source = canonical_path(Path(json.loads(report.read_text())["input"]["file"]))
             yield Row(
                 folder=folder,
                 label=labels.get(readable(stem + end)) or _relative(source, Path.cwd()),
@@ -204,7 +198,9 @@ def _pieced_together(folder: Path) -> Iterator[Row]:
         if (status := cells.get("status")) in (FAILED, IGNORED, NOT_RUN):
             label = for_this_system(cells["input"])
             outcome = Outcome(status, cells.get("cause") or "")
-            yield Row(folder=folder, label=label, source=place_of(Path(label)), outcome=outcome)
+            yield Row(
+                folder=folder, label=label, source=canonical_path(Path(label)), outcome=outcome
+            )
 
 
 def _relative(path: str, start: Path) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 from mri_kfcs.batch.names import readable, unused
 from mri_kfcs.batch.page import page_of
-from mri_kfcs.batch.study import INDEX, SUMMARY, Row, listed
+from mri_kfcs.batch.study import INDEX, SUMMARY, Row, study_file
 from mri_kfcs.batch.tasks import SKIPPED, STATUSES, Outcome
 from mri_kfcs.io.atomic import staged
 from mri_kfcs.io.figures import write_csv
@@ -25,6 +25,7 @@ _NUMBER = re.compile(r"[-+][0-9]+([.,][0-9]+)?")
 
 
 def tally(outcomes: Sequence[Outcome]) -> str:
+    """Count the outcomes in words, such as "1 failed, 5 done, 2 with warnings"."""
     counts = Counter(outcome.status for outcome in outcomes)
     words = {SKIPPED: "skipped (finished earlier)"}
     parts = [f"{counts[each]} {words.get(each, each)}" for each in STATUSES if counts[each]]
@@ -33,6 +34,7 @@ def tally(outcomes: Sequence[Outcome]) -> str:
 
 
 def write_summary(rows: Sequence[Row]) -> None:
+    """Write the list of scans, ``summary.csv`` and ``index.html``, all of them or none."""
     titles = ["input", "status", "cause", "output", *_FIGURES, "options"]
     own = list(dict.fromkeys(title for row in rows for title in row.columns))
     for title in own:
@@ -40,7 +42,8 @@ def write_summary(rows: Sequence[Row]) -> None:
     # Excel takes a file for UTF-8 only by this mark, but scripts that expect none trip over it.
     if not all(text.isascii() for row in rows for pair in row.columns.items() for text in pair):
         titles[0] = "\ufeff" + titles[0]
-    folder, (path, text) = rows[0].folder, listed(rows)
+    folder = rows[0].folder
+    path, text = study_file(rows)
     with staged() as stage:
         stage(path).write_text(text)
         write_csv(stage(folder / SUMMARY), [titles, *(_cells(row, own) for row in rows)])

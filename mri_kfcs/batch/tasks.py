@@ -21,11 +21,16 @@ FURTHER = ("phase", "velocity")
 class Entry:
     """One scan that the user named, or that was found.
 
-    label: its path as the user would write it. root: the folder that the outputs mirror.
-    values: its own options, by name. companions: the files found beside it, by role.
-    columns: the user's own cells, by title, if it is a row of a manifest.
-    searched: it came from a search, so it is no fault if it holds images.
-    problem: why it cannot be run, if that is known beforehand.
+    Attributes:
+        label: Its path as the user would write it.
+        path: Its file, or a Bruker scan's folder.
+        root: The folder whose structure the outputs mirror.
+        name: The name that a manifest gives its outputs.
+        values: Its own options, by name.
+        companions: The maps, masks and the like that were found beside it, by role.
+        columns: The user's own cells by title, if it is a row of a manifest.
+        searched: Whether a search found it, so that it is no fault if it holds images.
+        problem: Why it cannot be run, if that is known beforehand.
     """
 
     label: str
@@ -39,38 +44,60 @@ class Entry:
     problem: str | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
-class Task:
-    """An entry with everything settled. ``stem`` is its outputs' path within ``folder``.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outputs:
+    """Which files a scan gets in the output folder, and their names.
 
-    ``further`` names the images that are wanted besides: phase and velocity.
-    ``redone`` says that it gives a scan other options than the rest of its study has.
+    Attributes:
+        folder: The batch's output folder.
+        stem: The path within it that all the names begin with. It is empty until one is chosen.
+        extension: That of the images, with its dot.
+        uncertainty: Whether each pixel's standard deviation is written too.
+        validate: Whether the scan gets a validation's page and results.
+        further: Which of ``FURTHER`` are written too.
     """
 
-    entry: Entry
     folder: Path
-    stem: str
-    extension: str
-    uncertainty: bool
-    options: ReadOptions
-    settings: Settings
-    reference: Path | None
+    stem: str = ""
+    extension: str = ""
+    uncertainty: bool = False
     validate: bool = False
-    further: tuple[str, ...] = ()
-    redone: bool = False
+    further: Sequence[str] = ()
 
     @property
     def output_name(self) -> str:
+        """The images' path within the folder."""
         return self.stem + self.extension
 
     @property
     def outputs(self) -> dict[str, Path]:
-        return outputs_of(
-            self.folder, self.stem, self.extension, self.uncertainty, self.validate, self.further
-        )
+        """The path of each file, by its role."""
+        ends = {"output": self.extension, "report": ".json"}
+        is_movie = self.extension in (".gif", ".mp4")
+        for role in (*["uncertainty"] * self.uncertainty, *self.further):
+            ends[role] = f"_{role}" + (".nii.gz" if is_movie else self.extension)
+        if self.validate:
+            ends |= {"validation": "_validation.html", "results": "_validation.json"}
+        return {role: self.folder / (self.stem + end) for role, end in ends.items() if self.stem}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task(Outputs):
+    """An entry with its options and its outputs settled, ready for a worker.
+
+    ``reference`` holds true images to compare with. ``redone`` says that the scan gets other
+    options than the rest of its study has.
+    """
+
+    entry: Entry
+    options: ReadOptions
+    settings: Settings
+    reference: Path | None
+    redone: bool = False
 
     @property
     def inputs(self) -> list[Path]:
+        """Every file that the outputs depend on, beginning with the scan."""
         named = (value for value in vars(self.options).values() if isinstance(value, Path))
         beside = companions_of(self.entry.path)
         return [self.entry.path, *named, *filter(None, [self.reference]), *beside]
@@ -90,19 +117,3 @@ class Outcome:
     @property
     def warnings(self) -> list[str]:
         return list(self.figures.get("warnings", ()))
-
-
-def outputs_of(
-    folder: Path,
-    stem: str,
-    extension: str,
-    uncertainty: bool,
-    validate: bool,
-    further: Sequence[str],
-) -> dict[str, Path]:
-    ends = {"output": extension, "report": ".json"}
-    for role in (*["uncertainty"] * uncertainty, *further):
-        ends[role] = f"_{role}" + (".nii.gz" if extension in (".gif", ".mp4") else extension)
-    if validate:
-        ends |= {"validation": "_validation.html", "results": "_validation.json"}
-    return {role: folder / (stem + end) for role, end in ends.items()}
