@@ -16,13 +16,8 @@ def recon_command(source: str, output: str, values: Mapping[str, Any], *more: st
 
     ``values`` are options by name; defaults are left out.
     """
-    words = [
-        "mri-kfcs",
-        "recon",
-        f".{os.sep}{source}" if source.startswith("-") else source,
-        "-o",
-        output,
-    ]
+    source = f".{os.sep}{source}" if source.startswith("-") else source
+    words = ["mri-kfcs", "recon", source, "-o", output]
     for name, value in values.items():
         option = OPTIONS[name]
         if value != option.default:

@@ -31,6 +31,7 @@ _LARGEST_TEXT_FILE = 1 << 26
 
 
 def split_options(values: Mapping[str, Any]) -> tuple[Settings, ReadOptions]:
+    """Build and check both sets of options from values by name. Other names are passed over."""
     return pick(Settings, values), pick(ReadOptions, values)
 
 

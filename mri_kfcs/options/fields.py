@@ -87,6 +87,7 @@ class Option:
 
 
 def flag_of(name: str) -> str:
+    """The command line's flag for an option's name."""
     return "--" + name.replace("_", "-")
 
 
@@ -128,7 +129,10 @@ def updated(instance: Owner, changes: Mapping[str, Any]) -> Owner:
 def parted(
     instance: Owner, changes: Mapping[str, Any], *others: type
 ) -> tuple[Owner, dict[str, Any]]:
-    """The instance with the changes that are its own, and those that belong to the ``others``."""
+    """Apply to a dataclass of options those changes that are its own, and return the rest too.
+
+    The rest must be options of the ``others``, which are further such dataclasses.
+    """
     if not dataclasses.is_dataclass(instance):
         raise SettingsError(f"{reprlib.repr(instance)} is no set of options; give them as keywords")
     own = [each.name for each in options_of(instance)]

@@ -1,4 +1,4 @@
-"""Jobs side by side: one lane in this process, and one in each worker.
+"""Jobs side by side: one at a time in a thread of this process, and one in each worker.
 
 The calling thread reads every input, a few ahead of the work, and gets every output. So readers and
 callbacks never meet a second thread, and memory does not grow with the number of jobs.
@@ -27,10 +27,15 @@ def side_by_side(
     workers: list[Worker],
     check_cancelled: Callable[[], None],
 ) -> Generator[Any, None, None]:
-    """All outputs of ``work`` on each job's inputs, of which none is None. A job's are in order.
+    """Run ``work`` on each job, and yield all outputs as they come. A job's own are in order.
 
-    The first exception, from ``check_cancelled`` too, ends all the work. The workers are spent
-    afterwards.
+    The first exception, from ``check_cancelled`` too, ends all the work.
+
+    Args:
+        work: A generator function of a job's inputs. For workers it must be picklable.
+        jobs: Each job's inputs, of which none is None.
+        workers: The processes that help this one. They are killed afterwards.
+        check_cancelled: Called often, in the calling thread. It raises to stop the work.
     """
     if not workers:
         for inputs in jobs:
@@ -58,7 +63,7 @@ class _StoppedError(Exception):
 
 @dataclass(eq=False)
 class _Job:
-    """``read`` are the inputs that wait. None follows the last."""
+    """A job's inputs. ``read`` holds those that were read ahead, and None after the last."""
 
     inputs: Iterator[Any]
     read: deque[Any] = field(default_factory=deque)
@@ -66,7 +71,10 @@ class _Job:
 
 
 class _Board:
-    """What the lanes and the calling thread share."""
+    """The state that the calling thread shares with the lanes.
+
+    A lane is a thread that takes one job after another, and runs it here or in its worker.
+    """
 
     def __init__(self, work: Work, jobs: Sequence[Iterator[Any]]) -> None:
         self._work = work
@@ -83,8 +91,11 @@ class _Board:
             check_cancelled()
             with self._changed:
                 self._changed.wait_for(self._has_news, _CANCEL_CHECK_SECONDS)
-                made, self._outputs = self._outputs, deque()
-                job, error, done = self._hungriest(), self._error, self._is_done()
+                made = self._outputs
+                self._outputs = deque()
+                job = self._hungriest()
+                error = self._error
+                done = self._is_done()
             yield from made
             if error:
                 raise error

@@ -17,7 +17,6 @@ from mri_kfcs.simulation.heart import Phantom
 from mri_kfcs.simulation.loops import LoopArray
 from mri_kfcs.simulation.masks import cartesian_mask, radial_trajectory
 from mri_kfcs.simulation.sampling import Sampling
-from mri_kfcs.simulation.transient import Transient
 
 _NOISE_SCAN_SAMPLES = 2048
 _LARGEST_RMS = 1e30
@@ -58,10 +57,10 @@ def coil_maps(coils: int, grid: tuple[int, int]) -> np.ndarray:
 def simulate(
     series: ImageSeries, sampling: Sampling | None = None, **changes: Any
 ) -> SimulatedScan:
-    """Acquire the series; keywords are fields of :class:`Sampling`. Real images get a smooth phase.
+    """Simulate a scan of an image series. Keywords change the fields of :class:`Sampling`.
 
-    The scan carries a noise scan, and its true coil maps if the body lies within the FOV and the
-    coils are still. Frames are made when they are loaded.
+    Real images get a smooth phase. The scan carries a noise scan, and its true coil maps if the
+    body lies within the FOV and the coils are still. Frames are made when they are loaded.
     """
     sampling = updated(sampling or Sampling(), changes)
     slices = len(series.images)
@@ -110,7 +109,8 @@ class _Scanner:
     """
 
     def __init__(self, series: ImageSeries, sampling: Sampling) -> None:
-        self._series, self._sampling = series, sampling
+        self._series = series
+        self._sampling = sampling
         ny, nx = body = series.images.shape[2:]
         self._radial = sampling.pattern == "radial"
         lines, columns = (max(round(n * sampling.view), (n + 1) // 2) for n in body)
@@ -129,7 +129,9 @@ class _Scanner:
                 "its values are too large for single-precision k-space; scale them down"
             )
         self.noise_std = float(rms * 10 ** (-sampling.snr / 20))
-        self._transient = Transient(series, sampling.flip_angle) if sampling.transient else None
+        self._transient = (
+            faults.Transient(series, sampling.flip_angle) if sampling.transient else None
+        )
         self._loops = (
             LoopArray(series, sampling.coils, sampling.loop_gap) if sampling.loop_coils else None
         )
@@ -159,7 +161,9 @@ class _Scanner:
         return fourier.crop_centre(maps, self.grid)
 
     def frame(self, slice_index: int, time: int) -> Frame:
-        sampling, rng = self._sampling, self.random(slice_index, time)
+        """Measure one frame, with its noise. The same indices always give the same frame."""
+        sampling = self._sampling
+        rng = self.random(slice_index, time)
         if self._radial:
             points = radial_trajectory(sampling, self.grid, time)
             values = self._radial_kspace(slice_index, time, faults.delayed(points, sampling))
@@ -167,8 +171,8 @@ class _Scanner:
         else:
             # The sets and contrasts of one slice measure the same lines, each with its own noise.
             place = self.geometry.label(slice_index).slice
-            lots = rng if place == slice_index else self.random(place, time)
-            mask = cartesian_mask(sampling, self.grid, time, lots)
+            mask_rng = rng if place == slice_index else self.random(place, time)
+            mask = cartesian_mask(sampling, self.grid, time, mask_rng)
             frame = Frame(self._cartesian_kspace(slice_index, time, mask), mask)
             frame.kspace[:, mask] += self.noise(rng, int(mask.sum()))
         if time == sampling.spike_frame:
@@ -177,6 +181,7 @@ class _Scanner:
         return frame
 
     def truth(self) -> ImageSeries:
+        """Make the images that :class:`SimulatedScan` describes as its truth."""
         slices, subframes = self._series.images.shape[:2]
         counts = slices, subframes // self._sampling.subframes
         images = np.empty((*counts, *self.grid), np.float32 if self._wrapped else np.complex64)
@@ -220,7 +225,8 @@ class _Scanner:
 
     def _image(self, slice_index: int, subframe: int) -> np.ndarray:
         """The (y, x) magnetisation of the whole body."""
-        image, sampling = self._series.images[slice_index, subframe], self._sampling
+        sampling = self._sampling
+        image = self._series.images[slice_index, subframe]
         if self._transient:
             image = image * self._transient.factor(slice_index, subframe)
         phase = faults.wandering_phase(sampling, self._time_of(subframe), *_positions(image.shape))
@@ -273,6 +279,7 @@ def _fat(series: ImageSeries) -> np.ndarray:
 
 
 def _cropped(geometry: Geometry, body: tuple[int, int], fov: tuple[int, int]) -> Geometry:
+    """Move a geometry's origin to the corner of a centred FOV. Both sizes are (y, x) pixels."""
     shift = np.eye(4)
     shift[1, 3], shift[0, 3] = (window.start for window in map(fourier.centre_window, body, fov))
     affine, planes = (
@@ -282,4 +289,5 @@ def _cropped(geometry: Geometry, body: tuple[int, int], fov: tuple[int, int]) ->
 
 
 def _positions(grid: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels' positions y (y, 1) and x (1, x), from −1 to 1."""
     return np.linspace(-1, 1, grid[0])[:, None], np.linspace(-1, 1, grid[1])[None]

@@ -34,15 +34,17 @@ _INITIAL_STD = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class MonteCarloRun:
     """The true signal, and each method's estimate and support; all are (time, coefficient)."""
 
     signal: np.ndarray
-    estimates: dict[str, np.ndarray]
-    supports: dict[str, np.ndarray]
+    estimates: dict[str, list[np.ndarray]]
+    supports: dict[str, list[np.ndarray]]
 
 
-def _random_walk(rng: np.random.Generator, additions: int, period: int, largest: int) -> Run:
+def _random_walk(
+    rng: np.random.Generator, additions: int, period: int, largest: int
+) -> MonteCarloRun:
     rows, length, noise_std = 72, 256, 0.16
     signal = signals.random_walk(
         rng, 70, additions=additions, period=period, largest=largest, initial_std=_INITIAL_STD
@@ -58,14 +60,11 @@ def _random_walk(rng: np.random.Generator, additions: int, period: int, largest:
         max_additions=addition_cap(rows, length),
         solver="exact",
     )
-    return _follow(
-        signal,
-        measurements,
-        {"kfcs": PaperKFCS(parameters), "genie": GenieKalman(parameters, _INITIAL_STD)},
-    )
+    methods = {"kfcs": PaperKFCS(parameters), "genie": GenieKalman(parameters, _INITIAL_STD)}
+    return _track(signal, measurements, methods)
 
 
-def _bounded_power(rng: np.random.Generator, rows: int, noise: float) -> Run:
+def _bounded_power(rng: np.random.Generator, rows: int, noise: float) -> MonteCarloRun:
     signal = signals.bounded_power(rng, 24)
     first, later = (signals.gaussian_matrix(rng, count, signal.shape[1]) for count in (150, rows))
     matrices = [first] + [later] * (len(signal) - 1)
@@ -87,28 +86,26 @@ def _bounded_power(rng: np.random.Generator, rows: int, noise: float) -> Run:
         "lscs": LSCS(parameters),
         "gauss_dantzig": GaussDantzig(parameters),
     }
-    return _follow(signal, measurements, methods)
+    return _track(signal, measurements, methods)
 
 
-def _follow(signal: np.ndarray, measurements: list[Measurement], methods: dict[str, Any]) -> Run:
+def _track(
+    signal: np.ndarray, measurements: list[Measurement], methods: dict[str, Any]
+) -> MonteCarloRun:
+    """Let each method estimate a signal (time, coefficient). The genie is told its support."""
     estimates: dict[str, list[np.ndarray]] = {}
     supports: dict[str, list[np.ndarray]] = {}
     for x, measurement in zip(signal, measurements, strict=True):
         for name, method in methods.items():
-            estimate = (
-                method.step(measurement, x != 0) if name == "genie" else method.step(measurement)
-            )
-            estimates.setdefault(name, []).append(estimate.image)
+            hints = [x != 0] if name == "genie" else []
+            estimates.setdefault(name, []).append(method.step(measurement, *hints).image)
             supports.setdefault(name, []).append(method.support)
             if name == "gauss_dantzig":
                 estimates.setdefault("cs", []).append(method.selected)
-    return Run(
-        signal,
-        *({name: np.array(rows) for name, rows in each.items()} for each in (estimates, supports)),
-    )
+    return MonteCarloRun(signal, estimates, supports)
 
 
-EXPERIMENTS: dict[str, Callable[[np.random.Generator], Run]] = {
+EXPERIMENTS: dict[str, Callable[[np.random.Generator], MonteCarloRun]] = {
     "random_walk_a": partial(_random_walk, additions=2, period=5, largest=26),
     "random_walk_b": partial(_random_walk, additions=4, period=10, largest=20),
     "bounded_n59": partial(_bounded_power, rows=59, noise=0.1266),
@@ -116,27 +113,17 @@ EXPERIMENTS: dict[str, Callable[[np.random.Generator], Run]] = {
 }
 
 
-def run_once(name: str, seed: int, number: int) -> Run:
-    return EXPERIMENTS[name](np.random.default_rng([seed, list(EXPERIMENTS).index(name), number]))
-
-
 def run_experiments(
     runs: int = 100, seed: int = 0, on_run: Callable[[], None] = lambda: None
 ) -> dict[str, Any]:
     """Run the paper's four experiments, on all cores.
 
-    Each experiment's name maps a method to its NMSE over time.
+    ``on_run`` is called after each Monte Carlo run. In the result, each experiment's name maps a
+    method to its NMSE over time, and "misses" and "extras" hold its mean support errors likewise.
     """
-    results: dict[str, Any] = {
-        "version": RESULTS_VERSION,
-        "runs": runs,
-        "seed": seed,
-        "misses": {},
-        "extras": {},
-    }
     jobs = [iter([(name, seed, number)]) for name in EXPERIMENTS for number in range(runs)]
-    finished: dict[str, dict[int, Run]] = {name: {} for name in EXPERIMENTS}
-    summaries = {}
+    finished: dict[str, dict[int, MonteCarloRun]] = {name: {} for name in EXPERIMENTS}
+    errors, misses, extras = (dict.fromkeys(EXPERIMENTS) for _ in range(3))
     with (
         new_workers(min(available_threads(), len(jobs)), __name__) as crew,
         closing(side_by_side(_run_each, jobs, crew, lambda: None)) as outputs,
@@ -144,32 +131,32 @@ def run_experiments(
         for name, number, run in outputs:
             on_run()
             finished[name][number] = run
-            if len(finished[name]) == runs:  # This frees the experiment's arrays.
-                summaries[name] = summarise([run for _, run in sorted(finished.pop(name).items())])
-    for name in EXPERIMENTS:
-        results[name], results["misses"][name], results["extras"][name] = summaries[name]
-    return results
+            if len(finished[name]) == runs:  # Summing up at once frees the experiment's arrays.
+                in_order = [each for _, each in sorted(finished.pop(name).items())]
+                errors[name], misses[name], extras[name] = _summarise(in_order)
+    settings = {"version": RESULTS_VERSION, "runs": runs, "seed": seed}
+    return {**settings, "misses": misses, "extras": extras, **errors}
 
 
-def _run_each(inputs: Iterator[Any], _: Callable[[], None]) -> Iterator[tuple[str, int, Run]]:
+def _run_each(inputs: Iterator[Any], _: Callable[[], None]) -> Iterator[Any]:
+    """Make Monte Carlo runs. Each has a seed of its own, so any process gives the same result."""
     for name, seed, number in inputs:
+        rng = np.random.default_rng([seed, list(EXPERIMENTS).index(name), number])
         with one_blas_thread():
-            run = run_once(name, seed, number)
+            run = EXPERIMENTS[name](rng)
         yield name, number, run
 
 
-def summarise(runs: list[Run]) -> tuple[dict[str, list[float]], ...]:
-    """NMSE, mean misses and mean extras over time, each by method."""
+def _summarise(runs: list[MonteCarloRun]) -> tuple[dict[str, list[float]], ...]:
+    """Return the NMSE, the mean misses and the mean extras over time, each by method."""
     truth = np.array([run.signal for run in runs])
     errors = {
         name: signals.nmse(np.array([run.estimates[name] for run in runs]), truth).tolist()
         for name in runs[0].estimates
     }
-    counts = {
-        name: signals.support_errors(np.array([run.supports[name] for run in runs]), truth != 0)
-        for name in runs[0].supports
-    }
-    return errors, *(
-        {name: pair[which].mean(axis=0).tolist() for name, pair in counts.items()}
-        for which in (0, 1)
-    )
+    misses = {}
+    extras = {}
+    for name in runs[0].supports:
+        counts = signals.support_errors(np.array([run.supports[name] for run in runs]), truth != 0)
+        misses[name], extras[name] = (each.mean(axis=0).tolist() for each in counts)
+    return errors, misses, extras

@@ -1,16 +1,37 @@
-"""What real scans add to an ideal acquisition. Each function is one fault."""
+"""The imperfections that real scans add to an ideal acquisition.
+
+They are phase wrap, the phase of fat and of a changing B0, correlated noise, gradient delays,
+spikes, and the approach of balanced SSFP to its steady state.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage
 
+from mri_kfcs.data import ImageSeries
+from mri_kfcs.errors import InputError
 from mri_kfcs.fourier import centre_window
+from mri_kfcs.simulation.chest import TISSUES
+from mri_kfcs.simulation.heart import Phantom
 from mri_kfcs.simulation.sampling import Sampling
 
 # The rule for fat in a series that does not know its own: shares of the bright level, and of the
 # body's greatest depth.
 _BODY_LEVEL, _FAT_LEVEL, _FAT_DEPTH = 0.08, 0.4, 0.4
+# T1 and T2 in seconds, as round values for 1.5 T. Any tissue that is not named is like muscle.
+_BLOOD = (1.5, 0.25)
+_MUSCLE = (1.0, 0.05)
+_RELAXATION = {
+    "fat": (0.3, 0.08),
+    "liver": (0.6, 0.045),
+    "lesion": (0.6, 0.045),
+    **dict.fromkeys(("left_ventricle", "right_ventricle", "aorta", "lungs"), _BLOOD),
+}
+# Unnamed tissue above this share of the 99th percentile is blood, or a fluid that relaxes like it.
+_BLOOD_LEVEL = 0.45
+# The standard deviation, in pixels, of the blur that mixes tissues at their edges.
+_PARTIAL_VOLUME = 0.8
 
 
 def split_at_fov(images: np.ndarray, lines: int) -> np.ndarray:
@@ -35,7 +56,8 @@ def fat_of(images: np.ndarray) -> np.ndarray:
 def wandering_phase(sampling: Sampling, time: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The (y, x) phase, in radians, that changes of B0 add to a frame.
 
-    It is a drift, and a swing with each breath that is largest at the back.
+    It is a drift, and a swing with each breath that is largest at the back. ``time`` is in frames.
+    The positions ``y`` (y, 1) and ``x`` (1, x) run from −1 to 1.
     """
     breath = np.sin(2 * np.pi * time / sampling.breath_frames)
     reach = 1 + 0.6 * y - 0.3 * x + 0.4 * x * y
@@ -64,8 +86,66 @@ def delayed(spokes: np.ndarray, sampling: Sampling) -> np.ndarray:
 def add_spike(
     kspace: np.ndarray, measured: np.ndarray, size: float, rng: np.random.Generator
 ) -> None:
-    """Add to one of the weaker measured samples, in all coils, ``size`` times the strongest."""
+    """Add a spike to k-space (coil, row, column) in place, in all coils.
+
+    It hits one of the weaker samples within ``measured`` (row, column), and is ``size`` times as
+    large as the strongest.
+    """
     strength = np.linalg.norm(kspace, axis=0)
     row, column = rng.choice(np.argwhere(measured & (strength <= np.median(strength[measured]))))
     pickup = np.exp(2j * np.pi * rng.random(len(kspace))) / len(kspace) ** 0.5
     kspace[:, row, column] += size * strength.max() * pickup
+
+
+def excess_and_rate(t1: np.ndarray, t2: np.ndarray, flip: float) -> tuple[np.ndarray, np.ndarray]:
+    """A and R of the signal over its steady state, 1 + A exp(−R t), for a flip angle in radians.
+
+    With TR well below T2, the magnetisation stays at α/2 from B0 and shrinks along that direction
+    at R = cos²(α/2) / T1 + sin²(α/2) / T2, from M0 to M0 cos(α/2) / (R T1).
+    """
+    rate = np.cos(flip / 2) ** 2 / t1 + np.sin(flip / 2) ** 2 / t2
+    return rate * t1 / np.cos(flip / 2) - 1, rate
+
+
+class Transient:
+    """The approach of balanced SSFP to its steady state, on resonance after an α/2 pulse.
+
+    The series is taken to show the steady state, and :meth:`factor` scales it.
+    """
+
+    def __init__(self, series: ImageSeries, flip_degrees: float) -> None:
+        if not series.geometry.frame_time:
+            raise InputError(
+                "--transient needs a frame time, and none is stated; give --frame-time"
+            )
+        self._images = series.images
+        self._interval = series.geometry.frame_time
+        self._tissues = _tissues_of(series)
+        t1, t2 = np.transpose([_RELAXATION.get(name, _MUSCLE) for name in TISSUES])
+        self._excess, self._rate = excess_and_rate(t1, t2, np.radians(flip_degrees))
+
+    def factor(self, slice_index: int, subframe: int) -> np.ndarray:
+        """The (y, x) signal over its steady state, in the middle of one image of the series."""
+        excess = self._excess * np.exp(-self._rate * (subframe + 0.5) * self._interval)
+        # A pixel at an edge holds both tissues, and the brighter gives more of its signal.
+        weights = abs(self._images[slice_index, subframe]).astype(float)
+        mixed, total = (
+            ndimage.gaussian_filter(each, _PARTIAL_VOLUME)
+            for each in (weights * excess[self._tissues[slice_index, subframe]], weights)
+        )
+        return np.asarray(1 + mixed / np.where(total > 0, total, 1), np.float32)
+
+
+def _tissues_of(series: ImageSeries) -> np.ndarray:
+    """Indices (slice, time, y, x) into ``TISSUES``. Bright unnamed tissue counts as blood."""
+    other = TISSUES.index("other")
+    tissues = np.full(series.images.shape, other, np.uint8)
+    for found, images in zip(tissues, series.images, strict=True):
+        if isinstance(series, Phantom):
+            found[:] = series.tissues
+        else:
+            found[:, fat_of(images)] = TISSUES.index("fat")
+        magnitudes = abs(images)
+        bright = magnitudes > _BLOOD_LEVEL * np.percentile(magnitudes, 99)
+        found[bright & (found == other)] = TISSUES.index("left_ventricle")
+    return tissues

@@ -12,16 +12,17 @@ _GOLDEN = (5**0.5 - 1) / 2
 _CENTRE_LINES = 6
 
 
-def _acceleration(sampling: Sampling, time: int) -> float:
-    return (sampling.first_acceleration if time == 0 else None) or sampling.acceleration
-
-
 def cartesian_mask(
     sampling: Sampling, grid: tuple[int, int], time: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The (y, x) mask of the samples that one Cartesian frame measures."""
+    """Choose the samples of frame ``time`` of a Cartesian scan, as a (y, x) mask on ``grid``.
+
+    The central lines are always measured. The others are chosen by ``sampling.pattern``, in most
+    patterns with a density that falls away from the centre.
+    """
     shape = grid if sampling.pattern == "points" else grid[:1]
-    acceleration, size = _acceleration(sampling, time), int(np.prod(shape))
+    acceleration = (sampling.first_acceleration if time == 0 else None) or sampling.acceleration
+    size = int(np.prod(shape))
     count = round(size / acceleration)
     side = sampling.centre_lines
     if side is None and sampling.pattern == "tgrappa":
@@ -49,11 +50,13 @@ def cartesian_mask(
 def _choose(
     pattern: str, weights: np.ndarray, count: int, time: int, rng: np.random.Generator
 ) -> np.ndarray:
+    """Choose the indices of ``count`` different samples. ``weights`` is their relative density."""
     size = len(weights)
     if pattern == "interleaved":
         return (np.arange(count) * size // count + time) % size
     if pattern == "golden":
-        shares, taken = np.cumsum(weights) / weights.sum(), np.zeros(size, bool)
+        shares = np.cumsum(weights) / weights.sum()
+        taken = np.zeros(size, bool)
         for position in (time * count + np.arange(count)) * _GOLDEN % 1:
             free = np.flatnonzero(~taken)
             taken[free[np.argmin(abs(free - np.searchsorted(shares, position)))]] = True
@@ -62,13 +65,15 @@ def _choose(
 
 
 def radial_trajectory(sampling: Sampling, grid: tuple[int, int], time: int) -> np.ndarray:
-    """(spoke, sample, 2): golden-angle spokes that go on from frame to frame, twice oversampled."""
+    """Make a frame's golden-angle spokes (spoke, sample, 2), as kx and ky in cycles a pixel.
+
+    The angles go on from frame to frame, and the readouts are twice oversampled.
+    """
     if sampling.first_acceleration is not None:
         raise SettingsError("radial frames all have as many spokes; leave out --first-acceleration")
     side = max(grid)
     spokes = max(round(side / sampling.acceleration), 1)
     angles = (time * spokes + np.arange(spokes)) * np.pi * _GOLDEN
     along = np.arange(-side, side) / (2 * side)
-    return (along[:, None] * np.stack([np.cos(angles), np.sin(angles)], -1)[:, None]).astype(
-        np.float32
-    )
+    directions = np.stack([np.cos(angles), np.sin(angles)], -1)
+    return (along[:, None] * directions[:, None]).astype(np.float32)

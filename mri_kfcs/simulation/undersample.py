@@ -45,8 +45,8 @@ def undersample(scan: Scan, sampling: Sampling) -> SimulatedScan:
         """The sets and contrasts of a slice, and the planes of a volume, share their lines."""
         place = 0 if scan.geometry.volume else scan.geometry.label(index).slice
         mask = np.zeros(scan.grid, bool)
-        lots = np.random.default_rng([sampling.seed, place, time])
-        mask[fourier.centre_window(ny, span)] = cartesian_mask(sampling, (span, nx), time, lots)
+        mask_rng = np.random.default_rng([sampling.seed, place, time])
+        mask[fourier.centre_window(ny, span)] = cartesian_mask(sampling, (span, nx), time, mask_rng)
         return mask
 
     def load_frame(index: int, time: int) -> Frame:

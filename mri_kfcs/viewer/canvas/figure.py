@@ -31,8 +31,10 @@ class Snapshot:
     """Takes the panels' state from the window when it is made. Any thread may then ``save`` it."""
 
     def __init__(self, manager: LayerManager, rois: Sequence[Roi], path: Path) -> None:
-        viewer, panels = manager.viewer, manager.panels
-        self._path, self._now = path, cine.position(viewer)
+        viewer = manager.viewer
+        panels = manager.panels
+        self._path = path
+        self._now = cine.position(viewer)
         datasets = [each.data.dataset for each in panels]
         self.times = sorted({t for d in datasets for t in d.times if d.index(t, self._now.slice)})
         if not (self.times and layout.is_flat(viewer)):
@@ -58,6 +60,10 @@ class Snapshot:
         self._drawn = [(x.data, self._panel(next(grid), x, view, rois)) for x in panels]
 
     def _panel(self, axes: Any, layer: Any, view: np.ndarray, rois: Sequence[Roi]) -> Any:
+        """Draw a layer's colour bar, words and ROIs, and return its image, which is still empty.
+
+        ``view`` holds the (y, x) of two corners of the zoomed view, in world coordinates.
+        """
         stack, caption, (corner, size) = layer.data, caption_of(layer, self._now), layout.box(layer)
         colours = ListedColormap(layer.colormap.map(np.linspace(0, 1, 256) ** layer.gamma))
         (top, left), (bottom, right) = corner, corner + size
@@ -101,6 +107,7 @@ class Snapshot:
                 save_figure(self._figure, stage(self._path), _FIGURE_DPI)
 
     def _go_to(self, time: int) -> None:
+        """Fill the panels with a frame, and say under a blank one why it is blank."""
         for stack, drawn in self._drawn:
             drawn.set_data(stack.mosaic(position := self._now._replace(time=time)))
             lack = textwrap.fill(plain_label(lack_of(stack, position)), 45)

@@ -18,6 +18,8 @@ _SHADE = QColor(0, 0, 0, 170)
 
 
 class Lettering(QWidget):
+    """A transparent widget that paints each panel's name, orientation letters and unit."""
+
     def __init__(self, manager: LayerManager, canvas: QWidget) -> None:
         super().__init__(canvas)
         self._manager = manager
