@@ -113,6 +113,7 @@ class Worker:
 
     def kill(self) -> None:
         """End it at once. This suits work that writes no file."""
+        self._ready = False
         self._process.kill()
 
     def dismiss(self) -> None:

@@ -86,3 +86,10 @@ def test_it_leaves_standard_input_free_and_goes_when_its_pipe_closes():
             assert str(descriptor.readlink()) == os.devnull
         process.stdin.close()
         assert process.wait() == 128 + signal.SIGTERM
+
+
+def test_a_worker_that_was_spent_on_earlier_jobs_is_passed_over():
+    with closing(Worker()) as worker:
+        assert worker.comes_up()
+        worker.kill()
+        assert not worker.comes_up()
