@@ -12,8 +12,17 @@ _PLACEHOLDER = re.compile(r"[x0\W_]*|anon[a-z]*|unknown|unidentified|none|n/?a",
 
 
 def stated(text: str) -> str:
-    """The text, or nothing if it is only a placeholder."""
+    """Return a header's text, or nothing if it is only a placeholder."""
     return "" if _PLACEHOLDER.fullmatch(text.strip()) else text.strip()
+
+
+def stated_number(text: str | None) -> float:
+    """Read a header's number on which no image depends. One that makes no sense gives 0."""
+    try:
+        value = float(text or 0)
+    except ValueError:
+        return 0.0
+    return value if abs(value) < 1e9 else 0.0
 
 
 class Digests(NamedTuple):
@@ -50,6 +59,7 @@ class Identity:
     frame_uid: str = ""
 
     def digests(self) -> Digests:
+        """Hash the fields that tell the patient, the study and the frame of reference."""
         person = stated(self.patient_id), stated(self.name)
         patient = _digest(*person, stated(self.birth_date)) if any(person) else ""
         frame_uid = stated(self.frame_uid)
@@ -98,7 +108,7 @@ class Exam:
     description: str = ""
 
     def concealed(self, keep_identity: bool) -> Exam:
-        """With the identity's digests, and without the identity unless it is to be kept."""
+        """Return the exam with its identity's digests, and without the identity unless kept."""
         if self.identity is None:
             return self
         kept = self.identity if keep_identity else None

@@ -55,13 +55,12 @@ def is_dicom_file(path: Path) -> bool:
 
 
 def _text(source: Source, group: str | None) -> str:
-    from mri_kfcs.io.raw import message_file, mrd, twix
+    from mri_kfcs.io.raw import mrd
+    from mri_kfcs.io.vendors import twix
 
     match source.format:
-        case "ismrmrd":
+        case "ismrmrd" | "mrd-stream":
             return mrd.read_document(source, group).decode(errors="replace")
-        case "mrd-stream":
-            return message_file.open_messages(source).document.decode(errors="replace")
         case "twix":
             return twix.protocol_text(source)
         case "dicom":

@@ -36,20 +36,18 @@ def select(
     ``sizes`` counts the slices and the frames. Warnings are added to ``notes``.
     """
     slices, frames = sizes
-    kept = _indices(source, "--slice", options.slice, slices, partial(warn, source, notes))
-    times = _indices(source, "--frames", options.frames, frames, partial(warn, source, notes))
+    tell = partial(warn, source, notes)
+    kept = chosen_indices(source, "--slice", options.slice, slices, tell)
+    times = chosen_indices(source, "--frames", options.frames, frames, tell)
     if (seconds := options.frame_time or 0) >= _SLOWEST_FRAME:
-        message = (
-            f"--frame-time {seconds:g} is in seconds; for {seconds:g} ms, give {seconds / 1e3:g}"
-        )
-        warn(source, notes, message)
+        tell(f"--frame-time {seconds:g} is in seconds; for {seconds:g} ms, give {seconds / 1e3:g}")
     labels = geometry.labels and tuple(geometry.labels[index] for index in kept)
     stamps = geometry.stamps_for(sizes)
     stamps = stamps and stamps.part(kept, times)
     if stamps and stamps.planes is not None:
-        geometry = _with_planes(geometry, stamps.planes[:, 0])
+        geometry = with_planes(geometry, stamps.planes[:, 0])
     elif options.slice and (geometry.affine is not None or geometry.planes is not None):
-        geometry = _with_planes(geometry, np.array([geometry.plane(index) for index in kept]))
+        geometry = with_planes(geometry, np.array([geometry.plane(index) for index in kept]))
     if options.voxel_size:
         geometry = _resized(geometry, options.voxel_size)
         stamps = stamps and replace(stamps, planes=None)
@@ -70,12 +68,8 @@ def select(
     return Selection(kept, times, geometry)
 
 
-def chosen(source: str, flag: str, text: str | None, count: int) -> list[int]:
-    """The indices that ``--slice`` or ``--frames`` asks for, of so many."""
-    return _indices(source, flag, text, count, lambda _: None)
-
-
-def _with_planes(geometry: Geometry, planes: np.ndarray) -> Geometry:
+def with_planes(geometry: Geometry, planes: np.ndarray) -> Geometry:
+    """Give a geometry other slices, whose affines are ``planes`` (slice, 4, 4)."""
     part = Geometry.of_planes(planes, geometry.frame_time)
     return replace(geometry, voxel_size=part.voxel_size, affine=part.affine, planes=planes)
 
@@ -155,9 +149,17 @@ def _moved(geometry: Geometry, frames: list[int]) -> str | None:
     )
 
 
-def _indices(
-    source: str, flag: str, text: str | None, count: int, tell: Callable[[str], None]
+def chosen_indices(
+    source: str,
+    flag: str,
+    text: str | None,
+    count: int,
+    tell: Callable[[str], None] = lambda _: None,
 ) -> list[int]:
+    """Parse ``--slice`` or ``--frames`` into indices among ``count``. No ``text`` means all.
+
+    ``tell`` is warned of a range that reaches past the end.
+    """
     if text is None:
         return list(range(count))
     found: list[int] = []

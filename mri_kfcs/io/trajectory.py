@@ -13,7 +13,7 @@ from mri_kfcs.data import Frame, Geometry, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.arrays.stored import ArrayView
 from mri_kfcs.io.faults import warn
-from mri_kfcs.io.selection import select
+from mri_kfcs.io.selection import select, with_planes
 from mri_kfcs.options.reading import ReadOptions
 
 _EDGES = {"cycles": 0.5, "radians": np.pi, "unit": 1.0}
@@ -190,8 +190,7 @@ def _regridded(scan: Scan, grid: tuple[int, int], same_view: bool) -> Geometry:
     if geometry.planes is None or geometry.affine is None:
         size, (dx, dy) = geometry.voxel_size, zoom.tolist()
         return replace(geometry, voxel_size=size and (dx * size[0], dy * size[1], size[2]))
-    moved = Geometry.of_planes(geometry.planes @ change, None)
-    return replace(geometry, voxel_size=moved.voxel_size, affine=moved.affine, planes=moved.planes)
+    return with_planes(geometry, geometry.planes @ change)
 
 
 def _image_side(source: str, points: np.ndarray, units: Units, warn: Callable[[str], None]) -> int:
@@ -215,7 +214,7 @@ def cut_into_frames(scan: Scan, spokes: int) -> Scan:
     if "spokes_per_frame" in scan.details:  # The raw reader has done it, without loading them all.
         return scan
     load = functools.lru_cache(2)(scan.load_frame)
-    if load(0, 0).trajectory is None:
+    if load(0, 0).is_cartesian:
         raise InputError(f"{scan.source}: --spokes-per-frame needs a trajectory; give --trajectory")
     ends = np.cumsum([load(0, time).kspace.shape[1] for time in range(scan.frames)])
     total = int(ends[-1])

@@ -27,7 +27,7 @@ def arrays_of(scan: Scan, receiver: bool) -> Arrays:
     _, rows, columns = np.max([frame.kspace.shape for frame in frames.values()], axis=0)
     kspace = np.zeros((scan.slices, scan.frames, scan.coils, rows, columns), np.complex64)
     arrays = {"kspace": (kspace, _KSPACE_AXES)}
-    if frames[0, 0].trajectory is not None:
+    if not frames[0, 0].is_cartesian:
         points = np.zeros((scan.slices, scan.frames, rows, columns, 2), np.float32)
         arrays["trajectory"] = points, "slice,t,y,x,component"
     references: dict[int, np.ndarray] = {}

@@ -13,8 +13,13 @@ import numpy as np
 import scipy.io
 
 from mri_kfcs.data import Geometry
-from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.stored import MATLAB_ORDER, Container, Stored, short_name
+from mri_kfcs.io.arrays.stored import (
+    MATLAB_ORDER,
+    Container,
+    Stored,
+    described_geometry,
+    short_name,
+)
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim, damaged
 
@@ -71,21 +76,11 @@ def with_description(container: Container) -> Container:
     }
     if "version" not in about:
         return container
-    if (version := about["version"].item()) > MAT_VERSION:
-        raise InputError(
-            f"{container.source}: a later mri-kfcs wrote it (format {version:g}); upgrade"
-        )
+    geometry = described_geometry(container.source, about, MAT_VERSION)
     for name in _OUR_AXES.keys() & arrays.keys():
         arrays[name] = replace(arrays[name], axes=_OUR_AXES[name][: len(arrays[name].shape)])
-    size, affine, time = (about.get(field) for field in ("voxel_size", "affine", "frame_time"))
-    geometry = Geometry(
-        None if size is None else tuple(size.reshape(3).tolist()),
-        None if affine is None else affine.reshape(4, 4),
-        None if time is None else time.item(),
-    )
-    return replace(
-        container, arrays=arrays, geometry=geometry, holds_results="kspace" not in arrays
-    )
+    results = "kspace" not in arrays
+    return replace(container, arrays=arrays, geometry=geometry, holds_results=results)
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

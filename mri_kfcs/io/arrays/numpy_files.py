@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 
 from mri_kfcs.data import Geometry
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.stored import Container, Stored
+from mri_kfcs.io.arrays.stored import Container, Stored, described_geometry
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim
 
@@ -46,7 +46,11 @@ def open_npz(source: Source) -> Container:
 
     arrays, others = {}, []
     with zipfile.ZipFile(source.path) as archive:
-        about = _read_about(source.name, archive)
+        about: dict[str, Any] = {"version": NPZ_VERSION}
+        if _ABOUT in archive.namelist():
+            with archive.open(_ABOUT) as stream:
+                about = json.loads(stream.read(1 << 16))
+        geometry = described_geometry(source.name, about, NPZ_VERSION)
         for member in (entry for entry in archive.infolist() if entry.filename.endswith(".npy")):
             held = min(member.file_size, source.path.stat().st_size * MAX_COMPRESSION)
             with archive.open(member) as stream:
@@ -61,12 +65,6 @@ def open_npz(source: Source) -> Container:
             arrays[name] = Stored(source.name, name, shape, dtype.kind == "c", read, axes)
     if others and not arrays:
         raise _not_numbers(source.name, others[0])
-    voxel_size, affine = about.get("voxel_size"), about.get("affine")
-    geometry = Geometry(
-        tuple(voxel_size) if voxel_size else None,
-        np.array(affine, float).reshape(4, 4) if affine else None,
-        about.get("frame_time"),
-    )
     return Container(source.name, "npz", arrays, geometry=geometry)
 
 
@@ -91,21 +89,10 @@ def write_npz(path: Path, arrays: dict[str, tuple[np.ndarray, str]], geometry: G
         archive.writestr(zipfile.ZipInfo(_ABOUT), json.dumps(about))
 
 
-def _read_about(name: str, archive: zipfile.ZipFile) -> dict[str, Any]:
-    if _ABOUT not in archive.namelist():
-        return {}
-    with archive.open(_ABOUT) as stream:
-        about: dict[str, Any] = json.loads(stream.read(1 << 16))
-    if about["version"] > NPZ_VERSION:
-        raise InputError(f"{name}: a later mri-kfcs wrote it (format {about['version']}); upgrade")
-    return about
-
-
 def _read_header(name: str, stream: IO[bytes], held: int) -> tuple[tuple[int, ...], np.dtype]:
     major, _ = npy.read_magic(stream)
-    shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(
-        stream
-    )
+    read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    shape, _, dtype = read(stream)
     if not dtype.hasobject:
         check_claim(name, stream.tell() + math.prod(shape) * dtype.itemsize, held)
     return shape, dtype

@@ -54,13 +54,11 @@ def _view(scan: Scan, companion: Companion, frames: int) -> ArrayView:
                 errors.append(error)
     if views:
         return min(views, key=_step)
-    raise (
-        errors[0]
-        if errors
-        else InputError(
-            f"{array.source}: a trajectory of shape {array.shape} has no kx and ky; give it as "
-            "complex numbers, or with a first or last axis of length 2"
-        )
+    if errors:
+        raise errors[0]
+    raise InputError(
+        f"{array.source}: a trajectory of shape {array.shape} has no kx and ky; give it as "
+        "complex numbers, or with a first or last axis of length 2"
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -84,6 +84,21 @@ class Container:
         """The arrays that are more than a number or a list."""
         found = [a for a in self.arrays.values() if sum(size > 1 for size in a.shape) > 1]
         return found or list(self.arrays.values())
+
+
+def described_geometry(source: str, about: Mapping[str, Any], newest: int) -> Geometry:
+    """Read the geometry from the description that we store in .npz and MATLAB files.
+
+    A file whose version is later than the ``newest`` that we know is refused.
+    """
+    if (version := np.asarray(about["version"]).item()) > newest:
+        raise InputError(f"{source}: a later mri-kfcs wrote it (format {version:g}); upgrade")
+    size, affine, time = (about.get(name) for name in ("voxel_size", "affine", "frame_time"))
+    return Geometry(
+        None if size is None else tuple(np.array(size, float).reshape(3).tolist()),
+        None if affine is None else np.array(affine, float).reshape(4, 4),
+        None if time is None else np.array(time, float).item(),
+    )
 
 
 def short_name(name: str) -> str:

@@ -8,21 +8,22 @@ import numpy as np
 
 from mri_kfcs.io.detect import RAW_FORMATS, Source
 from mri_kfcs.io.faults import reading
-from mri_kfcs.io.raw import message_file, mrd, timing, wire
+from mri_kfcs.io.raw import mrd, timing
 from mri_kfcs.io.raw.opening import open_readouts
 from mri_kfcs.io.raw.readouts import Waveform, has_flag, ismrmrd
-from mri_kfcs.io.raw.stamping import LONGEST_PAUSE_SECONDS
 
 _ECG_ID = 0  # ISMRMRD's waveform_id for it
 
 
 @dataclass(frozen=True, eq=False)
 class Ecg:
-    """Times are seconds on the scanner's clock, like those of :class:`Stamps`.
+    """A scan's ECG and triggers. Times are seconds on the scanner's clock, as in :class:`Stamps`.
 
-    times, leads: (sample,) and (channel, sample), in the scanner's own units. Empty if the file
-    stores no ECG.
-    readouts, since_trigger: (readout,), each one's time, and the seconds since a trigger or NaN.
+    Attributes:
+        times: (sample,), when the ECG was sampled. Empty if the file stores none.
+        leads: (channel, sample), in the scanner's own units.
+        readouts: (readout,), when each readout was measured.
+        since_trigger: (readout,), the seconds since the last trigger, or NaN.
     """
 
     times: np.ndarray
@@ -37,26 +38,20 @@ def read_ecg(source: Source, group: str | None = None) -> Ecg | None:
         return None
     stored = open_readouts(source, group)
     heads = stored.heads[~has_flag(stored.heads, ismrmrd.ACQ_IS_NOISE_MEASUREMENT)]
-    if not len(heads) or not (
-        tick := timing.tick_of(stored.protocol, heads, heads["idx"]["slice"])
-    ):
+    tick = len(heads) and timing.tick_of(stored.protocol, heads, heads["idx"]["slice"])
+    if not tick:
         return None
     since = tick * heads["physiology_time_stamp"][:, 0]
-    if not (triggered := np.ptp(since) and since.min() < LONGEST_PAUSE_SECONDS):
+    if not (triggered := np.ptp(since) and since.min() < timing.LONGEST_PAUSE_SECONDS):
         since = np.full(len(heads), np.nan)
     with reading(source.name):
-        parts = [each for each in _waveforms(source, group) if each.head["waveform_id"] == _ECG_ID]
+        waveforms = mrd.read_waveforms(source, group) if stored.document else []
+        parts = [each for each in waveforms if each.head["waveform_id"] == _ECG_ID]
         times = [_times(each, tick) for each in parts]
         leads = np.hstack([each.data for each in parts] or [np.zeros((0, 0))]).astype(float)
     if not (parts or triggered):
         return None
     return Ecg(np.concatenate([[], *times]), leads, tick * heads["acquisition_time_stamp"], since)
-
-
-def _waveforms(source: Source, group: str | None) -> list[Waveform]:
-    if source.format == "mrd-stream":
-        return [each for _, kind, each in message_file.messages_of(source) if kind == wire.WAVEFORM]
-    return mrd.read_waveforms(source, group) if source.format == "ismrmrd" else []
 
 
 def _times(part: Waveform, tick: float) -> np.ndarray:

@@ -11,9 +11,8 @@ from mri_kfcs.data import Frame, Label, Scan
 from mri_kfcs.errors import OutputError
 from mri_kfcs.io.orientation import RAS_TO_LPS
 from mri_kfcs.io.raw.protocol import TICK_SECONDS, UNTRIGGERED
-from mri_kfcs.io.raw.readouts import HEAD, Readout, flag_bits, ismrmrd
+from mri_kfcs.io.raw.readouts import COUNTER_LIMIT, HEAD, Readout, flag_bits, ismrmrd
 
-_COUNTER_LIMIT = 1 << 16
 _DWELL_MICROSECONDS = 5.0
 _NOISE_READOUT_SAMPLES = 512
 _PROTON_HERTZ_AT_1_5_TESLA = 63_866_000  # The header must name a frequency; nothing here uses it.
@@ -31,9 +30,11 @@ def has_siemens_sign(scan: Scan) -> bool:
 
 
 def header_of(scan: Scan) -> bytes:
+    """Write the XML header of a scan. Its frames count as phases, and TR is the frame time."""
     xsd, geometry = ismrmrd.xsd, scan.geometry
-    known = geometry.affine is not None or geometry.voxel_size is not None
-    dx, dy, thickness = (known * np.linalg.norm(geometry.plane(0)[:3, :3], axis=0)).tolist()
+    dx, dy, thickness = (
+        geometry.is_sized * np.linalg.norm(geometry.plane(0)[:3, :3], axis=0)
+    ).tolist()
 
     def space(ny: int, nx: int) -> Any:
         return xsd.encodingSpaceType(
@@ -45,11 +46,11 @@ def header_of(scan: Scan) -> bytes:
         return xsd.limitType(minimum=0, maximum=count - 1, center=centre)
 
     slices, contrasts, sets = (np.max(labels_of(scan), axis=0) + 1).tolist()
-    if max(scan.frames, slices) > _COUNTER_LIMIT:
+    if max(scan.frames, slices) > COUNTER_LIMIT:
         raise OutputError(
-            f"{scan.source}: ISMRMRD counts only {_COUNTER_LIMIT} frames; use --frames"
+            f"{scan.source}: ISMRMRD counts only {COUNTER_LIMIT} frames; use --frames"
         )
-    cartesian = scan.load_frame(0, 0).trajectory is None
+    cartesian = scan.load_frame(0, 0).is_cartesian
     encoding = xsd.encodingType(
         encodedSpace=space(*scan.grid),
         reconSpace=space(*(scan.image_shape or scan.grid)),
@@ -113,10 +114,8 @@ def readouts_of(scan: Scan) -> Iterator[Readout]:
         for time, frame in enumerate(scan.frames_of(index)):
             head["idx"]["phase"] = time
             head["acquisition_time_stamp"] = round((index * scan.frames + time) * ticks) % 2**32
-            calibration = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
-            readouts = (
-                list(_lines(frame.calibration, head, calibration)) if frame.calibration else []
-            )
+            acs = flag_bits(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+            readouts = list(_lines(frame.calibration, head, acs)) if frame.calibration else []
             readouts += _lines(frame, head, np.uint64(0))
             if readouts:
                 readouts[-1].head["flags"] |= flag_bits(ismrmrd.ACQ_LAST_IN_PHASE)

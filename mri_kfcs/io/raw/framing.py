@@ -14,11 +14,11 @@ from mri_kfcs.errors import InputError
 from mri_kfcs.exam.stamps import LEAST_SHIFT, LEAST_TURN
 from mri_kfcs.io.faults import MAX_SIDE, check_finite, check_frame_size
 from mri_kfcs.io.orientation import LPS_TO_RAS, plane_of
-from mri_kfcs.io.raw import centres, grids, stages
+from mri_kfcs.io.raw import echoes, grids, stages
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.grids import Axis
 from mri_kfcs.io.raw.protocol import Protocol
-from mri_kfcs.io.raw.readouts import Readout, ismrmrd
+from mri_kfcs.io.raw.readouts import Readout, Warn, ismrmrd
 from mri_kfcs.io.raw.spokes import Spokes, no_trajectory, stored_points
 from mri_kfcs.options.reading import ReadOptions
 
@@ -46,7 +46,7 @@ class Framing:
         heads: np.ndarray,
         first: Sequence[Readout],
         options: ReadOptions,
-        warn: Callable[[str], None],
+        warn: Warn,
     ) -> Framing:
         """Work out the layout of a scan.
 
@@ -211,10 +211,10 @@ class Framing:
             return None
         own, line, depth = self.protocol.in_space(space), self.y.centre, self.z.centre
         if not embedded:
-            strengths = centres.echo_strengths(block)
+            strengths = echoes.echo_strengths(block)
             line = line if space == self.protocol.space else own.centre_line or own.encoded[1] // 2
-            line = centres.reference_centre(line, lines, strengths)
-            depth = centres.reference_centre(depth, sorting.partitions_of(heads), strengths)
+            line = echoes.reference_centre(line, lines, strengths)
+            depth = echoes.reference_centre(depth, sorting.partitions_of(heads), strengths)
         rows, depths = lines - line + self.y.filled // 2, self._depths(heads, depth)
         fovs = zip(own.encoded_fov, self.protocol.encoded_fov, strict=True)
         ratios = [theirs / ours if theirs and ours else 1.0 for theirs, ours in fovs]
@@ -236,8 +236,8 @@ class Framing:
         """The readouts whose rows lie on the grid, running forwards and centred."""
         heads, lines = sorting.heads_of(readouts), []
         backwards = sorting.has_flag(heads, ismrmrd.ACQ_IS_REVERSE)
-        echoes = sorting.centre_samples(heads) - (backwards & ~sorting.is_mirrored(heads))
-        for readout, centre, row, flip in zip(readouts, echoes, rows, backwards, strict=True):
+        centres = sorting.centre_samples(heads) - (backwards & ~sorting.is_mirrored(heads))
+        for readout, centre, row, flip in zip(readouts, centres, rows, backwards, strict=True):
             if 0 <= row < self.y.filled:
                 line = stages.Line(readout.data, centre, row, flip, readout.weight)
                 kept = stages.kept_samples(readout.head, self.protocol.spoilt_samples)

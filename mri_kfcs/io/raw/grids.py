@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mri_kfcs.io.raw import centres
+from mri_kfcs.io.raw import echoes
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.protocol import Protocol
-from mri_kfcs.io.raw.readouts import Readout
-
-Warn = Callable[[str], None]
+from mri_kfcs.io.raw.readouts import Readout, Warn
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def cartesian_axes(
     if protocol.centre_line is None and lines.max() >= ny:
         stated = (int(lines.max()) + 1) // 2
     own = sorting.lines_of(sorting.heads_of(first))
-    centre = centres.scan_centre(stated, ny, lines, own, centres.echo_strengths(first))
+    centre = echoes.scan_centre(stated, ny, lines, own, echoes.echo_strengths(first))
     if centre != stated:
         warn(f"the header's centre line is {stated}, but the echo is at {centre}; using {centre}")
     middle, samples = sorting.centre_samples(heads), heads["number_of_samples"].astype(int)

@@ -1,14 +1,15 @@
-"""What a raw file's header says about its encoding."""
+"""What a raw file's header says of the acquisition, and how ISMRMRD's XML is read into that."""
 
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field, replace
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 from mri_kfcs.errors import InputError
-from mri_kfcs.exam.header import Exam
-from mri_kfcs.io.raw.mrd_exam import exam_of, table_position, text_at
+from mri_kfcs.exam.header import Exam, Identity, stated_number
 
 # The share of the sampled bandwidth that carries noise, where the header does not say.
 DEFAULT_NOISE_BANDWIDTH = 0.793
@@ -24,16 +25,36 @@ _CALIBRATION_MODES = {
     "external": "separate",
 }
 _MOST_SPACES = 64
+_MOST_VALUES = 256
 MOST_GATED_FRAMES = 1024
 UNTRIGGERED = "KfcsUntriggered"
+EPI = "EPI is not supported; give Cartesian, radial or spiral data"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Protocol:
-    """What a raw file's header says of the acquisition.
+    """What a raw file's header says of one encoding space. Zero or None means not stated.
 
-    Pairs are (x, y), lengths millimetres, times seconds. Zero or None: not stated.
-    It describes the encoding space numbered ``space``, which is one of the header's ``spaces``.
+    Pairs are (x, y), lengths are millimetres, and times are seconds.
+
+    Attributes:
+        encoded, encoded_fov, thickness: The matrix and the FOV that were measured, with any
+            oversampling. ``partitions`` is that matrix along z.
+        recon, recon_fov, recon_thickness: Those of the image that is wanted.
+        centre_line, centre_partition: The counters at ky = 0 and kz = 0.
+        trajectory: "cartesian", "epi", or the name of any other.
+        tick: The unit of the time stamps. Unless ``tick_is_certain``, TR may overrule it.
+        frames, slices: How many were planned.
+        untriggered: Whether the phase counter is plain time, as in files that we write.
+        gated_frames: Into how many frames a heartbeat is to be sorted.
+        noise_bandwidth: The share of the sampled bandwidth that carries noise.
+        spoilt_samples: How many samples to drop at the start and at the end of each readout.
+        calibration: How the ACS lines were measured: "embedded", "interleaved" or "separate".
+        opposite_sign: Whether the signal is exp(+2πi k·r), as Siemens' is. Our transform's image
+            then runs against the stated directions.
+        bands: How many slices are excited at once.
+        table_position: From the exam's origin to the isocentre, in LPS. Readouts count from there.
+        space: The number of this encoding space among the header's ``spaces``.
     """
 
     encoded: tuple[int, int]
@@ -48,19 +69,17 @@ class Protocol:
     recon_thickness: float = 0.0
     repetition_time: float = 0.0
     echo_spacing: float = 0.0
-    tick: float | None = TICK_SECONDS  # the unit of the time stamps
+    tick: float | None = TICK_SECONDS
     tick_is_certain: bool = False
     frames: int = 0
     slices: int = 0
-    untriggered: bool = False  # the phase counter is plain time, as in files that we write
-    gated_frames: int = 0  # into so many frames a heartbeat is to be sorted
+    untriggered: bool = False
+    gated_frames: int = 0
     noise_bandwidth: float = DEFAULT_NOISE_BANDWIDTH
-    spoilt_samples: tuple[int, int] = (0, 0)  # at the start and at the end of each readout
-    calibration: str | None = None  # embedded, interleaved or separate
-    # Siemens' signal is exp(+2πi k·r), so our transform's image runs against the stated directions.
+    spoilt_samples: tuple[int, int] = (0, 0)
+    calibration: str | None = None
     opposite_sign: bool = False
-    bands: int = 1  # slices that are excited at once
-    # LPS millimetres from the exam's origin to the isocentre, from which the readouts count.
+    bands: int = 1
     table_position: tuple[float, float, float] = (0.0, 0.0, 0.0)
     exam: Exam = field(default_factory=Exam)
     space: int = 0
@@ -75,10 +94,9 @@ class Protocol:
         return replace(described, space=number, spaces=self.spaces)
 
     def check_supported(self, source: str) -> None:
+        """Refuse EPI and simultaneous multi-slice scans."""
         if self.trajectory == "epi":
-            raise InputError(
-                f"{source}: EPI is not supported; give Cartesian, radial or spiral data"
-            )
+            raise InputError(f"{source}: {EPI}")
         if self.bands > 1:
             raise InputError(
                 f"{source}: simultaneous multi-slice (multiband {self.bands}) is not supported; "
@@ -94,7 +112,7 @@ def parse_header(source: str, document: bytes | str) -> Protocol:
             raise ValueError("it declares a document type")
         root = ElementTree.fromstring(text.strip("\0\ufeff \t\r\n"))
         encodings = root.findall("{*}encoding")[:_MOST_SPACES] or [root]
-        exam = exam_of(root)
+        exam = _exam(root)
         spaces = tuple(_protocol(root, encoding, exam) for encoding in encodings)
         return replace(spaces[0], spaces=spaces)
     except (ElementTree.ParseError, ValueError) as error:
@@ -103,9 +121,10 @@ def parse_header(source: str, document: bytes | str) -> Protocol:
         ) from error
 
 
-def _number(parent: ElementTree.Element, path: str) -> float:
+def _number(parent: Element, path: str) -> float:
+    """Read a number on which the images depend. It is 0 if absent, and refused if absurd."""
     try:
-        value = float(text_at(parent, path) or 0)
+        value = float(_text(parent, path) or 0)
     except ValueError:
         value = -1
     if not (value == 0 or 1e-6 <= value <= 1e9):
@@ -113,17 +132,15 @@ def _number(parent: ElementTree.Element, path: str) -> float:
     return value
 
 
-def _user_count(root: ElementTree.Element, name: str) -> int:
+def _user_count(root: Element, name: str) -> int:
     for parameter in root.iterfind("{*}userParameters/{*}userParameterLong"):
-        if (
-            text_at(parameter, "name") == name
-            and (value := text_at(parameter, "value")).isdecimal()
-        ):
+        value = _text(parameter, "value")
+        if _text(parameter, "name") == name and value.isdecimal():
             return int(value)
     return 0
 
 
-def _protocol(root: ElementTree.Element, encoding: ElementTree.Element, exam: Exam) -> Protocol:
+def _protocol(root: Element, encoding: Element, exam: Exam) -> Protocol:
     def pair(path: str) -> tuple[float, float]:
         return _number(encoding, f"{path}/x"), _number(encoding, f"{path}/y")
 
@@ -146,7 +163,7 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element, exam: Ex
         recon_fov=pair("reconSpace/fieldOfView_mm"),
         thickness=_number(encoding, "encodedSpace/fieldOfView_mm/z"),
         centre_line=centre(1),
-        trajectory=text_at(encoding, "trajectory").lower() or "cartesian",
+        trajectory=_text(encoding, "trajectory").lower() or "cartesian",
         partitions=int(_number(encoding, "encodedSpace/matrixSize/z")),
         centre_partition=centre(2),
         recon_thickness=_number(encoding, "reconSpace/fieldOfView_mm/z"),
@@ -158,7 +175,7 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element, exam: Ex
         untriggered=_user_count(root, UNTRIGGERED) == 1,
         frames=frames if frames > 1 else 0,
         slices=count("slice") - int(_number(encoding, "encodingLimits/slice/minimum")),
-        table_position=table_position(root),
+        table_position=_table_position(root),
         exam=exam,
         noise_bandwidth=_number(root, "acquisitionSystemInformation/relativeReceiverNoiseBandwidth")
         or DEFAULT_NOISE_BANDWIDTH,
@@ -167,6 +184,78 @@ def _protocol(root: ElementTree.Element, encoding: ElementTree.Element, exam: Ex
         bands=int(_number(encoding, "parallelImaging/multiband/multiband_factor"))
         or _user_count(root, "MultiBandFactor"),
         calibration=_CALIBRATION_MODES.get(
-            text_at(encoding, "parallelImaging/calibrationMode").lower()
+            _text(encoding, "parallelImaging/calibrationMode").lower()
         ),
     )
+
+
+def _text(parent: Element, path: str) -> str:
+    return parent.findtext(_in_any_namespace(path), "").strip()
+
+
+def _exam(root: Element) -> Exam:
+    """Read the patient, the study and the sequence. What makes no sense counts as not stated."""
+
+    def positive(path: str) -> list[float]:
+        found = root.findall(_in_any_namespace(path))[:_MOST_VALUES]
+        return [max(stated_number(each.text), 0.0) for each in found] or [0.0]
+
+    counted = _text(root, "measurementInformation/initialSeriesNumber")
+    counted = counted or _text(root, "measurementInformation/measurementID").split("_")[-1]
+    return Exam(
+        protocol_name=_text(root, "measurementInformation/protocolName")
+        or _text(root, "measurementInformation/seriesDescription"),
+        vendor=_text(root, "acquisitionSystemInformation/systemVendor"),
+        model=_text(root, "acquisitionSystemInformation/systemModel"),
+        patient_position=_text(root, "measurementInformation/patientPosition"),
+        field_strength=positive("acquisitionSystemInformation/systemFieldStrength_T")[0],
+        repetition_time=positive("sequenceParameters/TR")[0] / 1000,
+        echo_times=tuple(each / 1000 for each in positive("sequenceParameters/TE") if each),
+        flip_angle=positive("sequenceParameters/flipAngle_deg")[0],
+        vencs=_vencs(root),
+        scan_number=max(int(stated_number(counted)), 0),
+        identity=_identity(root),
+    )
+
+
+def _table_position(root: Element) -> tuple[float, float, float]:
+    """LPS millimetres from the exam's origin to the isocentre, from which readouts count."""
+    path = "measurementInformation/relativeTablePosition"
+    x, y, z = (stated_number(_text(root, f"{path}/{axis}")) for axis in "xyz")
+    return x, y, z
+
+
+def _identity(root: Element) -> Identity:
+    def digits(path: str, count: int) -> str:
+        return re.sub(r"\D", "", _text(root, path))[:count]
+
+    # Siemens' converter joins the scanner's, the patient's, the study's and the scan's numbers.
+    parts = _text(root, "measurementInformation/measurementID").split("_")
+    siemens = "siemens" in _text(root, "acquisitionSystemInformation/systemVendor").lower()
+    joined = siemens and len(parts) in (3, 4)
+    return Identity(
+        patient_id=_text(root, "subjectInformation/patientID") or "_".join(parts[:-2]) * joined,
+        name=_text(root, "subjectInformation/patientName"),
+        birth_date=digits("subjectInformation/patientBirthdate", 8),
+        sex=_text(root, "subjectInformation/patientGender"),
+        study_uid=_text(root, "studyInformation/studyInstanceUID"),
+        study_id=_text(root, "studyInformation/studyID") or "_".join(parts[:-1]) * joined,
+        accession=_text(root, "studyInformation/accessionNumber"),
+        date=digits("studyInformation/studyDate", 8)
+        or digits("measurementInformation/seriesDate", 8),
+        time=digits("studyInformation/studyTime", 6),
+        frame_uid=_text(root, "measurementInformation/frameOfReferenceUID"),
+    )
+
+
+def _vencs(root: Element) -> tuple[float, ...]:
+    """The user parameters VENC_0, VENC_1 and so on of Siemens' converter, or a plain VENC."""
+    found = {}
+    for each in root.iterfind("{*}userParameters/*"):
+        if named := re.fullmatch(r"venc_?(\d?)", _text(each, "name"), re.IGNORECASE):
+            found[named[1]] = abs(stated_number(_text(each, "value")))
+    return tuple(found[name] for name in sorted(found) if found[name])
+
+
+def _in_any_namespace(path: str) -> str:
+    return "/".join("{*}" + step for step in path.split("/"))

@@ -12,7 +12,8 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -120,6 +121,18 @@ class StoredReadouts:
             return [replace(each, head=head) for each, head in pairs]
 
         return self if heads is self.heads else replace(self, heads=heads, load=load)
+
+
+def file_loader(
+    path: Path, read: Callable[[IO[bytes], int], Readout]
+) -> Callable[[np.ndarray], list[Readout]]:
+    """Make ``StoredReadouts.load`` of a function that reads one index from the open file."""
+
+    def load(indices: np.ndarray) -> list[Readout]:
+        with path.open("rb") as stream:
+            return [read(stream, index) for index in indices.tolist()]
+
+    return load
 
 
 def flag_bits(*flags: int) -> np.uint64:

@@ -1,30 +1,32 @@
-"""From a raw file's readouts to a Scan."""
+"""Turn a raw file's readouts into a Scan: its frames, their geometry, and their times."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mri_kfcs.data import Frame, Geometry, Interpolation, Label, Scan
+from mri_kfcs.exam.stamps import DAY_SECONDS, Stamps
 from mri_kfcs.io import faults
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.orientation import stack_order
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw import relabel, stamping
+from mri_kfcs.io.raw import relabel, timing
 from mri_kfcs.io.raw.coverage import Coverage
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.readouts import StoredReadouts, Warn
 from mri_kfcs.io.raw.schedule import Schedule, grouped, schedule
-from mri_kfcs.io.selection import chosen
+from mri_kfcs.io.selection import chosen_indices
 from mri_kfcs.options.reading import ReadOptions
 
 _NONE = np.zeros(0, int)
 
 
 def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOptions) -> Scan:
+    """Sort and check a raw file's readouts. Frames are read from it only when they are loaded."""
     name, notes = source.name, list[str]()
     warn = functools.partial(faults.warn, name, notes)
     for note in stored.notes:
@@ -46,7 +48,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
         labels=labels,
         gated=plan.gated,
         triggered=plan.triggered,
-        stamps=stamping.stamps_of(heads, plan, framing, ordered),
+        stamps=_stamps(heads, plan, framing, ordered),
         exam=protocol.exam.concealed(options.keep_identity),
     )
     depth = framing.z.filled
@@ -83,16 +85,18 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
 def _coverage(
     heads: np.ndarray, plan: Schedule, framing: Framing, keys: list[int], options: ReadOptions
 ) -> Coverage:
-    """Only the slices and frames that are asked for are worth a warning."""
+    """Set up the checks for the slices and frames that the options ask for."""
     name, slices = framing.source, dict[int, list[int]]()
-    for index in chosen(name, "--slice", options.slice, len(keys) * framing.z.kept):
+    for index in chosen_indices(name, "--slice", options.slice, len(keys) * framing.z.kept):
         slices.setdefault(keys[index // framing.z.kept], []).append(index)
     cut_anew = plan.interpolation or "spoke_time_s" in plan.details
-    frames = chosen(name, "--frames", None if cut_anew else options.frames, len(plan.times))
+    wanted = None if cut_anew else options.frames
+    frames = chosen_indices(name, "--frames", wanted, len(plan.times))
     return Coverage(heads, plan, framing, slices, frames)
 
 
 def _interpolation(plan: Schedule, keys: list[int], measured: Geometry) -> Interpolation:
+    """Describe how the images of a real-time cine become the cardiac phases."""
     assert measured.labels and measured.stamps
     planes, beat = len(measured.labels) // len(keys), plan.details["gating"]["beat_s"]
     weights = tuple(plan.interpolation[key] for key in keys for _ in range(planes))
@@ -102,7 +106,7 @@ def _interpolation(plan: Schedule, keys: list[int], measured: Geometry) -> Inter
         frame_time=beat and beat / plan.phases,
         gated=count == plan.phases,
         volume=planes > 1,
-        stamps=stamping.of_cardiac_phases(measured.stamps, plan, keys, count),
+        stamps=_phase_stamps(measured.stamps, plan, keys, count),
     )
     return Interpolation(weights, geometry)
 
@@ -172,7 +176,17 @@ def _labels(heads: np.ndarray, planes: int) -> tuple[Label, ...]:
 def stack_geometry(
     framing: Framing, heads: np.ndarray, keys: np.ndarray, frame_time: float | None
 ) -> tuple[np.ndarray, Geometry]:
-    """The order of the series, by set, contrast and position, and their geometry in that order."""
+    """Order the series by set, contrast and position, and place them.
+
+    Args:
+        framing: The scan's grid.
+        heads: (series,), the header of one readout of each series.
+        keys: (series,), their numbers, as ``series_and_time`` gives them.
+        frame_time: Seconds, if known.
+
+    Returns:
+        The indices that put the series in order, and their geometry in that order.
+    """
     found = [framing.planes(head) for head in heads]
     if any(planes is None for planes in found):
         size = framing.pixel and (*framing.pixel, framing.z.pixel or 1.0)
@@ -186,3 +200,65 @@ def stack_geometry(
     return order, replace(
         Geometry.of_planes(stack, frame_time), planes=slabs[order].reshape(-1, 4, 4)
     )
+
+
+def _stamps(heads: np.ndarray, plan: Schedule, framing: Framing, keys: Sequence[int]) -> Stamps:
+    """The stamps of the series with these keys. Each plane of a slab gets the slab's times."""
+    firsts, centres = np.full((2, len(keys), len(plan.times)), -1)
+    distance = abs(sorting.lines_of(heads) - framing.y.centre) * (framing.spokes is None)
+    distance = distance + abs(sorting.partitions_of(heads) - framing.z.centre)
+    rows = {key: row for row, key in enumerate(keys)}
+    for (key, time), (indices, _) in plan.members.items():
+        nearest = indices[distance[indices] == distance[indices].min()]
+        at = rows[key], plan.times.searchsorted(time)
+        firsts[at], centres[at] = indices[0], nearest[len(nearest) // 2]
+
+    own, tick = heads[plan.index], _tick(heads, plan, framing)
+    clock, trigger = np.full((2, *firsts.shape), np.nan)
+    stamps, since = heads["acquisition_time_stamp"], heads["physiology_time_stamp"][:, 0]
+    if own["acquisition_time_stamp"].any():
+        clock = np.where(firsts < 0, np.nan, tick * stamps[firsts])
+        if framing.protocol.opposite_sign:  # Siemens' clock begins again at midnight.
+            clock += DAY_SECONDS * (clock < np.nanmax(clock) - DAY_SECONDS / 2)
+    if 0 < tick * own["physiology_time_stamp"][:, 0].max() < timing.LONGEST_PAUSE_SECONDS:
+        trigger = np.where(centres < 0, np.nan, tick * since[centres])
+    times = (np.repeat(each, framing.z.kept, axis=0) for each in (clock, trigger))
+    measured = Stamps(next(times), next(times), _planes(heads, centres, framing))
+    if plan.phases and not plan.interpolation:
+        return _phase_stamps(measured, plan, keys, len(plan.times))
+    return measured
+
+
+def _phase_stamps(measured: Stamps, plan: Schedule, keys: Sequence[int], count: int) -> Stamps:
+    """The stamps of ``count`` frames that are ``plan.phases`` of each slice's own usual beat.
+
+    They are of no one moment, so all have the time and the place of their slice's start.
+    """
+    planes = len(measured.clock) // len(keys)
+    beats = np.repeat([plan.beats[sorting.slice_of(key)] for key in keys], planes)
+    trigger = np.outer(beats, np.arange(count) % plan.phases / plan.phases)
+    start = np.fmin.reduce(measured.clock, axis=1, keepdims=True)
+    return Stamps(np.repeat(start, count, axis=1), trigger)
+
+
+def _tick(heads: np.ndarray, plan: Schedule, framing: Framing) -> float:
+    """The time stamps' unit in seconds, as the frame time has it. NaN if it is not known."""
+    frames = plan.times.searchsorted(plan.time)
+    order = np.argsort(plan.index, kind="stable")
+    own, series = heads[plan.index[order]], plan.series[order]
+    step = timing.frame_step(own, series, frames[order])
+    return timing.tick_of(framing.protocol, own, series, step) or np.nan
+
+
+def _planes(heads: np.ndarray, chosen: np.ndarray, framing: Framing) -> np.ndarray | None:
+    """(slice, time, 4, 4) from the readouts ``chosen`` (series, time), if any slice moved."""
+    known = chosen >= 0
+    latest = np.maximum.accumulate(np.where(known, np.arange(known.shape[1]), 0), axis=1)
+    latest = np.maximum(latest, known.argmax(axis=1)[:, None])
+    own = heads[np.take_along_axis(chosen, latest, axis=1)]
+    if not framing.in_other_plane(own, own[:, :1]).any():
+        return None
+    found = [[framing.planes(head) for head in series] for series in own]
+    if any(planes is None for series in found for planes in series):
+        return None
+    return np.array(found).swapaxes(1, 2).reshape(-1, own.shape[1], 4, 4)

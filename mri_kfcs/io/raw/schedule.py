@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.raw import gating, realtime, timing
+from mri_kfcs.io.raw import gating, timing
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Warn, groups
@@ -23,16 +23,20 @@ _LONGEST_BEAT_SECONDS = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """The assignment of readouts to frames.
+    """The assignment of readouts to frames. A readout may go to several, with a weight in each.
 
-    The readout at ``index`` goes to the frame ``time`` of ``series``, with ``weight``.
-    Those four are arrays of one length, and a readout may appear more than once. ``times`` are
-    the frames' keys, in order. ``gated``: they are the phases of one whole heartbeat.
-    ``triggered``: they are counted from the start of one.
-
-    A scan that is gated has so many ``phases`` to a heartbeat, and ``beats`` has the seconds of
-    each slice's usual one. If its frames are still the measured ones, ``interpolation`` has for
-    each series the (cardiac phase, frame) weights that make the phases of their images.
+    Attributes:
+        index, series, time, weight: (entry,). The readout at ``index`` goes to the frame ``time``
+            of ``series``, where it counts for ``weight``.
+        times: (frame,), the frames' keys in order, with those of any empty frames.
+        frame_time: Seconds from one frame to the next, if known.
+        gated: Whether the frames are the phases of one whole heartbeat.
+        details: What the report says of how the frames were made.
+        triggered: Whether the frames are counted from the start of a heartbeat.
+        phases: Into how many frames a heartbeat is sorted, or 0.
+        beats: For each slice of such a scan, its usual heartbeat in seconds.
+        interpolation: If that scan's frames are still the measured ones, for each series the
+            (cardiac phase, frame) weights that make the phases of their images.
     """
 
     index: np.ndarray
@@ -60,7 +64,7 @@ class Schedule:
 def grouped(
     series: np.ndarray, time: np.ndarray, index: np.ndarray
 ) -> dict[tuple[int, int], np.ndarray]:
-    """The positions that have each series and time, in the order of ``index``."""
+    """Find the positions that have each series and time, in the order of ``index``."""
     order = np.lexsort((index, time, series))
     starts = np.flatnonzero((np.diff(series[order]) != 0) | (np.diff(time[order]) != 0)) + 1
     parts = np.split(order, starts) if len(order) else []
@@ -76,7 +80,11 @@ def cardiac_phases(protocol: Protocol, options: ReadOptions) -> int:
 def schedule(
     source: str, protocol: Protocol, heads: np.ndarray, options: ReadOptions, warn: Warn
 ) -> Schedule:
-    """Assign the imaging readouts among ``heads`` to series and frames."""
+    """Assign the imaging readouts among ``heads`` to series and frames.
+
+    ECG times make the frames of a gated scan, ``--spokes-per-frame`` those of a continuous one, and
+    the counters all others.
+    """
     index = sorting.imaging_of(heads, protocol)
     if not len(index):
         raise sorting.no_imaging(source)
@@ -165,7 +173,6 @@ def _by_heartbeat(
     counters = heads["idx"]
     repeat = counters["repetition"].astype(int) * bool(np.ptp(counters["phase"]))
     lines = groups(series, repeat, sorting.lines_of(heads), sorting.partitions_of(heads))
-    share, phases, kept = np.empty(len(index)), np.empty(len(index)), np.empty(len(index), bool)
     parts = grouped(counters["slice"], repeat, index)
     found = {key: gating.find_beats(heads[own]) for key, own in parts.items()}
     tick = timing.tick_of(protocol, heads, series)
@@ -183,19 +190,24 @@ def _by_heartbeat(
     measured = frame_times(time)
     frames = measured.searchsorted(time)
     cines = {
-        (key, int(repeat[own[0]])): realtime.Cine.of(found[place], within, frames[own[within]])
+        (key, int(repeat[own[0]])): gating.Cine.of(found[place], within, frames[own[within]])
         for place, own in parts.items()
         for (key, _), within in grouped(series[own], repeat[own], index[own]).items()
     }
-    if all(cines.values()) and any(each and each.is_too_coarse(count) for each in cines.values()):
+    real = {key: cine for key, cine in cines.items() if cine}
+    if len(real) == len(cines) and any(each.is_too_coarse(count) for each in real.values()):
         counts["beats_left_out"] = sum(int(each.irregular.sum()) for each in found.values())
         counts["interpolated_from"] = len(measured)
         seconds = timing.frame_interval(protocol, heads, series, frames)
+        matrices = gating.interpolation_weights(real, count, len(measured), warn)
         return Schedule(
             index, series, time, np.ones(len(index)), measured, seconds, details=details,
-            phases=count, beats=usual, interpolation=_weights(cines, count, len(measured), warn),
+            phases=count, beats=usual, interpolation=matrices,
         )  # fmt: skip
 
+    share = np.empty(len(index))
+    phases = np.empty(len(index))
+    kept = np.empty(len(index), bool)
     left_out = 0
     for place, own in parts.items():
         beats = found[place]
@@ -218,22 +230,6 @@ def _by_heartbeat(
     )  # fmt: skip
 
 
-def _weights(
-    cines: dict[tuple[int, int], realtime.Cine | None], count: int, frames: int, warn: Warn
-) -> dict[int, Any]:
-    """Each series' weights for interpolation, from the real-time frames of its repetitions."""
-    repeats, found = sorted({repeat for _, repeat in cines}), {}
-    for key in {key for key, _ in cines}:
-        own = [cines.get((key, repeat)) for repeat in repeats]
-        found[key], whole = realtime.weights_of(own, count, frames)
-        if not whole:
-            warn(
-                "its real-time frames do not cover the whole heartbeat, so some cardiac phases "
-                "were never measured; --time-counter gives the frames as they are"
-            )
-    return found
-
-
 def _beats_to_drop(
     protocol: Protocol, heads: np.ndarray, lines: np.ndarray, beats: gating.Beats, warn: Warn
 ) -> np.ndarray:
@@ -241,7 +237,7 @@ def _beats_to_drop(
     dropped = beats.irregular
     if protocol.trajectory != "cartesian":
         return dropped
-    ny, numbers = protocol.encoded[1], heads["idx"]["kspace_encode_step_1"].astype(int)
+    ny, numbers = protocol.encoded[1], sorting.lines_of(heads)
     central = abs(numbers - (protocol.centre_line or ny // 2)) <= CENTRAL * ny
     lost = ~np.isin(lines, lines[~dropped[beats.number]])
     if (lost & central).any():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from mri_kfcs.errors import InputError
 from mri_kfcs.io.faults import check_finite
 from mri_kfcs.io.raw import stages
 from mri_kfcs.io.raw.protocol import Protocol
-from mri_kfcs.io.raw.readouts import Readout
+from mri_kfcs.io.raw.readouts import Readout, Warn
 from mri_kfcs.io.trajectory import Extent, Units, find_units
 
 # A coordinate that varies by less than this share of the trajectory's reach is constant.
@@ -46,9 +46,7 @@ def kept_points(readouts: Sequence[Readout], protocol: Protocol) -> list[np.ndar
     )
 
 
-def with_stored_trajectory(
-    protocol: Protocol, readouts: Sequence[Readout], warn: Callable[[str], None]
-) -> Protocol:
+def with_stored_trajectory(protocol: Protocol, readouts: Sequence[Readout], warn: Warn) -> Protocol:
     """Decide from the stored trajectories whether the scan is Cartesian.
 
     Readouts are Cartesian only if they are straight lines along one and the same axis.
@@ -115,7 +113,7 @@ class Spokes:
         readouts: Sequence[Readout],
         image: tuple[tuple[int, int], tuple[float, float] | None],
         units: str | None,
-        warn: Callable[[str], None],
+        warn: Warn,
     ) -> Spokes:
         """Work out the image grid and the units of the trajectory.
 
@@ -149,9 +147,7 @@ class Spokes:
         return self.units.frame(self.source, kspace, flat, self.extent)
 
 
-def _encoded_across_fov(
-    protocol: Protocol, stated: int, samples: int, warn: Callable[[str], None]
-) -> float:
+def _encoded_across_fov(protocol: Protocol, stated: int, samples: int, warn: Warn) -> float:
     """How many pixels of the encoded size span the image, of which the header wants ``stated``."""
     encoded, fov, recon_fov = protocol.encoded[0], protocol.encoded_fov[0], protocol.recon_fov[0]
     if not (fov and recon_fov and protocol.recon[0]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,7 +37,10 @@ class Original:
 
     @classmethod
     def of(cls, scan: Scan, options: ReadOptions) -> Original | None:
-        """None for another format, for a part of a file, or where ECG times made the frames."""
+        """Open the scan's file, if it can be copied readout by readout.
+
+        Returns None for another format, for a part of a file, or where ECG times made the frames.
+        """
         plain = changed(options).keys() <= {"variable"} and not scan.geometry.volume
         counted = scan.details.get("time_counter") != "ECG times" and "sequence" not in scan.details
         if not (plain and counted and scan.details.get("format") in ("ismrmrd", "mrd-stream")):
@@ -47,15 +51,12 @@ class Original:
         """Write the readouts whose lines the frames of ``scan`` still have."""
         with reading(self.name):
             heads, kept = self._chosen(scan)
-        writer = MrdWriter(path, self.stored.document)
-        try:
+        flagged = self.stored.with_heads(heads)
+        with closing(MrdWriter(path, self.stored.document)) as writer:
             for start in range(0, len(kept), BLOCK):
-                block = kept[start : start + BLOCK]
                 with reading(self.name):
-                    pairs = zip(heads[block], self.stored.load(block), strict=True)
-                writer.extend(sorting.Readout(head, r.data, r.trajectory) for head, r in pairs)
-        finally:
-            writer.close()
+                    block = flagged.load(kept[start : start + BLOCK])
+                writer.extend(block)
 
     def _chosen(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
         """Return all headers with the flags that the copy needs, and the indices to keep."""

@@ -11,6 +11,8 @@ _TICKS = TICK_SECONDS, 1e-3, 1e-4, 1e-6
 # A repetition time under this is that of one line. A longer one may be a line's or a frame's.
 LONGEST_LINE_SECONDS = 0.015
 _LONGEST_PHASE_SECONDS = 0.2
+# Without an ECG, the time since the trigger just runs on. No two heartbeats are as far apart.
+LONGEST_PAUSE_SECONDS = 5.0
 # How far stamps may differ from a stated time, as a share of it, and still confirm their unit.
 _AGREEMENT = 0.1
 # How far a step may differ from the median and still be a usual one. Heartbeats vary as much.

@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -15,10 +16,9 @@ from mri_kfcs.errors import InputError
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import check_array_size, damaged
 from mri_kfcs.io.raw.protocol import Protocol
-from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, flag_bits, ismrmrd
-from mri_kfcs.io.vendors.bruker_exam import exam_of
+from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, file_loader, flag_bits, ismrmrd
 from mri_kfcs.io.vendors.bruker_loops import Loops, find_loops, slice_order
-from mri_kfcs.io.vendors.bruker_parameters import Parameters, check_supported
+from mri_kfcs.io.vendors.bruker_parameters import Parameters, check_supported, exam_of
 
 _WORDS = {"GO_32BIT_SGN_INT": "i4", "GO_16BIT_SGN_INT": "i2", "GO_32BIT_FLOAT": "f4"}
 _BLOCK_BYTES = 1024
@@ -37,6 +37,7 @@ class _Storage:
 
 
 def open_bruker(source: Source) -> StoredReadouts:
+    """Open a ParaVision scan. An offset of the FOV is applied to the samples as they are read."""
     parameters = Parameters(source.name, source.files[1:3])
     check_supported(parameters)
     storage = _storage(parameters, source.path)
@@ -55,28 +56,25 @@ def open_bruker(source: Source) -> StoredReadouts:
     shifts = _shifts(parameters)
     pixels = np.array(protocol.encoded)
 
-    def load(indices: np.ndarray) -> list[Readout]:
-        readouts = []
-        with source.path.open("rb") as stream:
-            for index in indices.tolist():
-                stream.seek(index * storage.stride)
-                words = np.fromfile(stream, storage.word, 2 * storage.coils * storage.samples)
-                data = words.astype(np.float32).view(np.complex64).reshape(storage.coils, -1)
-                shift = shifts[loops.slice[index]]
-                path = None if points is None else points[loops.step[index] % len(points)]
-                if path is not None:
-                    data *= np.exp(-2j * np.pi * path @ (pixels * shift[:2]))
-                elif protocol.trajectory == "cartesian":
-                    turns = loops.line[index] * shift[1] + loops.partition[index] * shift[2]
-                    data *= np.exp(-2j * np.pi * turns)
-                readouts.append(Readout(heads[index], data, path))
-        return readouts
+    def read(stream: IO[bytes], index: int) -> Readout:
+        stream.seek(index * storage.stride)
+        words = np.fromfile(stream, storage.word, 2 * storage.coils * storage.samples)
+        data = words.astype(np.float32).view(np.complex64).reshape(storage.coils, -1)
+        shift = shifts[loops.slice[index]]
+        path = None if points is None else points[loops.step[index] % len(points)]
+        if path is not None:
+            data *= np.exp(-2j * np.pi * path @ (pixels * shift[:2]))
+        elif protocol.trajectory == "cartesian":
+            turns = loops.line[index] * shift[1] + loops.partition[index] * shift[2]
+            data *= np.exp(-2j * np.pi * turns)
+        return Readout(heads[index], data, path)
 
-    return StoredReadouts(protocol, heads, load, notes=(*loops.notes, *_own_multiband(parameters)))
+    notes = *loops.notes, *_own_multiband(parameters)
+    return StoredReadouts(protocol, heads, file_loader(source.path, read), notes=notes)
 
 
 def _storage(parameters: Parameters, file: Path) -> _Storage:
-    """A ``fid`` may fill each readout up to whole blocks. A job's file never does."""
+    """Work out how readouts are stored. Only a ``fid`` may pad each to whole blocks."""
     coils = parameters.count("PVM_EncNReceivers", 1)
     kind = parameters.text("GO_raw_data_format")
     word = _WORDS[kind] if kind else "i2" if "16" in parameters.text("ACQ_word_size") else "i4"
@@ -155,6 +153,7 @@ def _own_multiband(parameters: Parameters) -> list[str]:
 def _heads(
     parameters: Parameters, storage: _Storage, loops: Loops, protocol: Protocol
 ) -> np.ndarray:
+    """Make each stored readout's ISMRMRD header, from its place in the loops."""
     heads = np.zeros(len(loops.line), HEAD)
     heads["version"] = 1
     heads["number_of_samples"] = storage.samples

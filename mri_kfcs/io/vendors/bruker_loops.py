@@ -168,13 +168,11 @@ def _seconds(
 ) -> np.ndarray:
     """When each readout was measured. ``share`` is how far its repetition had come."""
     frames = int(frame.max()) + 1
-    line_time = parameters.number("PVM_RepetitionTime", 0) * parameters.count("ACQ_phase_factor", 1)
+    tr = parameters.number("PVM_RepetitionTime", 0)
+    segment_time = tr * parameters.count("ACQ_phase_factor", 1)
     movie_time = parameters.number("TimeForMovieFrames", 0)
     # That time is stale or absent in some methods, and no frame is shorter than one TR.
-    shortest = parameters.number("PVM_RepetitionTime", 0)
-    frame_time = (
-        movie_time / frames if movie_time >= 0.999 * frames * shortest else line_time
-    ) / 1000
+    frame_time = (movie_time / frames if movie_time >= 0.999 * frames * tr else segment_time) / 1000
     if frames == 1 and parameters.is_on("PVM_TriggerModule"):  # The waits are not recorded.
         return np.zeros(len(frame))
     planned = parameters.count("NR")

@@ -1,15 +1,17 @@
-"""A ParaVision scan's ``acqp`` and ``method``, parsed by brukerapi, and what kind of scan it is."""
+"""A ParaVision scan's parameter files, parsed by brukerapi: its kind, its subject and its study."""
 
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mri_kfcs.errors import InputError, MissingExtraError
-from mri_kfcs.io.faults import damaged
+from mri_kfcs.exam.header import Exam, Identity
+from mri_kfcs.io.faults import damaged, reading
 
 # Of a parameter file, with its repeated values written out. Long sampling tables take a few MiB.
 _MOST_BYTES = 1 << 25
@@ -21,7 +23,10 @@ _NON_CARTESIAN = re.compile(r"UTE|ZTE|(?i:radial|spiral|(^|[:_ ])[uz]te)")
 
 
 class Parameters:
-    """The values of both files, by name. A missing one without a default is an error."""
+    """The values of JCAMP-DX ``files``, such as ``acqp`` and ``method``, by name.
+
+    A number that is missing, and has no default, is refused as damage.
+    """
 
     def __init__(self, source: str, files: tuple[Path, ...]) -> None:
         try:
@@ -86,6 +91,7 @@ class Parameters:
 
 
 def _check_whole(source: str, file: Path) -> None:
+    """Refuse a file that is cut off, or whose runs of values would fill the memory."""
     with file.open("rb") as stream:
         content = stream.read(_MOST_BYTES + 1)
     runs = _RUN.findall(content.replace(b"\r", b"").replace(b"\n", b""))
@@ -99,16 +105,13 @@ def _check_whole(source: str, file: Path) -> None:
 def check_supported(parameters: Parameters) -> None:
     """Refuse, by name, the scans whose samples are not plain readouts of an image."""
     dimensions = parameters.count("ACQ_dim")
+    epi = parameters.is_on("PVM_IsEpiScan") or "PVM_EpiNShots" in parameters
     if parameters.is_on("SelfGating") or _SELF_GATED.search(parameters.method):
         cause = (
             "self-gated (IntraGate) scans are not supported, since their readouts are not sorted "
             "into frames; sort them first, as with Retrospective, and give the k-space as an array"
         )
-    elif (
-        parameters.is_on("PVM_IsEpiScan")
-        or "PVM_EpiNShots" in parameters
-        or _EPI.search(parameters.method)
-    ):
+    elif epi or _EPI.search(parameters.method):
         cause = "EPI is not supported; give Cartesian or radial data"
     elif dimensions not in (2, 3) or "Spectroscopic" in parameters.text("ACQ_dim_desc"):
         cause = "it is spectroscopy or a profile, and no image; give an imaging scan"
@@ -119,3 +122,61 @@ def check_supported(parameters: Parameters) -> None:
     else:
         return
     raise InputError(f"{parameters.source}: {cause}")
+
+
+_PROTON_MEGAHERTZ_A_TESLA = 42.577
+_FIRST = {"Head": "HF", "Foot": "FF"}
+_LYING = {"Supine": "S", "Prone": "P", "Left": "DL", "Right": "DR"}
+# For each part of the identity, its names in the study's ``subject`` and in a ``visu_pars``.
+_IDENTITY = {
+    "patient_id": "SUBJECT_id VisuSubjectId SUBJECT_patient_instance_uid VisuSubjectUid",
+    "name": "SUBJECT_name_string VisuSubjectName",
+    "study_uid": "SUBJECT_study_instance_uid VisuStudyUid",
+}
+_MOST_ECHOES = 256
+
+
+def exam_of(parameters: Parameters, folder: Path) -> Exam:
+    """Read the subject, the study and the sequence of the scan in ``folder``.
+
+    No image depends on these, so a value or a file that makes no sense counts as not stated.
+    """
+
+    def positive(name: str) -> list[float]:
+        with suppress(InputError), reading(parameters.source):
+            return [max(each, 0.0) for each in parameters.numbers(name)[:_MOST_ECHOES].tolist()]
+        return []
+
+    first, _, lying = _text(parameters, "ACQ_patient_pos").partition("_")
+    protons = _text(parameters, "NUC1") == "1H"
+    return Exam(
+        protocol_name=_text(parameters, "ACQ_protocol_name"),
+        vendor="Bruker",
+        patient_position=_FIRST.get(first, "") + _LYING.get(lying, ""),
+        field_strength=protons * round(sum(positive("BF1")[:1]) / _PROTON_MEGAHERTZ_A_TESLA, 2),
+        repetition_time=sum(positive("PVM_RepetitionTime")[:1]) / 1000,
+        echo_times=tuple(each / 1000 for each in positive("ACQ_echo_time") if each),
+        flip_angle=sum(positive("ACQ_flip_angle")[:1]),
+        scan_number=int(folder.name) if re.fullmatch(r"[0-9]{1,9}", folder.name) else 0,
+        identity=_identity(parameters.source, folder),
+    )
+
+
+def _identity(source: str, folder: Path) -> Identity:
+    """From the first file that names the subject or the study."""
+    for file in (folder.parent / "subject", folder / "visu_pars", folder / "pdata/1/visu_pars"):
+        with suppress(InputError), reading(source):
+            if not file.is_file():
+                continue
+            stated = Parameters(source, (file,))
+            found = {part: _text(stated, *names.split()) for part, names in _IDENTITY.items()}
+            if any(found.values()):
+                return Identity(**found)
+    return Identity()
+
+
+def _text(parameters: Parameters, *names: str) -> str:
+    """The first of these values that is not empty."""
+    with suppress(InputError), reading(parameters.source):
+        return next(filter(None, (parameters.text(name).strip("<> ") for name in names)), "")
+    return ""

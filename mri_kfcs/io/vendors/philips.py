@@ -1,9 +1,16 @@
-"""Philips ``.list`` and ``.data``, translated to ISMRMRD's terms."""
+"""Philips ``.list`` and ``.data``, translated to ISMRMRD's terms.
+
+The list has general values, and a row for each vector in the data: one channel of one readout.
+"""
 
 from __future__ import annotations
 
 import re
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 
@@ -11,10 +18,10 @@ from mri_kfcs.errors import InputError
 from mri_kfcs.exam.header import Exam
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import MAX_SIDE, check_claim, damaged
+from mri_kfcs.io.raw import echoes
+from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import HEAD, Readout, StoredReadouts, flag_bits, ismrmrd
-from mri_kfcs.io.vendors import signs
-from mri_kfcs.io.vendors.philips_list import Listing, read_list
 
 _FLAGS = {
     b"NOI": ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
@@ -37,8 +44,9 @@ _MULTIBAND = re.compile(r"multi.?band|\bMB.?factor", re.IGNORECASE)
 
 
 def open_philips(source: Source) -> StoredReadouts:
+    """Open a Philips pair. The FOV is centred as its samples are read."""
     name = source.name
-    listing = read_list(name, source.files[1])
+    listing = _read_list(name, source.files[1])
     _check(name, listing, source.path.stat().st_size)
     vectors = _readouts(name, listing.rows)
     rows = listing.rows[[each[0] for each in vectors]]
@@ -50,36 +58,35 @@ def open_philips(source: Source) -> StoredReadouts:
     offsets = listing.rows["offset"]
     backwards = np.zeros(len(rows), bool)
 
-    def load(indices: np.ndarray) -> list[Readout]:
-        readouts = []
-        with source.path.open("rb") as stream:
-            for index in indices.tolist():
-                head, row = heads[index], rows[index]
-                data = np.empty((len(vectors[index]), head["number_of_samples"]), "<c8")
-                for coil, offset in zip(data, offsets[vectors[index]].tolist(), strict=True):
-                    stream.seek(offset)
-                    check_claim(name, coil.nbytes, stream.readinto(coil.data))
-                if backwards[index]:
-                    data = data[:, ::-1]
-                if image[index]:
-                    along_x, along_y, along_z = windows[row["mix"], row["echo"], row["loca"]]
-                    kx = np.arange(data.shape[1]) - int(head["center_sample"])
-                    turns = kx * along_x + row["ky"] * along_y + row["kz"] * along_z
-                    data = data * np.exp(2j * np.pi * turns).astype(np.complex64)
-                readouts.append(Readout(head, data))
-        return readouts
+    def read(stream: Any, index: int) -> Readout:
+        head = heads[index]
+        data = np.empty((len(vectors[index]), head["number_of_samples"]), "<c8")
+        for coil, offset in zip(data, offsets[vectors[index]].tolist(), strict=True):
+            stream.seek(offset)
+            check_claim(name, coil.nbytes, stream.readinto(coil.data))
+        if backwards[index]:
+            data = data[:, ::-1]
+        if image[index]:
+            row = rows[index]
+            along_x, along_y, along_z = windows[row["mix"], row["echo"], row["loca"]]
+            kx = np.arange(data.shape[1]) - int(head["center_sample"])
+            turns = kx * along_x + row["ky"] * along_y + row["kz"] * along_z
+            data = data * np.exp(2j * np.pi * turns).astype(np.complex64)
+        return Readout(head, data)
 
+    load = sorting.file_loader(source.path, read)
     stored = StoredReadouts(protocol, heads, load, notes=notes)
     if _negative_are_backwards(stored, rows):
         backwards[:] = image & (rows["sign"] < 0)
     lines = np.flatnonzero(image & (rows["kz"] == 0))
     lines = lines[np.unique(rows["ky"][lines], return_index=True)[1]]
-    if signs.all_cross_the_centre(load(np.sort(lines[:: len(lines) // 32 + 1]))):
+    if echoes.all_cross_the_centre(load(np.sort(lines[:: len(lines) // 32 + 1]))):
         return replace(stored, protocol=replace(protocol, trajectory="other"))
     return stored
 
 
-def _check(source: str, listing: Listing, held: int) -> None:
+def _check(source: str, listing: _Listing, held: int) -> None:
+    """Refuse a list that does not fit the ``held`` bytes of data, and a scan with SENSE."""
     rows = listing.rows
     if unknown := set(np.unique(rows["typ"]).tolist()) - {b"STD", *_FLAGS}:
         raise damaged(source, f"its list has vectors of the type {min(unknown)!r}")
@@ -93,7 +100,7 @@ def _check(source: str, listing: Listing, held: int) -> None:
         raise damaged(source, "its list ends before its data do")
     image = rows[rows["typ"] == b"STD"]
     if not len(image):
-        raise InputError(f"{source}: it holds no imaging readouts; give the scan itself")
+        raise sorting.no_imaging(source)
     if any(not 0 <= image[n].min() <= image[n].max() < 1 << 16 for n in _COUNTERS):
         raise damaged(source, "a counter in its list is out of range")
     if max(abs(image["ky"]).max(), abs(image["kz"]).max()) > 1 << 14:
@@ -128,7 +135,7 @@ def _readouts(source: str, rows: np.ndarray) -> list[np.ndarray]:
     return sorted(found, key=lambda each: each[0])
 
 
-def _sizes(source: str, listing: Listing, axis: str, steps: int) -> tuple[int, int]:
+def _sizes(source: str, listing: _Listing, axis: str, steps: int) -> tuple[int, int]:
     """The length of the Fourier transform along an axis, and how many of its pixels are kept."""
     (factor,) = listing.value(f"k{axis.lower()}_oversample_factor") or [1.0]
     (resolution,) = listing.value(f"{axis}-resolution") or [steps / factor]
@@ -139,7 +146,7 @@ def _sizes(source: str, listing: Listing, axis: str, steps: int) -> tuple[int, i
     return round(length), min(round(abs(last - first)) + 1, round(length))
 
 
-def _protocol(source: str, listing: Listing, rows: np.ndarray) -> Protocol:
+def _protocol(source: str, listing: _Listing, rows: np.ndarray) -> Protocol:
     lowest = {name: -int(rows[name].min()) for name in ("ky", "kz")}
     nx, kept_x = _sizes(source, listing, "X", int(rows["size"].max()) // 8)
     ny, kept_y = _sizes(source, listing, "Y", 2 * max(lowest["ky"], int(rows["ky"].max()) + 1))
@@ -162,7 +169,8 @@ def _protocol(source: str, listing: Listing, rows: np.ndarray) -> Protocol:
     )
 
 
-def _heads(source: str, listing: Listing, rows: np.ndarray, protocol: Protocol) -> np.ndarray:
+def _heads(source: str, listing: _Listing, rows: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """Make ISMRMRD headers of the ``rows`` of each readout's first channel."""
     heads = np.zeros(len(rows), HEAD)
     heads["version"] = 1
     heads["number_of_samples"] = np.minimum(rows["size"] // 8, _MOST_SAMPLES)
@@ -172,8 +180,7 @@ def _heads(source: str, listing: Listing, rows: np.ndarray, protocol: Protocol) 
     rows, counters = rows[at], heads["idx"]
     for theirs, ours in _COUNTERS.items():
         counters[ours][at] = rows[theirs]
-    sets = np.column_stack([rows[name] for name in _SETS])
-    counters["set"][at] = np.unique(sets, axis=0, return_inverse=True)[1].ravel()
+    counters["set"][at] = sorting.groups(*(rows[name] for name in _SETS))
     counters["kspace_encode_step_1"][at] = rows["ky"] + protocol.centre_line
     counters["kspace_encode_step_2"][at] = rows["kz"] + protocol.centre_partition
     for mix, echo in np.unique(rows[["mix", "echo"]]).tolist():
@@ -196,7 +203,7 @@ def _beat_starts(since: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 
 def _windows(
-    listing: Listing, rows: np.ndarray, protocol: Protocol
+    listing: _Listing, rows: np.ndarray, protocol: Protocol
 ) -> tuple[dict[tuple[int, ...], np.ndarray], tuple[str, ...]]:
     """By mix, echo and location: the image's centre, as shares of the FOV in x, y and z."""
     lengths = np.array([*protocol.encoded, protocol.partitions])
@@ -225,4 +232,71 @@ def _negative_are_backwards(stored: StoredReadouts, rows: np.ndarray) -> bool:
     if not all(map(len, pair)):
         return False
     (positive,), (negative,) = map(stored.load, pair)
-    return signs.run_opposite_ways([(positive, negative)])
+    return echoes.run_opposite_ways([(positive, negative)])
+
+
+_MOST_BYTES = 1 << 30
+_LONGEST_LINE = 1024
+_MOST_VALUES = 1 << 18
+_USUAL_COLUMNS = (
+    "typ mix dyn card echo loca chan extr1 extr2 ky kz n.a. aver sign rf grad enc rtop rr "
+    "size offset"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Listing:
+    """``values`` are by name, and then by (mix, echo, location). ``rows`` is a structured array."""
+
+    values: dict[str, dict[tuple[int, ...], list[float]]]
+    rows: np.ndarray
+
+    def value(self, name: str, *place: int) -> list[float]:
+        """The numbers for a mix, echo and location, else for the nearest that is stated, or []."""
+        stated = self.values.get(name, {})
+        keys = [(*place[:known], 0, 0, 0)[:3] for known in (3, 2, 1, 0)]
+        keys.insert(1, (place[0], 0, place[2]) if len(place) == 3 else keys[0])
+        return next((stated[key] for key in keys if key in stated), [])
+
+
+def _read_list(source: str, file: Path) -> _Listing:
+    if file.stat().st_size > _MOST_BYTES:
+        raise InputError(
+            f"{source}: its list is over the limit of {_MOST_BYTES >> 30} GiB; export it in parts"
+        )
+    values: dict[str, dict[tuple[int, ...], list[float]]] = {}
+    columns = _USUAL_COLUMNS.split()
+    with file.open(encoding="latin-1") as stream:
+        lines = _rows(source, stream, values, columns)
+        if (first := next(lines, None)) is None:
+            raise damaged(source, "its list names no data")
+        if "kx" in columns:
+            raise InputError(f"{source}: it is spectroscopy, and no image; give an imaging scan")
+        kinds = {"typ": "S4", "offset": "i8", "enc": "f4", "rtop": "f4", "rr": "f4"}
+        dtype = [(name, kinds.get(name, "i4")) for name in columns]
+        rows = np.loadtxt(chain([first], lines), dtype, comments=None, ndmin=1)
+    return _Listing(values, rows)
+
+
+def _rows(
+    source: str,
+    stream: IO[str],
+    values: dict[str, dict[tuple[int, ...], list[float]]],
+    columns: list[str],
+) -> Iterator[str]:
+    """Yield the vectors' rows. General values and the columns' titles are noted on the way."""
+    count = 0
+    while line := stream.readline(_LONGEST_LINE):
+        if len(line) == _LONGEST_LINE or count > _MOST_VALUES:
+            raise damaged(source, "its list is no table")
+        if line.startswith("."):
+            left, _, right = line[1:].partition(":")
+            *place, name = left.split(maxsplit=3)
+            numbers = [float(each) for each in right.split()]
+            values.setdefault(name.strip(), {})[tuple(map(int, place))] = numbers
+            count += 1
+        elif line.startswith("# typ "):
+            titles = line[1:].split()
+            columns[:] = [f"{n}{at}" if n == "n.a." else n for at, n in enumerate(titles)]
+        elif line.strip() and not line.startswith("#"):
+            yield line

@@ -9,13 +9,11 @@ import numpy as np
 
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw.centres import echo_strengths
+from mri_kfcs.io.raw.echoes import echo_strengths
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout, StoredReadouts, flag_bits, has_flag, ismrmrd
-from mri_kfcs.io.vendors import pulseq_counters
-from mri_kfcs.io.vendors.pulseq_file import Sequence, read_sequence
-from mri_kfcs.io.vendors.pulseq_match import matched, mismatch
-from mri_kfcs.io.vendors.pulseq_space import Space, find_space
+from mri_kfcs.io.vendors.pulseq_file import SeqFile, read_sequence
+from mri_kfcs.io.vendors.pulseq_space import Encoding, fill_counters, find_encoding, paths_of
 
 _COUNTERS = {
     "SLC": "slice",
@@ -40,23 +38,23 @@ def with_sequence(name: str, stored: StoredReadouts, path: Path) -> StoredReadou
     """
     sequence = read_sequence(path)
     Protocol(encoded=(0, 0), bands=sequence.bands).check_supported(name)
-    stored, events = matched(name, stored, sequence)
+    stored, events = _matched(name, stored, sequence)
     heads = stored.heads.copy()
     _set_labels(heads, sequence, events)
     kinds = sorting.kinds_of(heads, replace(stored.protocol, calibration=None, space=0))
     placed = np.flatnonzero(np.isin(kinds, (sorting.IMAGING, sorting.CALIBRATION)))
     if not len(placed):
-        raise InputError(f"{name}: it holds no imaging readouts; give the scan itself")
-    space = find_space(sequence, events[placed], stored.protocol.recon_fov)
+        raise sorting.no_imaging(name)
+    encoding = find_encoding(sequence, events[placed], stored.protocol.recon_fov)
     adcs = _unrolled(sequence, events[placed])
-    protocol = _protocol(stored.protocol, sequence, space, adcs)
+    protocol = _protocol(stored.protocol, sequence, encoding, adcs)
     own = heads[placed]
     backwards = np.zeros(len(heads), bool)
-    backwards[placed] = _place(own, space, protocol, adcs)
+    backwards[placed] = _place(own, encoding, protocol, adcs)
     # A reference scan repeats lines without being another frame.
     embedded = has_flag(own, ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING).any()
     apart = (kinds[placed] == sorting.CALIBRATION) & ~embedded
-    notes = pulseq_counters.fill_in(sequence.name, own["idx"], adcs, space, ~apart)
+    notes = fill_counters(sequence.name, own["idx"], adcs, encoding, ~apart)
     # The scan's own line counter means nothing, and would tell of lines that the images lack.
     heads["idx"]["kspace_encode_step_1"] = protocol.centre_line
     heads[placed] = own
@@ -65,7 +63,7 @@ def with_sequence(name: str, stored: StoredReadouts, path: Path) -> StoredReadou
         protocol = replace(
             protocol, tick=None if sequence.waits else _TICK_SECONDS, tick_is_certain=True
         )
-    cycles = space.fov / space.matrix
+    cycles = encoding.fov / encoding.matrix
 
     def load(indices: np.ndarray) -> list[Readout]:
         readouts = []
@@ -73,18 +71,18 @@ def with_sequence(name: str, stored: StoredReadouts, path: Path) -> StoredReadou
             points = None
             if heads[index]["trajectory_dimensions"]:
                 positions = sequence.positions(events[index], np.arange(each.data.shape[1]))
-                points = (positions[:, space.axes[:2]] * cycles).astype(np.float32)
+                points = (positions[:, encoding.axes[:2]] * cycles).astype(np.float32)
             data = each.data[:, ::-1] if backwards[index] else each.data
             readouts.append(Readout(heads[index], data, points))
         return readouts
 
-    notes += _assumptions(sequence, space, own, backwards[placed])
-    _check_echo(name, stored, sequence, space, events, placed[~apart])
+    notes += _assumptions(sequence, encoding, own, backwards[placed])
+    _check_echo(name, stored, sequence, encoding, events, placed[~apart])
     notes = [*stored.notes, *sequence.notes, *notes]
     return replace(stored, protocol=protocol, heads=heads, load=load, notes=tuple(notes))
 
 
-def _set_labels(heads: np.ndarray, sequence: Sequence, events: np.ndarray) -> None:
+def _set_labels(heads: np.ndarray, sequence: SeqFile, events: np.ndarray) -> None:
     """Put the labels into the counters and flags. A counter without a label stays the scan's."""
     at = np.flatnonzero(events >= 0)
     played = events[at]
@@ -110,7 +108,7 @@ def _set_labels(heads: np.ndarray, sequence: Sequence, events: np.ndarray) -> No
     heads["encoding_space_ref"] = heads["trajectory_dimensions"] = 0
 
 
-def _unrolled(sequence: Sequence, events: np.ndarray) -> np.ndarray:
+def _unrolled(sequence: SeqFile, events: np.ndarray) -> np.ndarray:
     """Those ADC events, with shots and times that go on counting where the sequence runs again."""
     adcs = sequence.adcs[events]
     run = np.cumsum(np.diff(events, prepend=-1) <= 0)
@@ -120,32 +118,35 @@ def _unrolled(sequence: Sequence, events: np.ndarray) -> np.ndarray:
     return adcs
 
 
-def _protocol(stated: Protocol, sequence: Sequence, space: Space, adcs: np.ndarray) -> Protocol:
+def _protocol(
+    stated: Protocol, sequence: SeqFile, encoding: Encoding, adcs: np.ndarray
+) -> Protocol:
+    """Replace the interpreter's matrix and FOV with those of the sequence."""
     encoded_fov = (
-        np.array([space.columns.fov, space.lines.fov])
-        if space.columns and space.lines
-        else space.fov
+        np.array([encoding.columns.fov, encoding.lines.fov])
+        if encoding.columns and encoding.lines
+        else encoding.fov
     )
-    nx, ny = np.rint(space.matrix * encoded_fov / space.fov).astype(int).tolist()
-    depth = sequence.fov[space.axes[2]]
-    if space.partitions:
-        thickness = space.partitions.fov
+    nx, ny = np.rint(encoding.matrix * encoded_fov / encoding.fov).astype(int).tolist()
+    depth = sequence.fov[encoding.axes[2]]
+    if encoding.partitions:
+        thickness = encoding.partitions.fov
     else:  # The FOV may span a whole stack of slices.
-        gaps = np.diff(np.unique(adcs["slice"][:, space.axes[2]].round(5)))
+        gaps = np.diff(np.unique(adcs["slice"][:, encoding.axes[2]].round(5)))
         thickness = sequence.thickness or gaps.min(initial=depth)
-    partitions = space.partitions.size if space.partitions else 1
+    partitions = encoding.partitions.size if encoding.partitions else 1
     return replace(
         stated,
         encoded=(nx, ny),
-        recon=(int(space.matrix[0]), int(space.matrix[1])),
+        recon=(int(encoding.matrix[0]), int(encoding.matrix[1])),
         encoded_fov=(1000 * float(encoded_fov[0]), 1000 * float(encoded_fov[1])),
-        recon_fov=(1000 * float(space.fov[0]), 1000 * float(space.fov[1])),
+        recon_fov=(1000 * float(encoding.fov[0]), 1000 * float(encoding.fov[1])),
         thickness=1000 * float(thickness) or stated.thickness,
         recon_thickness=1000 * float(depth),
         centre_line=ny // 2,
         partitions=partitions,
         centre_partition=partitions // 2,
-        trajectory="cartesian" if space.lines else "other",
+        trajectory="cartesian" if encoding.lines else "other",
         repetition_time=0.0,
         echo_spacing=0.0,
         frames=0,
@@ -154,24 +155,28 @@ def _protocol(stated: Protocol, sequence: Sequence, space: Space, adcs: np.ndarr
     )
 
 
-def _place(heads: np.ndarray, space: Space, protocol: Protocol, adcs: np.ndarray) -> np.ndarray:
+def _place(
+    heads: np.ndarray, encoding: Encoding, protocol: Protocol, adcs: np.ndarray
+) -> np.ndarray:
     """Set where readouts lie in k-space and in the patient. Return which must be turned round."""
     counters = heads["idx"]
     directions = [heads[name].copy() for name in _DIRECTIONS]
-    for name, axis in zip(_DIRECTIONS, space.axes, strict=True):
+    for name, axis in zip(_DIRECTIONS, encoding.axes, strict=True):
         heads[name] = directions[axis]
-    if space.partitions:
-        counters["kspace_encode_step_2"] = space.partitions.numbers + protocol.partitions // 2
+    if encoding.partitions:
+        counters["kspace_encode_step_2"] = encoding.partitions.numbers + protocol.partitions // 2
     else:
         counters["kspace_encode_step_2"] = 0
         if not np.ptp(heads["position"], axis=0).any():
-            heads["position"] += 1000 * adcs["slice"][:, space.axes[2], None] * heads["slice_dir"]
-    if not (space.columns and space.lines):
-        counters["kspace_encode_step_1"] = pulseq_counters.paths_of(space) % (1 << 16)
+            heads["position"] += (
+                1000 * adcs["slice"][:, encoding.axes[2], None] * heads["slice_dir"]
+            )
+    if not (encoding.columns and encoding.lines):
+        counters["kspace_encode_step_1"] = paths_of(encoding) % (1 << 16)
         heads["trajectory_dimensions"] = 2
         return np.zeros(len(heads), bool)
-    counters["kspace_encode_step_1"] = space.lines.numbers + protocol.encoded[1] // 2
-    first, last = space.columns.numbers.T
+    counters["kspace_encode_step_1"] = encoding.lines.numbers + protocol.encoded[1] // 2
+    first, last = encoding.columns.numbers.T
     heads["center_sample"] = -np.minimum(first, last)
     backwards = first > last
     discarded = heads["discard_pre"].copy(), heads["discard_post"].copy()
@@ -187,10 +192,10 @@ def _has_own_clock(stored: StoredReadouts) -> bool:
 
 
 def _assumptions(
-    sequence: Sequence, space: Space, heads: np.ndarray, backwards: np.ndarray
+    sequence: SeqFile, encoding: Encoding, heads: np.ndarray, backwards: np.ndarray
 ) -> list[str]:
     notes = []
-    if not (space.lines or sequence.fov[space.axes[:2]].all()):
+    if not (encoding.lines or sequence.fov[encoding.axes[:2]].all()):
         notes.append("its sequence defines no FOV, so the scan's is used; check the voxel size")
     echoes = heads["idx"]["contrast"]
     if np.intersect1d(echoes[backwards], echoes[~backwards]).size:
@@ -199,19 +204,109 @@ def _assumptions(
 
 
 def _check_echo(
-    name: str, stored: StoredReadouts, sequence: Sequence, space: Space, events: np.ndarray,
+    name: str, stored: StoredReadouts, sequence: SeqFile, encoding: Encoding, events: np.ndarray,
     placed: np.ndarray,
 ) -> None:  # fmt: skip
     """Refuse a sequence that has the centre of k-space where the scan has little signal."""
     tried = placed[:_MOST_READOUTS_TRIED]
-    reach = abs(space.probes[..., :2]).max(axis=(0, 1))
+    reach = abs(encoding.probes[..., :2]).max(axis=(0, 1))
     central, outer, nearest = [0.0], [0.0], np.inf
     for index in tried:
         (readout,) = stored.load(np.array([index]))
         positions = sequence.positions(events[index], np.arange(readout.data.shape[1]))
-        radii = (abs(positions[:, space.axes[:2]]) / np.maximum(reach, 1e-9)).max(axis=1)
+        radii = (abs(positions[:, encoding.axes[:2]]) / np.maximum(reach, 1e-9)).max(axis=1)
         nearest = min(nearest, radii.min())
         for found, part in ((central, radii < _CENTRAL), (outer, radii >= _CENTRAL)):
             found += echo_strengths([replace(readout, data=readout.data[:, part])]).tolist()
     if nearest < _CENTRAL / 4 and max(central) < _WEAK * max(outer):
-        raise mismatch(name, sequence, "the scan's echo is not at the centre of its k-space")
+        raise _mismatch(name, sequence, "the scan's echo is not at the centre of its k-space")
+
+
+# How far the scan's duration may differ from the sequence's: a share, and ticks of its clock.
+_LATE_SHARE, _LATE_TICKS = 0.05, 4
+
+
+def _mismatch(name: str, sequence: SeqFile, cause: str) -> InputError:
+    return InputError(
+        f"{name}: the sequence {sequence.name} does not match, since {cause}; give the one that "
+        "was run with --sequence"
+    )
+
+
+def _matched(
+    name: str, stored: StoredReadouts, sequence: SeqFile
+) -> tuple[StoredReadouts, np.ndarray]:
+    """The scan with one readout for each ADC event, and each one's event, or -1 for noise.
+
+    The scanner may have stored a long event in pieces, and may have run the sequence repeatedly.
+    """
+    heads, adcs = stored.heads, sequence.adcs
+    own = np.flatnonzero(~has_flag(heads, ismrmrd.ACQ_IS_NOISE_MEASUREMENT))
+    ends = np.cumsum(heads["number_of_samples"][own], dtype=np.int64)
+    repeats = [len(np.unique(heads["idx"][each][own])) for each in ("repetition", "average")]
+    labelled = sequence.label("NOISE") == 0
+    for counted in (labelled, labelled & (adcs["shot"] >= 0), np.ones(len(adcs), bool)):
+        for runs in (1, *repeats, repeats[0] * repeats[1]):
+            lengths = adcs["samples"][counted]
+            if not (len(own) and runs * lengths.sum() == ends[-1] and lengths.min() > 0):
+                continue
+            wanted = np.cumsum(np.tile(lengths, runs))
+            whole = len(wanted) == len(ends) or lengths.max() > sequence.longest_piece
+            if whole and np.isin(wanted, ends).all():
+                events = np.tile(np.flatnonzero(counted), runs)
+                firsts = own[np.concatenate([[0], np.searchsorted(ends, wanted[:-1]) + 1])]
+                _check_duration(name, stored, sequence, firsts[: len(lengths)], events)
+                return _joined(name, stored, sequence, own, firsts, events)
+    raise _mismatch(
+        name,
+        sequence,
+        f"it has {_described(adcs['samples'][labelled])}, and the scan "
+        f"{_described(heads['number_of_samples'][own])}",
+    )
+
+
+def _described(lengths: np.ndarray) -> str:
+    return f"{len(lengths)} readouts of {lengths.max(initial=0)} samples"
+
+
+def _check_duration(
+    name: str, stored: StoredReadouts, sequence: SeqFile, firsts: np.ndarray, events: np.ndarray
+) -> None:
+    tick = stored.protocol.tick
+    stamps = stored.heads["acquisition_time_stamp"][firsts].astype(float)
+    if sequence.waits or not (tick and stored.protocol.tick_is_certain and stamps[-1] > stamps[0]):
+        return
+    measured = tick * (stamps[-1] - stamps[0])
+    planned = float(np.ptp(sequence.adcs["start"][events]))
+    if abs(measured - planned) > _LATE_SHARE * planned + _LATE_TICKS * tick:
+        cause = f"its readouts take {planned:.3g} s, and the scan's {measured:.3g} s"
+        raise _mismatch(name, sequence, cause)
+
+
+def _joined(
+    name: str, stored: StoredReadouts, sequence: SeqFile, own: np.ndarray, firsts: np.ndarray,
+    events: np.ndarray,
+) -> tuple[StoredReadouts, np.ndarray]:  # fmt: skip
+    """Join the pieces of each event. ``own`` are all the pieces, and ``firsts`` the first ones."""
+    lengths = sequence.adcs["samples"][events]
+    if lengths.max() >= 1 << 16:
+        raise InputError(f"{name}: a readout of {lengths.max()} samples is over the limit of 65535")
+    event_of = np.full(len(stored.heads), -1)
+    event_of[firsts] = events
+    if len(firsts) == len(own):
+        return stored, event_of
+    pieces = dict(
+        zip(firsts.tolist(), np.split(own, np.searchsorted(own, firsts[1:])), strict=True)
+    )
+    kept = np.setdiff1d(np.arange(len(stored.heads)), np.setdiff1d(own, firsts))
+    heads = stored.heads.copy()
+    heads["number_of_samples"][firsts] = lengths
+    heads["discard_post"][firsts] = [heads["discard_post"][each[-1]] for each in pieces.values()]
+    heads = heads[kept]
+
+    def load(indices: np.ndarray) -> list[Readout]:
+        parts = (stored.load(pieces.get(int(kept[i]), kept[i : i + 1])) for i in indices)
+        data = (np.concatenate([each.data for each in part], axis=1) for part in parts)
+        return list(map(Readout, heads[indices], data))
+
+    return replace(stored, heads=heads, load=load), event_of[kept]

@@ -8,12 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from mri_kfcs.errors import InputError
+from mri_kfcs.io.raw import echoes
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw.centres import echo_strengths
 from mri_kfcs.io.raw.readouts import StoredReadouts, ismrmrd
-from mri_kfcs.io.vendors import signs
+from mri_kfcs.io.vendors.twix_header import READOUT_OVERSAMPLING
 
-_READOUT_OVERSAMPLING = 2
 # Readouts that each have their own excitation never follow one another so fast for so long.
 _TRAIN_READOUTS, _TRAIN_SECONDS = 16, 0.03
 _NEIGHBOURS = 4
@@ -22,7 +21,7 @@ _NEIGHBOURS = 4
 def without_sequence(name: str, stored: StoredReadouts, has_trajectory: bool) -> StoredReadouts:
     """Describe the scan from its readouts, and refuse it if they show that this would be wrong."""
     protocol = stored.protocol
-    imaging = np.flatnonzero(sorting.kinds_of(stored.heads, protocol) == sorting.IMAGING)
+    imaging = stored.imaging()
     heads = stored.heads[imaging]
     if not len(heads):
         return stored
@@ -36,11 +35,11 @@ def without_sequence(name: str, stored: StoredReadouts, has_trajectory: bool) ->
     if not has_trajectory:
         _check_lines(name, stored, imaging, counted)
     elif not np.ptp(numbers):
-        return replace(stored, protocol=protocol)
+        return stored
     doubts = ["its readouts are taken as the lines of one image, in order"]
     doubts *= counted and not has_trajectory
     if samples != protocol.encoded[0] or lines > protocol.encoded[1]:
-        (fov_x, fov_y), factor = protocol.recon_fov, 1 + (samples >= _READOUT_OVERSAMPLING * lines)
+        (fov_x, fov_y), factor = protocol.recon_fov, 1 + (samples >= READOUT_OVERSAMPLING * lines)
         protocol = replace(
             protocol,
             encoded=(samples, lines),
@@ -61,7 +60,7 @@ def _check_lines(name: str, stored: StoredReadouts, imaging: np.ndarray, counted
         )
     heads = stored.heads[imaging]
     too_many = counted and len(heads) > 2 * int(heads["number_of_samples"].max())
-    spokes = signs.all_cross_the_centre(stored.load(imaging[:: len(imaging) // 32 + 1]))
+    spokes = echoes.all_cross_the_centre(stored.load(imaging[:: len(imaging) // 32 + 1]))
     if too_many or spokes or not np.ptp(sorting.lines_of(heads)):
         raise InputError(
             f"{name}: this Pulseq scan does not say where its readouts lie in k-space; give "
@@ -73,8 +72,8 @@ def _is_epi(stored: StoredReadouts, imaging: np.ndarray, counted: bool) -> bool:
     """Whether the lines of one image run both ways, or come as fast as only an echo train does."""
     heads = stored.heads[imaging]
     flagged = sorting.has_flag(heads, ismrmrd.ACQ_IS_REVERSE)
-    echoes = heads["idx"]["contrast"]
-    if np.intersect1d(echoes[flagged], echoes[~flagged]).size:
+    contrasts = heads["idx"]["contrast"]
+    if np.intersect1d(contrasts[flagged], contrasts[~flagged]).size:
         return True
     if not counted and np.ptp(sorting.lines_of(heads)):
         return False
@@ -83,6 +82,6 @@ def _is_epi(stored: StoredReadouts, imaging: np.ndarray, counted: bool) -> bool:
     if np.ptp(times) and (abs(trains) < _TRAIN_SECONDS).any():
         return True
     readouts = stored.load(imaging[: 2 * int(heads["number_of_samples"].max())])
-    echo = int(echo_strengths(readouts).argmax())
+    echo = int(echoes.echo_strengths(readouts).argmax())
     near = readouts[max(echo - _NEIGHBOURS, 0) : echo + _NEIGHBOURS]
-    return counted and signs.run_opposite_ways(list(pairwise(near)))
+    return counted and echoes.run_opposite_ways(list(pairwise(near)))

@@ -42,7 +42,7 @@ ADC = np.dtype(
 
 
 @dataclass(frozen=True, eq=False)
-class Sequence:
+class SeqFile:
     """A sequence's ``ADC`` events, in order, and for each the values of its ``labels``.
 
     ``fov`` is (x, y, z) and ``thickness`` a slice's, in metres; zero if not defined.
@@ -74,7 +74,7 @@ class Sequence:
         return np.asarray(_at(self.moments, times) - adcs["origin"][..., None, :])
 
 
-def read_sequence(path: Path) -> Sequence:
+def read_sequence(path: Path) -> SeqFile:
     name = str(path)
     if not path.is_file():
         raise InputError(f"{name}: there is no such file; check the path")
@@ -162,7 +162,7 @@ def _at(curves: list[Any], times: Any) -> np.ndarray:
     return np.stack(values, axis=-1)
 
 
-def _played(name: str, parsed: Any, notes: tuple[str, ...]) -> Sequence:
+def _played(name: str, parsed: Any, notes: tuple[str, ...]) -> SeqFile:
     """Follow the magnetisation through the blocks.
 
     pypulseq's calculate_kspace does the like, but holds every sample's position at once.
@@ -206,7 +206,7 @@ def _played(name: str, parsed: Any, notes: tuple[str, ...]) -> Sequence:
     defined = parsed.definitions
     stated = (_numbers(defined[key], 1)[0] for key in filter(_BANDS.fullmatch, defined))
     fov = _numbers(defined.get("FOV"), 3)
-    return Sequence(
+    return SeqFile(
         name=name,
         adcs=np.array(adcs, ADC),
         labels={key: np.array([each.get(key, 0) for each in values], int) for key in labels},

@@ -1,4 +1,8 @@
-"""The k-space that a sequence's readouts sample: its axes, its matrix, and any grid they lie on."""
+"""How a Pulseq sequence encodes its images, as its gradients show.
+
+That is the axes, the matrix and any grid that the samples lie on, and for a sequence without
+labels each readout's slice, echo and frame.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +12,10 @@ import numpy as np
 
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.faults import MAX_SIDE, damaged
-from mri_kfcs.io.vendors.pulseq_file import Sequence
+from mri_kfcs.io.raw.protocol import EPI
+from mri_kfcs.io.raw.readouts import count_earlier, groups
+from mri_kfcs.io.vendors.pulseq_file import SeqFile
 
-EPI = "EPI is not supported; give Cartesian, radial or spiral data"
 # So many samples of each readout stand for its path.
 _PROBES = 33
 # A path that strays by less than this share of the reach of k-space is straight, or flat.
@@ -37,7 +42,7 @@ class Steps:
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class Encoding:
     """How readouts lie in k-space. Arrays have a row for each; lengths are in metres.
 
     axes: those of the sequence that are our x, y and z. fov, matrix: (x, y) of the image.
@@ -56,7 +61,9 @@ class Space:
     lines: Steps | None
 
 
-def find_space(sequence: Sequence, events: np.ndarray, stated_fov: tuple[float, float]) -> Space:
+def find_encoding(
+    sequence: SeqFile, events: np.ndarray, stated_fov: tuple[float, float]
+) -> Encoding:
     """Describe those ADC ``events``. ``stated_fov`` is the scan's, for a sequence that has none."""
     name, lengths = sequence.name, sequence.adcs["samples"][events]
     samples = np.rint(np.linspace(0, lengths - 1, _PROBES, axis=1))
@@ -91,7 +98,7 @@ def find_space(sequence: Sequence, events: np.ndarray, stated_fov: tuple[float, 
         points = np.concatenate([*whole, probes.reshape(-1, 3)])[:, :2]
         reach = abs(points).max(axis=0) if parallel else np.linalg.norm(points, axis=1).max()
         matrix = 2 * np.ceil(reach * fov - 0.25).clip(1, MAX_SIDE).astype(int)
-    return Space(axes, fov, matrix, probes, parallel, partitions, columns, lines)
+    return Encoding(axes, fov, matrix, probes, parallel, partitions, columns, lines)
 
 
 def _not_planar(name: str) -> InputError:
@@ -183,3 +190,94 @@ def _cartesian_image(
         sizes[1] = square
     kept = np.rint(sizes * np.where(fov, np.minimum(fov / spanned, 1), 1)).clip(1).astype(int)
     return spanned * kept / sizes, kept
+
+
+# A readout that comes within this share of the reach of k-space from its centre is an echo.
+_CENTRAL = 0.1
+
+
+def fill_counters(
+    name: str, counters: np.ndarray, adcs: np.ndarray, encoding: Encoding, imaging: np.ndarray
+) -> list[str]:
+    """Set those counters that no label has made to vary, and return warnings of what was assumed.
+
+    Args:
+        name: The sequence's file, for messages.
+        counters: (readout,), ISMRMRD's ``idx`` records, which are changed in place.
+        adcs: (readout,), their ``ADC`` events.
+        encoding: How those lie in k-space.
+        imaging: (readout,), which of them make frames, as a reference scan does not.
+    """
+    if not np.ptp(counters["slice"]):
+        counters["slice"] = groups(adcs["slice"][:, encoding.axes[2]].round(5))
+    paths = paths_of(encoding)
+    if not np.ptp(counters["contrast"]):
+        counters["contrast"] = _echoes(counters, adcs, encoding, paths)
+    if np.ptp(counters["repetition"]) or np.ptp(counters["phase"]):
+        return []
+    series = groups(*(counters[each] for each in ("slice", "contrast", "set", "average")))
+    frames = np.zeros(len(series), int)
+    for own in np.split(np.argsort(series, kind="stable"), np.cumsum(np.bincount(series))[:-1]):
+        own = own[imaging[own]]
+        frames[own] = _frames(name, paths[own], adcs["shot"][own], encoding.lines is not None)
+    counters["repetition"] = frames
+    if not frames.any():
+        return []
+    return [
+        f"its sequence repeats readouts without labels, which are taken as {frames.max() + 1} "
+        "frames; label them with REP, PHS, SET or AVG"
+    ]
+
+
+def paths_of(encoding: Encoding) -> np.ndarray:
+    """One number for all readouts that take the same path. Those of lines rise with ky."""
+    if encoding.lines:
+        partitions = (
+            encoding.partitions.numbers if encoding.partitions else 0 * encoding.lines.numbers
+        )
+        return groups(partitions, encoding.lines.numbers)
+    places = (
+        encoding.probes[:, :, 1:].mean(axis=1) if encoding.parallel else encoding.probes[:, ::8]
+    )
+    # The odd shift keeps round positions away from the edges of these cells.
+    return groups(*np.floor(places.reshape(len(places), -1) * 20 * encoding.fov.max() + 0.37).T)
+
+
+def _echoes(
+    counters: np.ndarray, adcs: np.ndarray, encoding: Encoding, paths: np.ndarray
+) -> np.ndarray:
+    """Count the returns to a path after one excitation, and a spoke's returns to the centre."""
+    labelled = [counters[each] for each in ("slice", "set", "phase", "repetition", "average")]
+    echoes = count_earlier(groups(adcs["shot"], paths, *labelled))
+    if encoding.parallel:
+        return echoes
+    radii = np.linalg.norm(encoding.probes[..., :2], axis=-1)
+    central = radii.min(axis=1) < _CENTRAL * radii.max()
+    trains = groups(adcs["train"], *labelled)
+    crossings = np.zeros(len(adcs), int)
+    crossings[central] = count_earlier(trains[central])
+    # The rest of an arm, in further ADC events, stays with its start.
+    start = np.maximum.accumulate(np.where(central, np.arange(len(adcs)), 0))
+    return np.maximum(echoes, crossings[start] * (trains[start] == trains))
+
+
+def _frames(name: str, paths: np.ndarray, shots: np.ndarray, cartesian: bool) -> np.ndarray:
+    """The frame of each readout of one series: its sweep of k-space, or its path's repeat."""
+    repeats = count_earlier(paths)
+    if not repeats.any():
+        return repeats
+    if cartesian and len(np.unique(shots)) == len(shots):
+        steps = np.sign(np.diff(paths))
+        sweeps = np.concatenate([[0], np.cumsum(steps != np.sign(steps.sum()))])
+        starts = np.flatnonzero(np.diff(sweeps, prepend=-1))
+        spans = np.maximum.reduceat(paths, starts) - np.minimum.reduceat(paths, starts)
+        if len(starts) <= len(paths) / 3 and spans.min() > np.ptp(paths) / 2:
+            return sweeps
+    if not np.ptp(np.unique(paths, return_counts=True)[1]):
+        return repeats
+    if not cartesian:  # One frame, which --spokes-per-frame can cut.
+        return 0 * repeats
+    raise InputError(
+        f"{name}: it measures some lines more often than others, and no label tells their frames; "
+        "write it with REP, PHS or AVG labels"
+    )

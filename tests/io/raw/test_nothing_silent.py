@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mri_kfcs import read, reconstruct
-from mri_kfcs.io.raw import realtime
+from mri_kfcs.io.raw import gating
 from mri_kfcs.io.raw.export import header_of, readouts_of
 from mri_kfcs.io.raw.mrd import MrdWriter
 from tests.io.raw.scanner import AXIAL, described, opened, spokes
@@ -254,7 +254,7 @@ def test_a_real_time_cine_is_gated_by_interpolating_its_images():
 
 @given(st.integers(3, 40), st.integers(2, 60), st.floats(0, 0.99), st.floats(0.01, 0.3))
 def test_interpolation_keeps_a_still_image(frames, count, start, step):
-    cine = realtime.Cine(np.arange(frames), start + step * np.arange(frames), np.ones(frames, bool))
+    cine = gating.Cine(np.arange(frames), start + step * np.arange(frames), np.ones(frames, bool))
     weights, whole = cine.weights(count)
     assert np.allclose(weights.sum(axis=1), 1) and weights.min() >= 0
     assert whole or frames * step < 1
