@@ -26,6 +26,7 @@ class Stamps:
     planes: np.ndarray | None = None
 
     def part(self, slices: Sequence[int], times: Sequence[int]) -> Stamps:
+        """Keep the stamps of these slices and times."""
         at = np.ix_(slices, times)
         planes = None if self.planes is None else self.planes[at]
         return Stamps(self.clock[at], self.trigger[at], planes)

@@ -11,7 +11,7 @@ LPS_TO_RAS = RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 def plane_of(head: Any, voxel: Sequence[float], shape: Sequence[int]) -> np.ndarray | None:
-    """The RAS affine of a (y, x) image, if its ISMRMRD header has an orientation.
+    """Make the RAS affine of a (y, x) image, or None if its ISMRMRD header has no orientation.
 
     ``voxel`` is the step in millimetres along each of the header's three directions.
     """

@@ -23,6 +23,8 @@ _SLOWEST_FRAME = 10
 
 @dataclass(frozen=True)
 class Selection:
+    """The indices of the slices and the frames that are kept, and the geometry of that part."""
+
     slices: list[int]
     frames: list[int]
     geometry: Geometry
@@ -92,6 +94,11 @@ def _as_stated(exam: Exam, options: ReadOptions) -> Exam:
 
 
 def select_from_scan(scan: Scan, options: ReadOptions) -> Scan:
+    """Take the slices and frames that the options ask for, and apply the geometry that they state.
+
+    The options count the slices and frames of the result, which for a 3-D scan or an interpolated
+    cine are not those that are reconstructed.
+    """
     maps, restack, details = scan.load_maps, scan.restack, dict(scan.details)
     notes = details["warnings"]
     if interpolation := scan.interpolation:  # The cardiac phases draw on every frame.

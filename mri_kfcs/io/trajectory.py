@@ -30,10 +30,14 @@ _SHORT = 0.8
 
 @dataclass(frozen=True)
 class Extent:
-    """What is known of the image: its (y, x) ``grid``, and its (x, y) ``pixel`` in millimetres.
+    """What is known of the image, from which a trajectory's unit can be told.
 
-    A raw file also tells the size of its ``encoded`` matrix along x, which ``share`` of the grid's
-    k-space that covers, and which ``stated_share`` of the image's that its header asks for.
+    Attributes:
+        grid: Its (y, x) size.
+        pixel: Its (x, y) pixel in millimetres.
+        share: The share of the grid's k-space that a raw file's encoded matrix covers.
+        encoded: That matrix's size along x.
+        stated_share: The share that it covers of the image that the header asks for.
     """
 
     grid: tuple[int, int] | None = None
@@ -43,7 +47,7 @@ class Extent:
     stated_share: float = 1.0
 
     def units(self) -> list[Units]:
-        """Those that can be told with this knowledge, the usual ones first."""
+        """List the units that this much knowledge can tell, the usual ones first."""
         found = [Units(name, edge) for name, edge in _EDGES.items()]
         found.append(Units("cycles", 0.5 * self.stated_share))
         if self.grid:
@@ -67,9 +71,10 @@ class Units:
     edge: float
 
     def frame(self, source: str, kspace: np.ndarray, points: np.ndarray, extent: Extent) -> Frame:
-        """Make a non-Cartesian frame.
+        """Make a non-Cartesian frame, whose trajectory is in cycles per pixel of the ``extent``.
 
-        ``points`` become cycles per pixel. A coarser image leaves out the outer samples.
+        ``kspace`` is (coil, readout, sample), and ``points`` (readout, sample, 2) in this unit.
+        An image that is coarser than the encoded matrix leaves out the outer samples.
         """
         assert extent.grid
         (ny, nx), aspect = extent.grid, 1.0
@@ -194,6 +199,7 @@ def _regridded(scan: Scan, grid: tuple[int, int], same_view: bool) -> Geometry:
 
 
 def _image_side(source: str, points: np.ndarray, units: Units, warn: Callable[[str], None]) -> int:
+    """Find the image's size in pixels, from the trajectory's reach or a spoke's sample spacing."""
     steps = np.diff(points[0], axis=0)
     step = float(np.linalg.norm(steps.mean(axis=0))) if len(steps) else 0.0
     straight = step and np.allclose(steps, steps[0], atol=0.05 * step)

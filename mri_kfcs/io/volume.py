@@ -197,6 +197,7 @@ class _Spool:
         return _Block(offset, planes.shape, mask, like.trajectory, like.averages)
 
     def frame(self, volume: int, time: int, plane: int) -> Frame:
+        """Read one plane at one time, with its reference scan if it has one."""
         frame, *reference = (self._read(block, plane) for block in self._blocks[volume, time])
         return replace(frame, calibration=reference[0]) if reference else frame
 
@@ -224,6 +225,7 @@ class _Measured:
         self.parts: dict[int, tuple[np.ndarray | None, np.ndarray]] = {}
 
     def add(self, z: int, frame: Frame) -> None:
+        """Keep the measured samples of the partition ``z``."""
         if frame.samples or not self.parts:
             self.like = frame
         if frame.samples:

@@ -13,7 +13,10 @@ _BEHIND_SECONDS = 0.5
 
 
 class Pace:
-    """The backlog that the work would cause at the scanner's pace, however fast a client sends."""
+    """Adds up the backlog that the work would cause at the scanner's pace.
+
+    It goes by the scan's time stamps, so it holds however fast a client sends.
+    """
 
     def __init__(self, protocol: Protocol, warn: Callable[[str], None]) -> None:
         self._protocol, self._warn = protocol, warn
@@ -33,6 +36,7 @@ class Pace:
         self._backlog = max(self._backlog - seconds, 0)
 
     def spent(self, seconds: float) -> None:
+        """Count the seconds that an image took, and warn once if the server has fallen behind."""
         self._backlog += seconds * self._timed
         if self._backlog > _BEHIND_SECONDS and not self._told:
             self._told = True

@@ -1,4 +1,4 @@
-"""Any scan as the messages that a scanner would send."""
+"""Replay any scan as the messages that a scanner would send."""
 
 from __future__ import annotations
 
@@ -35,9 +35,14 @@ Place = tuple[int, int]
 class Playlist:
     """A scan as the messages that a client sends.
 
-    ``place`` gives the (slice, frame) of a readout's or an image's counters, if it has one.
-    ``tick`` is the unit of the time stamps. ``gated``: the server is to sort the readouts by the
-    heartbeat, so their counters do not tell their frames.
+    Attributes:
+        scan: The scan as it is read, which tells the shape and the geometry of its images.
+        header: The XML header.
+        readouts: Yields the readouts in their order.
+        place: Gives the (slice, frame) of a readout's or an image's counters, or None.
+        tick: The unit of the time stamps, in seconds.
+        gated: Whether the server is to sort by the heartbeat, so that counters tell no frames.
+        opposite_sign: Whether the samples have Siemens' Fourier sign.
     """
 
     scan: Scan
@@ -92,7 +97,8 @@ def _as_stored(scan: Scan, stored: StoredReadouts, realtime: bool) -> Playlist |
     None if it is to keep its pace, and its time stamps do not tell that.
     """
     stored = relabelled(scan.source, stored, ReadOptions(), lambda _: None)
-    heads, protocol = stored.heads.copy(), stored.protocol
+    heads = stored.heads.copy()
+    protocol = stored.protocol
     plan = schedule(scan.source, protocol, heads, ReadOptions(), lambda _: None)
     imaging = stored.imaging()
     tick = timing.tick_of(

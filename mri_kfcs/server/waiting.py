@@ -37,7 +37,8 @@ class Opening:
         """Hold a readout, and tell whether the wait is over."""
         self.readouts.append(readout)
         self._room -= readout.data.nbytes + np.asarray(readout.trajectory).nbytes
-        head, space = readout.head, int(readout.head["encoding_space_ref"])
+        head = readout.head
+        space = int(readout.head["encoding_space_ref"])
         if sorting.kinds_of(head, self._protocol.in_space(space)) == sorting.IMAGING:
             time = int(sorting.series_and_time(head, None)[1])
             if self._times.setdefault(space, time) != time:
@@ -76,12 +77,14 @@ class GatedBuffer:
 
         A slice is finished if it has flagged its end, and the scan has left it for a whole beat.
         """
-        number, since = int(readout.head["idx"]["slice"]), readout.head["physiology_time_stamp"][0]
+        number = int(readout.head["idx"]["slice"])
+        since = readout.head["physiology_time_stamp"][0]
         if number in self._done:
             raise StreamError("the scan returns to a gated slice that it had flagged as finished")
         own = self._slices.setdefault(number, _HeldSlice())
         own.readouts.append(readout)
-        began, self._since = since < self._since, since
+        began = since < self._since
+        self._since = since
         for other, held in list(self._slices.items()) if began else ():
             held.beats = 0 if held is own else held.beats + 1
             if held.beats > 1 and sorting.has_flag(

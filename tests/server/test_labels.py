@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from mri_kfcs.errors import InputError
 from mri_kfcs.io.raw.protocol import parse_header
 from mri_kfcs.io.raw.readouts import HEAD, Readout
 from mri_kfcs.options.reading import ReadOptions
@@ -230,3 +231,11 @@ def test_a_long_stream_warns_before_it_ends_and_its_memory_stops_growing(monkeyp
     tracemalloc.stop()
     assert sizes[1] - sizes[0] < 4096 * HEAD.itemsize / 10
     assert ["table moved" in each for each in said] == [True]
+
+
+def test_a_later_spoke_without_a_trajectory_is_refused_in_a_file_and_in_a_stream():
+    readouts = [*radial(7), readout(np.ones((1, 16)), 7)]
+    with pytest.raises(InputError, match="stores no trajectory"):
+        opened(RADIAL, readouts, spokes_per_frame=4).load_frame(0, 1)
+    with pytest.raises(InputError, match="stores no trajectory"):
+        collected(RADIAL, readouts, spokes_per_frame=4)

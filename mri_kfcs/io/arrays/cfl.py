@@ -26,6 +26,7 @@ def bart_axes(x_and_y: tuple[int, int] = (0, 1), volume: bool = False) -> Axes:
 
 
 def axes_for(geometry: Geometry) -> Axes:
+    """Name BART's dimensions so that a result lines up with the scan that it is of."""
     return bart_axes(geometry.bart_axes, geometry.volume)
 
 
@@ -35,6 +36,7 @@ def maps_axes(axes: Axes) -> Axes:
 
 
 def open_cfl(source: Source) -> Container:
+    """Open a pair. Which of its first three dimensions are x and y follows from their lengths."""
     data, header = source.files
     shape = _read_sizes(source.name, header)
     claimed, held = 8 * math.prod(shape), data.stat().st_size

@@ -1,4 +1,4 @@
-"""The table of array formats."""
+"""Open a file of any array format as a container of arrays."""
 
 from __future__ import annotations
 
@@ -29,11 +29,12 @@ _OPENERS = {
 
 
 def is_path(given: object) -> TypeGuard[PathName]:
+    """Tell a file's name from an array or a scan."""
     return isinstance(given, str | os.PathLike)
 
 
 def open_container(given: Source | PathName | Any, what: str = "data") -> Container:
-    """A file's arrays, or one array in memory, which messages call the ``what`` array."""
+    """Open a file's arrays, or wrap one in memory, which messages call the ``what`` array."""
     source = identify(given) if is_path(given) else given
     if not isinstance(source, Source):
         return _in_memory(given, f"{what} array")

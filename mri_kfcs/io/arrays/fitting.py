@@ -28,8 +28,10 @@ class Companion:
     usual: Axes = ()
 
     def fit(self, wanted: Lengths) -> list[ArrayView]:
-        """For each order that allows one, the reading under which every axis has a ``wanted``
-        length. None allows any length, and an axis that is not wanted has length 1.
+        """Name the array's axes so that each has a ``wanted`` length, or refuse it.
+
+        In ``wanted``, None allows any length, and an axis that is left out must have length 1.
+        Returns one view for each of the ``orders`` that allows exactly one, the likeliest first.
         """
         if len(self.usual) == len(self.array.shape) and not self.axes:
             view = ArrayView(self.array, self.usual)

@@ -23,6 +23,7 @@ _CACHED_ELEMENTS = 2**25
 
 
 def open_arrays(source: Source) -> Container:
+    """List the numeric data sets. MATLAB's have their axes reversed, as MATLAB shows them."""
     matlab = source.format == "matlab-7.3"
     arrays = {}
 

@@ -46,6 +46,10 @@ class Layout:
 
 
 def find_layout(container: Container, options: ReadOptions) -> Layout:
+    """Choose a file's k-space array and name its axes.
+
+    The options come first, then a public data set's known layout, and then the format's own.
+    """
     array = container.choose(options.variable, _candidates(container), "--variable")
     found = {role: container.named(names) for role, names in COMPANION_NAMES.items()}
     companions = {
@@ -75,6 +79,7 @@ def find_layout(container: Container, options: ReadOptions) -> Layout:
 
 
 def unknown_axes(container: Container, array: Stored, coils: bool = True) -> InputError:
+    """Make the error for an array whose axes the user must name, with a fitting example."""
     spare = ("t", "coil", "slice") if coils else ("t", "slice")
     used = ("x", "y", *spare[: max(len(array.shape) - 2, 0)])
     example = ",".join(name for name in container.order if name in used)

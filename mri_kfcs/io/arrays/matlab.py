@@ -37,6 +37,7 @@ _NUMERIC_CLASSES, _COMPLEX_FLAG = range(6, 16), 0x800
 
 
 def open_matlab(source: Source) -> Container:
+    """Read all numeric variables, after checking that the file's claims fit its size."""
     check_array_size(source.name, [source.path.stat().st_size], 1)
     content = memoryview(source.path.read_bytes())
     _check_elements(source.name, content[128:], "<" if content[126:128] == b"IM" else ">")

@@ -42,6 +42,7 @@ def _opener(path: Path) -> Any:
 
 
 def open_nifti(source: Source) -> Container:
+    """Check a file's header. Its values are read, all at once, when the first are needed."""
     opener, header = _opener(source.path), header_of(source.path)
     # Repair what nibabel would, but quietly, and raise for what it cannot.
     header.check_fix(logger=logging.Logger("nibabel", logging.CRITICAL + 1))
@@ -67,6 +68,7 @@ def open_nifti(source: Source) -> Container:
 
 
 def _geometry(header: Any) -> Geometry:
+    """Read the voxel size, the affine and the frame time, in millimetres and seconds."""
     units = int(header["xyzt_units"])
     millimetres, seconds = _MILLIMETRES.get(units & 7, 1.0), _SECONDS.get(units & 56)
     dx, dy, dz, dt = (

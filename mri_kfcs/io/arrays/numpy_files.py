@@ -23,6 +23,7 @@ _ABOUT = "mri_kfcs.json"
 
 
 def open_npy(source: Source) -> Container:
+    """Open a file's one array, which is mapped and read a frame at a time."""
     with source.path.open("rb") as stream:
         shape, dtype = _read_header(source.name, stream, source.path.stat().st_size)
     if dtype.kind not in "biufc":
@@ -36,6 +37,8 @@ def open_npy(source: Source) -> Container:
 
 
 def open_npz(source: Source) -> Container:
+    """Open an archive's numeric arrays, with their axes and geometry if we wrote it."""
+
     @functools.cache
     def load(member: str) -> np.ndarray:
         with zipfile.ZipFile(source.path) as archive, archive.open(member) as stream:
@@ -69,6 +72,7 @@ def open_npz(source: Source) -> Container:
 
 
 def write_npy(path: Path, values: np.ndarray) -> None:
+    """Write an array under exactly this name, to which ``np.save`` might add a suffix."""
     with path.open("wb") as stream:
         np.save(stream, values)
 

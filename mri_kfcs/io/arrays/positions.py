@@ -40,6 +40,7 @@ def _check_time_axis(scan: Scan, companion: Companion) -> None:
 
 
 def _view(scan: Scan, companion: Companion, frames: int) -> ArrayView:
+    """Fit the trajectory to so many ``frames``. A real one has kx and ky first or last."""
     array, axes = companion.array, companion.axes or ()
     readouts, samples = scan.load_frame(0, 0).kspace.shape[1:]
     wanted = {"slice": (scan.slices, 1), "t": (frames, 1), "y": (readouts,), "x": (samples,)}
@@ -67,6 +68,7 @@ def _step(view: ArrayView) -> float:
 
 
 def _as_complex(scan: Scan, companion: Companion, component: int) -> Companion:
+    """Join kx and ky, which lie along the axis ``component``, into kx + i ky."""
     array = companion.array
     check_array_size(array.source, array.shape)
     with reading(array.source):

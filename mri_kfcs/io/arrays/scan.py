@@ -19,6 +19,7 @@ class NotKSpaceError(InputError):
 
 
 def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
+    """Make a scan of a file's k-space array, with k = 0 in the middle of each frame."""
     view = layout.kspace
     depth = view.sizes["slice"]
     if container.holds_results:

@@ -31,7 +31,14 @@ Axes = tuple[str, ...]
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """An array in a file. ``fetch`` reads an index of it; ``axes`` is what the file says."""
+    """An array in a file, which is read only in the parts that are asked for.
+
+    Attributes:
+        source, name: The file's name and the array's, for messages.
+        shape, is_complex: As it is stored.
+        fetch: Reads the values at a tuple of indices and slices.
+        axes: What the file calls its axes, if it does.
+    """
 
     source: str
     name: str
@@ -44,6 +51,7 @@ class Stored:
     def holding(
         cls, source: str, name: str, values: np.ndarray, axes: Axes | None = None
     ) -> Stored:
+        """Wrap an array that is in memory."""
         return cls(source, name, values.shape, np.iscomplexobj(values), values.__getitem__, axes)
 
     def __str__(self) -> str:
@@ -52,7 +60,17 @@ class Stored:
 
 @dataclass(frozen=True, eq=False)
 class Container:
-    """A file's numeric arrays by name. ``order`` is its format's usual order of axes."""
+    """The numeric arrays in a file, of any format.
+
+    Attributes:
+        source, format: The file's name and its format's.
+        arrays: Its arrays by name.
+        order: The format's usual order of axes.
+        geometry: What the file states of it.
+        image_shape: (y, x), the central part of the image to keep, if the file states one.
+        files: Every file that it is read from.
+        holds_results: Whether we wrote it, with images and no k-space.
+    """
 
     source: str
     format: str
@@ -102,11 +120,15 @@ def described_geometry(source: str, about: Mapping[str, Any], newest: int) -> Ge
 
 
 def short_name(name: str) -> str:
+    """Strip the structs or the groups from an array's name."""
     return re.split(r"[./]", name)[-1]
 
 
 def parse_axes(text: str, array: Stored, flag: str = "--axes") -> Axes:
-    """A name for each of the array's axes. Those of length 1 may be left out, or added last."""
+    """Parse ``--axes`` into a name for each of the array's axes.
+
+    Those of length 1 may be left out, or added last, and one that is left out is called ``_``.
+    """
     words = [word for word in re.split(r"[\s,;]+", text.strip().lower()) if word]
     for word in words:
         if word not in _ALIASES or (_ALIASES[word] == "set" and flag != "--maps-axes"):
@@ -157,6 +179,7 @@ class ArrayView:
         self.is_complex = array.is_complex or "part" in axes
 
     def describe(self) -> str:
+        """List the axes as ``--axes`` takes them."""
         return ",".join(name for name in self._written if name != "_")
 
     def take(self, slice_index: int, time: int) -> np.ndarray:

@@ -19,7 +19,7 @@ _PROTON_HERTZ_AT_1_5_TESLA = 63_866_000  # The header must name a frequency; not
 
 
 def labels_of(scan: Scan) -> list[Label]:
-    """The counters of each series. Those of a scan that has some twice count up instead."""
+    """Return each series' counters. If some occur twice, all count up as slices instead."""
     labels = [scan.geometry.label(index) for index in range(scan.slices)]
     return labels if len(set(labels)) == len(labels) else list(map(Label, range(scan.slices)))
 
@@ -141,6 +141,7 @@ def _placed(blank: np.ndarray, scan: Scan, index: int) -> np.ndarray:
 
 
 def _lines(frame: Frame, head: np.ndarray, flags: np.uint64) -> Iterator[Readout]:
+    """Yield a frame's spokes, or its measured lines with their unmeasured ends discarded."""
     if frame.mask is None:
         assert frame.trajectory is not None
         for line, points in enumerate(frame.trajectory):

@@ -1,4 +1,4 @@
-"""From one frame's readouts to a Frame, and where its image lies. Files and streams share this."""
+"""Put one frame's readouts on the grid, and place its image. Files and streams share this."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from mri_kfcs.io.raw import echoes, grids, stages
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.grids import Axis
 from mri_kfcs.io.raw.protocol import Protocol
-from mri_kfcs.io.raw.readouts import Readout, Warn, ismrmrd
-from mri_kfcs.io.raw.spokes import Spokes, no_trajectory, stored_points
+from mri_kfcs.io.raw.readouts import Readout, Warn
+from mri_kfcs.io.raw.spokes import Spokes
+from mri_kfcs.io.trajectory import Extent
 from mri_kfcs.options.reading import ReadOptions
 
 # Flagged lines that fill less of their range are no block, and calibrate with other frames' lines.
@@ -28,7 +29,15 @@ _DENSE = 0.8
 
 @dataclass(frozen=True, eq=False)
 class Framing:
-    """How a scan's readouts are laid out. Sizes are (y, x). ``spokes`` is None if Cartesian."""
+    """The grid of a scan, which turns readouts into frames.
+
+    Attributes:
+        source: The scan's name, for messages.
+        protocol: What its header states.
+        coils: The number of receiver channels.
+        x, y, z: The sizes along the readout, the phase encoding and the slice.
+        spokes: How non-Cartesian readouts are placed. None for a Cartesian scan.
+    """
 
     source: str
     protocol: Protocol
@@ -52,7 +61,8 @@ class Framing:
 
         ``heads`` are all imaging readouts' headers, and ``first`` the first frame's readouts.
         """
-        coils, z = int(heads[0]["active_channels"]), grids.depth_axis(protocol, heads, warn)
+        coils = int(heads[0]["active_channels"])
+        z = grids.depth_axis(protocol, heads, warn)
         sorting.check_coils(source, heads, coils)
         if z.filled > MAX_SIDE:
             raise InputError(
@@ -70,20 +80,20 @@ class Framing:
         flat = cls(source, protocol, coils, x, y, z, None)
         if cartesian:
             return flat
-        if options.trajectory:
-            first = [replace(first[0], trajectory=None)]
-        elif not stored_points(first):
-            raise no_trajectory(source)
-        image, units = (flat.grid, flat.pixel), options.trajectory_units
-        return replace(flat, spokes=Spokes.fit(source, protocol, first, image, units, warn))
+        extent = Extent(flat.grid, flat.pixel)
+        if options.trajectory:  # The positions come from another file, once the scan is open.
+            return replace(flat, spokes=Spokes(source, protocol, coils, extent, None))
+        spokes = Spokes.fit(source, protocol, first, extent, options.trajectory_units, warn)
+        return replace(flat, spokes=spokes)
 
     @property
     def grid(self) -> tuple[int, int]:
-        """The size that is reconstructed: readout oversampling is gone, phase oversampling not."""
+        """The (y, x) size that is reconstructed. It has phase oversampling, but none along x."""
         return self.y.filled, self.x.kept
 
     @property
     def image_shape(self) -> tuple[int, int]:
+        """The (y, x) size that is kept of the reconstructed image."""
         return self.y.kept, self.x.kept
 
     @property
@@ -92,7 +102,7 @@ class Framing:
         return (self.x.pixel, self.y.pixel) if self.x.pixel and self.y.pixel else None
 
     def planes(self, head: Any) -> np.ndarray | None:
-        """(plane, 4, 4): the RAS affines of a readout's slice or slab, if it has an orientation."""
+        """Place a readout's slice or slab: RAS affines (plane, 4, 4), or None if not stated."""
         sign = -1 if self.protocol.opposite_sign else 1
         thickness = (self.z.pixel or 1.0) * (sign if self.z.filled > 1 else 1)
         steps = sign * self.x.pixel, sign * self.y.pixel, thickness
@@ -123,13 +133,19 @@ class Framing:
     def partitions(
         self, readouts: Sequence[Readout], reference: Sequence[Readout] = ()
     ) -> Callable[[int], Frame]:
-        """One time's readouts as a frame for each kz; a 2-D scan has only number 0.
+        """Make frames of one time's readouts. Repeated lines are averaged.
 
-        Repeated lines are averaged. ``reference`` calibrates, if no readouts of its own do.
+        Args:
+            readouts: Its imaging readouts and its ACS lines.
+            reference: A reference scan, which calibrates if none of its own readouts do.
+
+        Returns:
+            A function that gives the frame of a kz partition. A 2-D scan has only number 0.
         """
         imaging, block, embedded = self._parted(readouts, reference)
         heads = sorting.heads_of(imaging)
-        rows, depths = self._rows(heads), self._depths(heads, self.z.centre)
+        rows = self._rows(heads)
+        depths = self._depths(heads, self.z.centre)
         calibration = self._calibration(block, embedded)
 
         def frame(z: int) -> Frame:
@@ -142,35 +158,34 @@ class Framing:
         return frame
 
     def imaging(self, readouts: Sequence[Readout]) -> list[Readout]:
-        """Those of one time's readouts that are its data."""
+        """Pick those of one time's readouts that are its data."""
         return self._parted(readouts, ())[0]
 
     def acs(self, readouts: Sequence[Readout], reference: Sequence[Readout]) -> Frame | None:
-        """The ACS lines that :meth:`partitions` gives to the frame of a 2-D scan."""
+        """Assemble the ACS lines that :meth:`partitions` gives to the frame of a 2-D scan."""
         calibration = self._calibration(*self._parted(readouts, reference)[1:])
         return calibration(0) if calibration else None
 
     def decoded(self, readouts: Sequence[Readout]) -> list[Readout]:
-        """Imaging readouts after the stages that need no whole frame: see :meth:`assembled`."""
+        """Pass imaging readouts through the stages that need no whole frame.
+
+        A live stream does so as they arrive, and :meth:`assembled` then makes the frame.
+        """
         sorting.check_coils(self.source, sorting.heads_of(readouts), self.coils)
         if self.spokes:
             return list(readouts)
-        lines = self._lines(readouts, np.zeros(len(readouts), int))
+        lines = stages.centred(readouts, self.protocol.spoilt_samples, self.x.filled)
         values = stages.lines_without_oversampling(lines, self.x.kept)
         check_finite(self.source, values, "a readout")
         return [replace(each, data=data) for each, data in zip(readouts, values, strict=True)]
 
     def assembled(self, decoded: Sequence[Readout]) -> Frame:
-        """A 2-D frame without ACS lines, from decoded readouts. Their coils may have been mixed."""
+        """Make a 2-D frame, without ACS lines, of decoded readouts. Their coils may be mixed."""
         if self.spokes:
             return self.spokes.frame(decoded)
-        nx, rows = self.x.kept, self._rows(sorting.heads_of(decoded))
-        lines = [
-            stages.Line(readout.data, nx // 2, row, False, readout.weight)
-            for readout, row in zip(decoded, rows, strict=True)
-            if 0 <= row < self.y.filled
-        ]
-        return stages.as_frame(stages.averaged(lines, len(decoded[0].data), nx), self.y.filled)
+        rows = self._rows(sorting.heads_of(decoded))
+        shape = len(decoded[0].data), *self.grid
+        return stages.as_frame(stages.averaged(decoded, rows, shape), self.y.filled)
 
     def _parted(
         self, readouts: Sequence[Readout], reference: Sequence[Readout]
@@ -206,16 +221,20 @@ class Framing:
         if not block or self.spokes:
             return None
         heads = sorting.heads_of(block)
-        lines, space = sorting.lines_of(heads), int(heads[0]["encoding_space_ref"])
+        lines = sorting.lines_of(heads)
+        space = int(heads[0]["encoding_space_ref"])
         if len(np.unique(lines)) < _DENSE * (np.ptp(lines) + 1):
             return None
-        own, line, depth = self.protocol.in_space(space), self.y.centre, self.z.centre
+        own = self.protocol.in_space(space)
+        line = self.y.centre
+        depth = self.z.centre
         if not embedded:
             strengths = echoes.echo_strengths(block)
             line = line if space == self.protocol.space else own.centre_line or own.encoded[1] // 2
             line = echoes.reference_centre(line, lines, strengths)
             depth = echoes.reference_centre(depth, sorting.partitions_of(heads), strengths)
-        rows, depths = lines - line + self.y.filled // 2, self._depths(heads, depth)
+        rows = lines - line + self.y.filled // 2
+        depths = self._depths(heads, depth)
         fovs = zip(own.encoded_fov, self.protocol.encoded_fov, strict=True)
         ratios = [theirs / ours if theirs and ours else 1.0 for theirs, ours in fovs]
 
@@ -228,22 +247,10 @@ class Framing:
         return frame
 
     def _gathered(self, readouts: Sequence[Readout], rows: np.ndarray) -> stages.Rows:
-        gathered = stages.averaged(self._lines(readouts, rows), self.coils, self.x.filled)
+        lines = stages.centred(readouts, self.protocol.spoilt_samples, self.x.filled)
+        gathered = stages.averaged(lines, rows, (self.coils, self.y.filled, self.x.filled))
         check_finite(self.source, gathered.values, "a readout")
         return gathered
-
-    def _lines(self, readouts: Sequence[Readout], rows: np.ndarray) -> list[stages.Line]:
-        """The readouts whose rows lie on the grid, running forwards and centred."""
-        heads, lines = sorting.heads_of(readouts), []
-        backwards = sorting.has_flag(heads, ismrmrd.ACQ_IS_REVERSE)
-        centres = sorting.centre_samples(heads) - (backwards & ~sorting.is_mirrored(heads))
-        for readout, centre, row, flip in zip(readouts, centres, rows, backwards, strict=True):
-            if 0 <= row < self.y.filled:
-                line = stages.Line(readout.data, centre, row, flip, readout.weight)
-                kept = stages.kept_samples(readout.head, self.protocol.spoilt_samples)
-                line = stages.forwards(stages.without_discarded(line, kept))
-                lines.append(stages.centred(line, self.x.filled))
-        return lines
 
     def _finished(self, rows: stages.Rows) -> Frame:
         return stages.as_frame(stages.without_oversampling(rows, self.x.kept), self.y.filled)

@@ -17,9 +17,12 @@ from mri_kfcs.io.raw.readouts import Readout, Warn
 class Axis:
     """The sizes of one spatial axis.
 
-    encoded: the size within which samples are expected. filled: the grid that they are put on.
-
-    kept: the part of its image to keep. pixel: millimetres, or 0. centre: the counter at k = 0.
+    Attributes:
+        encoded: The number of samples within which the measured ones are expected.
+        filled: The size of the grid that they are put on, with any zero filling.
+        kept: How many central pixels of its image are kept.
+        pixel: Millimetres, or 0 if not known.
+        centre: The counter at k = 0.
     """
 
     encoded: int
@@ -87,6 +90,7 @@ def _holding(what: str, stated: int, low: int, high: int, warn: Warn) -> int:
 
 
 def _cartesian_axis(protocol: Protocol, axis: int, encoded: int, centre: int = 0) -> Axis:
+    """Size x (axis 0) or y, so that the image has the header's FOV and pixel size."""
     stated = protocol.encoded[axis]
     fov = protocol.encoded_fov[axis]
     recon_fov = protocol.recon_fov[axis]

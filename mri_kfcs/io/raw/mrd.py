@@ -153,6 +153,7 @@ def write_mrd(path: Path, scan: Scan) -> None:
 
 
 def _open_messages(source: Source) -> StoredReadouts:
+    """Note where each readout's message starts, in one pass over the file."""
     documents, places, heads = [], [], bytearray()
     for place, kind, content in _messages(source):
         if kind == wire.HEADER:

@@ -36,6 +36,7 @@ def read_mrd_images(source: Source, variable: str | None) -> ImageSeries:
 
 
 def _series(name: str, heads: np.ndarray, pixels: np.ndarray) -> ImageSeries:
+    """Sort images (image, y, x) into slices and frames by their headers' counters."""
     if pixels.dtype.names:
         pixels = pixels["real"] + 1j * pixels["imag"]
     pixels = pixels.astype(np.complex64 if pixels.dtype.kind == "c" else np.float32)

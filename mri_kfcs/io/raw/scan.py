@@ -27,7 +27,8 @@ _NONE = np.zeros(0, int)
 
 def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOptions) -> Scan:
     """Sort and check a raw file's readouts. Frames are read from it only when they are loaded."""
-    name, notes = source.name, list[str]()
+    name = source.name
+    notes = list[str]()
     warn = functools.partial(faults.warn, name, notes)
     for note in stored.notes:
         warn(note)
@@ -40,7 +41,8 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
     keys, firsts = np.unique(plan.series, return_index=True)
     leaders = heads[plan.index[firsts]]
     order, geometry = stack_geometry(framing, leaders, keys, plan.frame_time)
-    ordered, labels = keys[order].tolist(), _labels(leaders[order], framing.z.kept)
+    ordered = keys[order].tolist()
+    labels = _labels(leaders[order], framing.z.kept)
     for message in _coverage(heads, plan, framing, ordered, options).warnings():
         warn(message)
     geometry = replace(
@@ -86,7 +88,8 @@ def _coverage(
     heads: np.ndarray, plan: Schedule, framing: Framing, keys: list[int], options: ReadOptions
 ) -> Coverage:
     """Set up the checks for the slices and frames that the options ask for."""
-    name, slices = framing.source, dict[int, list[int]]()
+    name = framing.source
+    slices = dict[int, list[int]]()
     for index in chosen_indices(name, "--slice", options.slice, len(keys) * framing.z.kept):
         slices.setdefault(keys[index // framing.z.kept], []).append(index)
     cut_anew = plan.interpolation or "spoke_time_s" in plan.details
@@ -98,7 +101,8 @@ def _coverage(
 def _interpolation(plan: Schedule, keys: list[int], measured: Geometry) -> Interpolation:
     """Describe how the images of a real-time cine become the cardiac phases."""
     assert measured.labels and measured.stamps
-    planes, beat = len(measured.labels) // len(keys), plan.details["gating"]["beat_s"]
+    planes = len(measured.labels) // len(keys)
+    beat = plan.details["gating"]["beat_s"]
     weights = tuple(plan.interpolation[key] for key in keys for _ in range(planes))
     count = weights[0].shape[0]
     geometry = replace(
@@ -141,7 +145,8 @@ def _loader(
 
     A reference scan goes with its frame, and a slice's first one with each series' start.
     """
-    members, depth = plan.members, framing.z.filled
+    members = plan.members
+    depth = framing.z.filled
     starts = dict(reversed(members.keys()))
     index = np.flatnonzero(sorting.kinds_of(stored.heads, stored.protocol) == sorting.CALIBRATION)
     parts = grouped(*sorting.series_and_time(stored.heads[index], options.time_counter), index)
@@ -211,11 +216,14 @@ def _stamps(heads: np.ndarray, plan: Schedule, framing: Framing, keys: Sequence[
     for (key, time), (indices, _) in plan.members.items():
         nearest = indices[distance[indices] == distance[indices].min()]
         at = rows[key], plan.times.searchsorted(time)
-        firsts[at], centres[at] = indices[0], nearest[len(nearest) // 2]
+        firsts[at] = indices[0]
+        centres[at] = nearest[len(nearest) // 2]
 
-    own, tick = heads[plan.index], _tick(heads, plan, framing)
+    own = heads[plan.index]
+    tick = _tick(heads, plan, framing)
     clock, trigger = np.full((2, *firsts.shape), np.nan)
-    stamps, since = heads["acquisition_time_stamp"], heads["physiology_time_stamp"][:, 0]
+    stamps = heads["acquisition_time_stamp"]
+    since = heads["physiology_time_stamp"][:, 0]
     if own["acquisition_time_stamp"].any():
         clock = np.where(firsts < 0, np.nan, tick * stamps[firsts])
         if framing.protocol.opposite_sign:  # Siemens' clock begins again at midnight.
@@ -245,7 +253,8 @@ def _tick(heads: np.ndarray, plan: Schedule, framing: Framing) -> float:
     """The time stamps' unit in seconds, as the frame time has it. NaN if it is not known."""
     frames = plan.times.searchsorted(plan.time)
     order = np.argsort(plan.index, kind="stable")
-    own, series = heads[plan.index[order]], plan.series[order]
+    own = heads[plan.index[order]]
+    series = plan.series[order]
     step = timing.frame_step(own, series, frames[order])
     return timing.tick_of(framing.protocol, own, series, step) or np.nan
 

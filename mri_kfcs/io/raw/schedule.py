@@ -212,7 +212,8 @@ def _by_heartbeat(
     for place, own in parts.items():
         beats = found[place]
         dropped = _beats_to_drop(protocol, heads[own], lines[own], beats, warn)
-        share[own], phases[own] = beats.share, beats.phases[beats.number]
+        share[own] = beats.share
+        phases[own] = beats.phases[beats.number]
         kept[own] = ~dropped[beats.number]
         left_out += int(dropped.sum())
     used = np.flatnonzero(kept)
@@ -220,7 +221,8 @@ def _by_heartbeat(
         chosen, frames, weights = gating.spread(lines[used], share[used], phases[used], count)
         used = used[chosen]
     else:
-        frames, weights = gating.nearest(share[used], count), np.ones(len(used))
+        frames = gating.nearest(share[used], count)
+        weights = np.ones(len(used))
     times = (np.unique(repeat)[:, None] << 16 | np.arange(count)).ravel()
     counts["beats_left_out"] = left_out
     entries = index[used], series[used], repeat[used] << 16 | frames, weights
@@ -237,7 +239,8 @@ def _beats_to_drop(
     dropped = beats.irregular
     if protocol.trajectory != "cartesian":
         return dropped
-    ny, numbers = protocol.encoded[1], sorting.lines_of(heads)
+    ny = protocol.encoded[1]
+    numbers = sorting.lines_of(heads)
     central = abs(numbers - (protocol.centre_line or ny // 2)) <= CENTRAL * ny
     lost = ~np.isin(lines, lines[~dropped[beats.number]])
     if (lost & central).any():

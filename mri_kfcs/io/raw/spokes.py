@@ -22,6 +22,7 @@ _BENT = 0.02
 
 
 def no_trajectory(source: str) -> InputError:
+    """Make the error for a non-Cartesian scan whose samples have no known positions."""
     return InputError(
         f"{source}: it is not Cartesian and stores no trajectory; give --trajectory, or for a "
         "Pulseq scan --sequence"
@@ -29,13 +30,16 @@ def no_trajectory(source: str) -> InputError:
 
 
 def stored_points(readouts: Sequence[Readout]) -> list[np.ndarray]:
-    """The (sample, dimension) trajectories of those readouts that have one of kx and ky."""
+    """Return the (sample, dimension) trajectories of those readouts that have kx and ky."""
     found = (each.trajectory for each in readouts)
     return [each for each in found if each is not None and len(each) and each.shape[1] > 1]
 
 
 def kept_points(readouts: Sequence[Readout], protocol: Protocol) -> list[np.ndarray]:
-    """The same without the discarded samples, which a spoiler may take far beyond the others."""
+    """Return the stored trajectories without their discarded samples.
+
+    A spoiler may take those far beyond the others.
+    """
     spoilt = protocol.spoilt_samples
     return stored_points(
         [
@@ -67,7 +71,10 @@ def is_stack(source: str, readouts: Sequence[Readout], protocol: Protocol) -> bo
 
 
 def stacked_kz(source: str, points: Sequence[np.ndarray]) -> np.ndarray | None:
-    """Each readout's kz, if they are a stack of planes. A third column may also be a weight."""
+    """Return each readout's kz if they are a stack of planes, and otherwise None.
+
+    A third column may also be a density weight. A truly 3-D trajectory is refused.
+    """
     if not points or any(each.shape[1] < 3 for each in points):
         return None
     low, high = (np.array([pick(each[:, 2]) for each in points]) for pick in (np.min, np.max))
@@ -111,22 +118,26 @@ class Spokes:
         source: str,
         protocol: Protocol,
         readouts: Sequence[Readout],
-        image: tuple[tuple[int, int], tuple[float, float] | None],
+        extent: Extent,
         units: str | None,
         warn: Warn,
     ) -> Spokes:
-        """Work out the image grid and the units of the trajectory.
+        """Work out from one frame's ``readouts`` the trajectory's scale on the image's ``extent``.
 
-        ``image`` is the (y, x) size that is wanted, and its (x, y) pixel if that is known.
+        ``units`` names the trajectory's unit. Without it, that is told from its reach.
         """
-        (grid, pixel), coils = image, len(readouts[0].data)
         if not (points := stored_points(readouts)):
-            return cls(source, protocol, coils, Extent(grid, pixel), None)
-        stated = protocol.recon[0] or protocol.encoded[0]
+            raise no_trajectory(source)
+        assert extent.grid
+        encoded = protocol.encoded[0]
+        stated = protocol.recon[0] or encoded
         across = _encoded_across_fov(protocol, stated, len(points[0]), warn)
-        extent = Extent(grid, pixel, across / grid[1], protocol.encoded[0], across / stated)
+        extent = Extent(
+            extent.grid, extent.pixel, across / extent.grid[1], encoded, across / stated
+        )
         flat = np.concatenate([each[:, :2] for each in kept_points(readouts, protocol) or points])
-        return cls(source, protocol, coils, extent, find_units(source, flat, units, extent, warn))
+        found = find_units(source, flat, units, extent, warn)
+        return cls(source, protocol, len(readouts[0].data), extent, found)
 
     def frame(self, readouts: Sequence[Readout]) -> Frame:
         """Make a frame of readouts, in order. Without stored positions it has no trajectory."""
@@ -149,7 +160,9 @@ class Spokes:
 
 def _encoded_across_fov(protocol: Protocol, stated: int, samples: int, warn: Warn) -> float:
     """How many pixels of the encoded size span the image, of which the header wants ``stated``."""
-    encoded, fov, recon_fov = protocol.encoded[0], protocol.encoded_fov[0], protocol.recon_fov[0]
+    encoded = protocol.encoded[0]
+    fov = protocol.encoded_fov[0]
+    recon_fov = protocol.recon_fov[0]
     if not (fov and recon_fov and protocol.recon[0]):
         return stated
     across = encoded * recon_fov / fov

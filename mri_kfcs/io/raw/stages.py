@@ -1,26 +1,22 @@
-"""The corrections that Cartesian readouts pass on their way into a frame, one function each."""
+"""The stages that Cartesian readouts pass on their way into a frame, one function each.
+
+In order, they are centred, averaged, respaced if they are a reference scan with another FOV, rid of
+their readout oversampling, and put on the grid.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.data import Frame
-
-
-@dataclass(frozen=True, eq=False)
-class Line:
-    """One readout on its way. ``data`` is (coil, sample), of which ``centre`` is at kx = 0."""
-
-    data: np.ndarray
-    centre: int
-    row: int
-    backwards: bool
-    weight: float
+from mri_kfcs.io.raw import readouts as sorting
+from mri_kfcs.io.raw.readouts import Readout, ismrmrd
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,39 +33,49 @@ class Rows:
 
 
 def kept_samples(head: Any, spoilt: tuple[int, int]) -> slice:
-    """The samples that the header does not discard, less the first and last ``spoilt``."""
+    """Select the samples that the header does not discard, less the first and last ``spoilt``."""
     start = max(int(head["discard_pre"]), spoilt[0])
     stop = int(head["number_of_samples"]) - max(int(head["discard_post"]), spoilt[1])
     return slice(start, max(stop, start))
 
 
-def forwards(line: Line) -> Line:
-    if not line.backwards:
-        return line
-    centre = line.data.shape[1] - 1 - line.centre
-    return replace(line, data=line.data[:, ::-1], centre=centre, backwards=False)
+def centred(readouts: Sequence[Readout], spoilt: tuple[int, int], width: int) -> list[Readout]:
+    """Put each readout's kept samples on ``width`` columns, forwards, with the echo in the middle.
+
+    The columns that it does not reach, as with an asymmetric echo, are zero.
+    """
+    heads = sorting.heads_of(readouts)
+    backwards = sorting.has_flag(heads, ismrmrd.ACQ_IS_REVERSE)
+    centres = sorting.centre_samples(heads) - (backwards & ~sorting.is_mirrored(heads))
+    found = []
+    for readout, centre, is_backwards in zip(readouts, centres, backwards, strict=True):
+        kept = kept_samples(readout.head, spoilt)
+        samples = readout.data[:, kept]
+        echo = centre - kept.start
+        if is_backwards:
+            samples = samples[:, ::-1]
+            echo = samples.shape[1] - 1 - echo
+        data = np.zeros((len(samples), width), np.complex64)
+        shift = width // 2 - echo
+        start = max(shift, 0)
+        stop = min(samples.shape[1] + shift, width)
+        if start < stop:
+            data[:, start:stop] = samples[:, start - shift : stop - shift]
+        found.append(replace(readout, data=data))
+    return found
 
 
-def without_discarded(line: Line, kept: slice) -> Line:
-    return replace(line, data=line.data[:, kept], centre=line.centre - kept.start)
+def averaged(lines: Sequence[Readout], rows: np.ndarray, shape: tuple[int, int, int]) -> Rows:
+    """Take the weighted mean of the centred ``lines`` that go to each of the ``rows``.
 
-
-def centred(line: Line, width: int) -> Line:
-    """Put a line on ``width`` columns with the echo in the middle. What is not measured is zero."""
-    shift, data = width // 2 - line.centre, np.zeros((len(line.data), width), np.complex64)
-    start, stop = max(shift, 0), min(line.data.shape[1] + shift, width)
-    if start < stop:
-        data[:, start:stop] = line.data[:, start - shift : stop - shift]
-    return replace(line, data=data, centre=width // 2)
-
-
-def averaged(lines: Sequence[Line], coils: int, width: int) -> Rows:
-    """The weighted mean of the centred lines of each row."""
-    numbers = np.unique(np.array([line.row for line in lines], int))
+    ``shape`` is (coil, y, x) of the grid. A line beyond it is dropped.
+    """
+    coils, ny, width = shape
+    on_grid = (rows >= 0) & (rows < ny)
+    numbers = np.unique(rows[on_grid])
     total = np.zeros((coils, len(numbers), width), np.complex64)
     weights, squares = np.zeros((2, len(numbers), width), np.float32)
-    for line in lines:
-        at = numbers.searchsorted(line.row)
+    for line, at in zip(compress(lines, on_grid), numbers.searchsorted(rows[on_grid]), strict=True):
         total[:, at] += line.weight * line.data
         # As in arrays, a sample that is zero in every coil is padding.
         present = line.data.any(axis=0)
@@ -109,16 +115,21 @@ def without_oversampling(rows: Rows, nx: int) -> Rows:
     return replace(rows, values=fourier.to_kspace(columns, (-1,)), measured=measured)
 
 
-def lines_without_oversampling(lines: Sequence[Line], nx: int) -> np.ndarray:
-    """The same for centred lines, as (line, coil, x). What is not measured stays zero."""
+def lines_without_oversampling(lines: Sequence[Readout], nx: int) -> np.ndarray:
+    """Remove readout oversampling from single centred lines, and return them as (line, coil, x).
+
+    What is not measured stays zero.
+    """
     values = np.stack([line.data for line in lines], axis=1)
-    rows = Rows(np.array([line.row for line in lines]), values, np.any(values, axis=0), 1.0)
+    rows = Rows(np.arange(len(lines)), values, np.any(values, axis=0), 1.0)
     kept = without_oversampling(rows, nx)
     return np.asarray((kept.values * kept.measured).swapaxes(0, 1))
 
 
 def as_frame(rows: Rows, ny: int) -> Frame:
+    """Put the measured rows on a grid of ``ny`` rows."""
     coils, _, nx = rows.values.shape
-    kspace, mask = np.zeros((coils, ny, nx), np.complex64), np.zeros((ny, nx), bool)
+    kspace = np.zeros((coils, ny, nx), np.complex64)
+    mask = np.zeros((ny, nx), bool)
     kspace[:, rows.numbers], mask[rows.numbers] = rows.values * rows.measured, rows.measured
     return Frame(kspace, mask, averages=rows.averages)

@@ -22,9 +22,12 @@ _JITTER = 0.25
 def frame_interval(
     protocol: Protocol, heads: np.ndarray, series: np.ndarray, frames: np.ndarray
 ) -> float | None:
-    """The time from one frame to the next, in seconds.
+    """Find the seconds from one frame to the next, or None.
 
-    ``heads`` are the imaging readouts' headers, in order; ``frames`` count from 0.
+    Args:
+        protocol: What the header states.
+        heads: (readout,), the imaging readouts' headers, in the order of measuring.
+        series, frames: (readout,), each one's series, and its frame counted from 0.
     """
     own = series == series[0]
     if not np.ptp(frames[own]):
@@ -44,7 +47,11 @@ def frame_interval(
 def tick_of(
     protocol: Protocol, heads: np.ndarray, series: np.ndarray, frame_ticks: float = 0.0
 ) -> float | None:
-    """The unit of the time stamps: the one that the header's times confirm, or the vendor's."""
+    """Find the unit of the time stamps in seconds, or None.
+
+    It is the one that makes the stamps agree with TR or the echo spacing, or else the vendor's.
+    ``heads`` are imaging readouts, of the ``series``. ``frame_ticks`` is the step between frames.
+    """
     if protocol.tick_is_certain:
         return protocol.tick
     stamps, stated = heads["acquisition_time_stamp"].astype(float), protocol.repetition_time

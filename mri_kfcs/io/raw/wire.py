@@ -1,4 +1,4 @@
-"""MRD messages: a little-endian uint16 id, and a body whose length only the id tells."""
+"""Read and write MRD messages: a little-endian uint16 id, and a body that only the id explains."""
 
 from __future__ import annotations
 
@@ -46,9 +46,10 @@ class Image:
 
 
 def read_message(read: Read) -> tuple[int, Any]:
-    """The id, and bytes for a text, a Readout, an Image, a Waveform or None.
+    """Read one message. ``read(count)`` gives exactly so many bytes, or raises StreamError.
 
-    ``read(count)`` gives exactly so many bytes, or raises StreamError.
+    Returns:
+        Its id, and its content: bytes for a text, a Readout, an Image, a Waveform or None.
     """
     (kind,) = struct.unpack("<H", start := read(2))
     if YARDL.startswith(start):
@@ -59,7 +60,7 @@ def read_message(read: Read) -> tuple[int, Any]:
 
 
 def encode(kind: int, content: Any = None) -> bytes:
-    """The inverse of :func:`read_message`, for what we send. Texts get their closing NUL."""
+    """Write a message of a kind that we send. Texts get their closing NUL."""
     parts: list[Any] = []
     if kind == CONFIG_NAME:
         parts = [content[: _NAME_BYTES - 1].ljust(_NAME_BYTES, b"\0")]

@@ -110,6 +110,7 @@ def _encoded_fov(parameters: Parameters) -> np.ndarray:
 
 
 def _protocol(parameters: Parameters, storage: _Storage, loops: Loops) -> Protocol:
+    """Describe the matrix and the FOV. ParaVision states them without their oversampling."""
     matrix = parameters.numbers("PVM_Matrix").astype(int)
     fov = parameters.numbers("PVM_Fov")
     encoded_fov = _encoded_fov(parameters)

@@ -45,18 +45,23 @@ class Parameters:
         return name in self._parsed
 
     def names(self) -> list[str]:
+        """List all parameters."""
         return list(self._parsed)
 
     def text(self, name: str) -> str:
+        """Return a value as words, or nothing."""
         return " ".join(map(str, np.ravel(self._parsed[name].value))) if name in self else ""
 
     def is_on(self, name: str) -> bool:
+        """Tell whether a switch is on."""
         return self.text(name) in ("Yes", "On")
 
     def records(self, name: str) -> list[list[Any]]:
+        """Return an array of structures, each as a list of its fields."""
         return list(self._parsed[name].nested) if name in self else []
 
     def numbers(self, name: str, default: Any = None) -> np.ndarray:
+        """Return a value as a flat array of floats."""
         if name not in self and default is None:
             raise damaged(self.source, f"the parameter {name} is missing")
         values = np.ravel(self._parsed[name].value if name in self else default)
@@ -65,6 +70,7 @@ class Parameters:
         return values.astype(float)
 
     def number(self, name: str, default: float | None = None) -> float:
+        """Return a value's first number."""
         return float(self.numbers(name, default)[0])
 
     def count(self, name: str, default: int | None = None) -> int:
@@ -87,6 +93,7 @@ class Parameters:
 
     @property
     def is_cartesian(self) -> bool:
+        """Whether neither the method's name nor its parameters tell of spokes or spirals."""
         return not ("NPro" in self or _NON_CARTESIAN.search(self.method))
 
 

@@ -147,6 +147,7 @@ def _sizes(source: str, listing: _Listing, axis: str, steps: int) -> tuple[int, 
 
 
 def _protocol(source: str, listing: _Listing, rows: np.ndarray) -> Protocol:
+    """Describe the matrix, from the general values and the imaging readouts' ``rows``."""
     lowest = {name: -int(rows[name].min()) for name in ("ky", "kz")}
     nx, kept_x = _sizes(source, listing, "X", int(rows["size"].max()) // 8)
     ny, kept_y = _sizes(source, listing, "Y", 2 * max(lowest["ky"], int(rows["ky"].max()) + 1))
@@ -260,6 +261,7 @@ class _Listing:
 
 
 def _read_list(source: str, file: Path) -> _Listing:
+    """Parse a list. Its columns are those that it names, or else the usual ones."""
     if file.stat().st_size > _MOST_BYTES:
         raise InputError(
             f"{source}: its list is over the limit of {_MOST_BYTES >> 30} GiB; export it in parts"

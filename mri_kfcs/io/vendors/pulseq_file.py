@@ -65,6 +65,7 @@ class SeqFile:
     notes: tuple[str, ...]
 
     def label(self, name: str) -> np.ndarray:
+        """Return a label's value at each ADC event. One that is never set is zero."""
         return self.labels.get(name, np.zeros(len(self.adcs), int))
 
     def positions(self, events: Any, samples: np.ndarray) -> np.ndarray:
@@ -75,6 +76,7 @@ class SeqFile:
 
 
 def read_sequence(path: Path) -> SeqFile:
+    """Read a ``.seq`` file, and follow its gradients to find where each ADC event samples."""
     name = str(path)
     if not path.is_file():
         raise InputError(f"{name}: there is no such file; check the path")
