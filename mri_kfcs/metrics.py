@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,11 +26,13 @@ class Comparison:
         overall: A number each for ``"nmse"``, ``"ser_db"``, ``"psnr_db"`` and ``"ssim"``.
         per_frame: The same keys, with an array (slice, time) each.
         best_scale: The factor on the images that would fit the reference best.
+        warnings: Of a series or a mask whose voxels do not lie where the reference's do.
     """
 
     overall: dict[str, float]
     per_frame: dict[str, np.ndarray]
     best_scale: float
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         figures = ", ".join(f"{name} {value:.4g}" for name, value in self.overall.items())
@@ -59,7 +60,11 @@ def compare(
             f"its shape (slice, t, y, x) {series.images.shape} is not the reference's {shape}; "
             "compare series of one size"
         )
-    inside = np.broadcast_to(True, shape) if mask is None else region_of(mask, reference)
+    inside = np.broadcast_to(True, shape)
+    warnings = series.warnings
+    if mask is not None:
+        inside = region_of(mask, reference)
+        warnings += aligned(mask, reference, "the mask").warnings
     peak = max(
         float(abs(images).max(initial=0, where=where))
         for images, where in zip(reference.images, inside, strict=True)
@@ -88,14 +93,14 @@ def compare(
     scale = best if fit_scale else 1.0
     table = np.array(list(map(sums, frames))).T.reshape(4, *shape[:2])
     overall = _figures(*table[:, :, skip:].sum(axis=(1, 2)))
-    return Comparison(
-        {name: float(value) for name, value in overall.items()}, _figures(*table), best
-    )
+    means = {key: float(value) for key, value in overall.items()}
+    return Comparison(means, _figures(*table), best, warnings)
 
 
 def region_of(mask: ImageSeries, reference: ImageSeries) -> np.ndarray:
     """A mask as booleans of the reference's shape. One slice or one frame of it serves for all."""
-    values, shape = aligned(mask, reference, "the mask").images, reference.images.shape
+    values = aligned(mask, reference).images
+    shape = reference.images.shape
     own = values.shape
     if own[2:] != shape[2:] or own[0] not in (1, shape[0]) or own[1] not in (1, shape[1]):
         raise InputError(
@@ -107,14 +112,15 @@ def region_of(mask: ImageSeries, reference: ImageSeries) -> np.ndarray:
     return np.broadcast_to(values != 0, shape)
 
 
-def aligned(series: ImageSeries, reference: ImageSeries, name: str | None = None) -> ImageSeries:
+def aligned(series: ImageSeries, reference: ImageSeries, name: str = "the series") -> ImageSeries:
     """The series with its axes flipped and swapped so that each voxel is at the reference's.
 
-    What cannot be aligned so is warned of, if it has a ``name``.
+    The result has no geometry. Its only warning, under ``name``, is of voxels that still lie apart.
     """
-    own, wanted = series.geometry.affine, reference.geometry.affine
+    own = series.geometry.affine
+    wanted = reference.geometry.affine
     if own is None or wanted is None:
-        return series
+        return ImageSeries(series.images)
     steps = np.linalg.solve(wanted, own)  # From the series' indices to the reference's.
     flips, stored = orientations.io_orientation(steps), series.images.transpose(3, 2, 0, 1)
     reoriented = orientations.apply_orientation(stored, flips)
@@ -122,15 +128,13 @@ def aligned(series: ImageSeries, reference: ImageSeries, name: str | None = None
     corners = np.column_stack([np.zeros(3), np.diag(np.array(reoriented.shape[:3]) - 1)])
     apart = float(abs(steps[:3, :3] @ corners + steps[:3, 3:] - corners).max())
     images = reoriented.transpose(2, 3, 1, 0) if apart <= _SAME_FOV else series.images
-    if name and apart > _SAME_VOXEL and images.shape == reference.images.shape:
-        logging.getLogger("mri_kfcs").warning(
-            "%s: by the affines, its voxels lie up to %.3g voxels from the reference's; they are "
-            "compared %s",
-            name,
-            apart,
-            "without resampling" if apart <= _SAME_FOV else "as they are stored",
-        )
-    return ImageSeries(images)
+    if apart <= _SAME_VOXEL or images.shape != reference.images.shape:
+        return ImageSeries(images)
+    warning = (
+        f"{name}: by the affines, its voxels lie up to {apart:.3g} voxels from the reference's; "
+        f"they are compared {'without resampling' if apart <= _SAME_FOV else 'as they are stored'}"
+    )
+    return ImageSeries(images, warnings=(warning,))
 
 
 def _figures(

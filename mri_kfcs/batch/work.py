@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import io
-import logging
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
-from logging.handlers import BufferingHandler
 from typing import Any
 
 import numpy as np
@@ -19,12 +15,12 @@ from mri_kfcs.batch.tasks import DONE, FAILED, IGNORED, NOT_RUN, Outcome, Task
 from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError
 from mri_kfcs.filters.base import Extras
-from mri_kfcs.io import read, read_images
 from mri_kfcs.io.arrays.scan import NotKSpaceError
 from mri_kfcs.io.atomic import make_folder, staged
 from mri_kfcs.io.flow import NO_BACKGROUND, Encodings, NoFlowError
 from mri_kfcs.io.images.gif import write_gif
 from mri_kfcs.io.images.montage import DEFAULT_FRAME_TIME
+from mri_kfcs.io.reading import open_images, open_scan
 from mri_kfcs.metrics import compare
 from mri_kfcs.options.validation import ValidationOptions
 from mri_kfcs.pipeline.config import RunConfig
@@ -55,14 +51,14 @@ def run_task(task: Task, trial: bool = False) -> Outcome:
 def _try(task: Task) -> Outcome:
     """Open all that the scan needs, and load its first frame and its last."""
     RunConfig(task.settings, Extras(uncertainty=task.uncertainty))
-    scan = read(task.entry.path, task.options)
+    scan = open_scan(task.entry.path, task.options)
     scan.load_frame(0, 0)
     scan.load_frame(scan.slices - 1, scan.frames - 1)
     if scan.load_maps:
         scan.load_maps(0)
     _reference(task, scan)
     _has_flow(task, scan)
-    return Outcome(NOT_RUN, "; ".join(scan.details.get("warnings", ())))
+    return Outcome(NOT_RUN, "; ".join(scan.warnings))
 
 
 def _run(task: Task) -> Outcome:
@@ -79,7 +75,7 @@ def _run(task: Task) -> Outcome:
         velocity=outputs.get("velocity"),
     )
     make_folder(job.output.parent)
-    scan = read(job.input, job.options)
+    scan = open_scan(job.input, job.options)
     flow = _has_flow(task, scan)
     job = job if flow else replace(job, velocity=None)
     job.check(scan)
@@ -90,9 +86,11 @@ def _run(task: Task) -> Outcome:
         said = f"velocity: {NO_BACKGROUND}" if flow else "no velocity, since no slice has two sets"
         figures["notes"] = "; ".join(filter(None, [figures["notes"], said]))
     if reference is not None and task.reference:
-        with _logged() as logged:
-            figures |= compare(result, reference, name=f"against {task.reference.name}").overall
-        figures["warnings"] = [*figures["warnings"], *logged]
+        name = task.reference.name
+        comparison = compare(result, reference, name=f"against {name}")
+        own = (f"in {name}, {each}" for each in reference.warnings if each not in scan.warnings)
+        figures |= comparison.overall
+        figures["warnings"] = [*figures["warnings"], *own, *comparison.warnings]
     job.save(result)
     figures["seconds"] = time.perf_counter() - start
     if task.validate:
@@ -138,18 +136,6 @@ def _remove_validation(task: Task) -> None:
             path.unlink(missing_ok=True)
 
 
-@contextmanager
-def _logged() -> Iterator[list[str]]:
-    """What is logged meanwhile, once the block has ended. A worker has no terminal to show it."""
-    log, handler, messages = logging.getLogger("mri_kfcs"), BufferingHandler(100), list[str]()
-    log.addHandler(handler)
-    try:
-        yield messages
-    finally:
-        log.removeHandler(handler)
-        messages += (record.getMessage() for record in handler.buffer)
-
-
 def _reference(task: Task, scan: Scan) -> ImageSeries | None:
     """Read the reference. One for the whole file is cut to the chosen slices and frames."""
     if task.reference is None:
@@ -160,9 +146,9 @@ def _reference(task: Task, scan: Scan) -> ImageSeries | None:
         oriented = reference.geometry.affine is not None and scan.geometry.affine is not None
         return own == wanted or (oriented and own[1] == wanted[1] and sorted(own) == sorted(wanted))
 
-    reference = read_images(task.reference)
+    reference = open_images(task.reference)
     if not fits(reference):
-        reference = read_images(
+        reference = open_images(
             task.reference, slice=task.options.slice, frames=task.options.frames
         )
     if not fits(reference) or not reference.images.any():

@@ -1,6 +1,5 @@
 """``mri-kfcs compare``."""
 
-import logging
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -69,6 +68,7 @@ def compare(
     from mri_kfcs.io import read_images
     from mri_kfcs.io.atomic import check_destinations, staged
     from mri_kfcs.io.detect import identify
+    from mri_kfcs.io.faults import log
     from mri_kfcs.io.figures import plot_comparisons, write_comparisons
 
     for path in filter(None, [plot, figure]):
@@ -83,7 +83,7 @@ def compare(
         filter(None, [csv, plot, figure]),
         [path for name in (*files, reference, mask) if name for path in identify(name).files],
     )
-    truth, results = read_images(reference, **given), {}
+    truth = read_images(reference, **given)
     region = read_images(mask) if mask else None
     try:
         inside = None if region is None else metrics.region_of(region, truth)
@@ -94,6 +94,8 @@ def compare(
         from mri_kfcs.cli.figure import Drawing
 
         drawing = Drawing(truth, inside, files, labels, crop, at)
+    results = {}
+    shown: set[str] = set()
     for name in files:
         series = read_images(name)
         try:
@@ -102,10 +104,12 @@ def compare(
             )
         except InputError as error:
             raise InputError(f"{name}: {error}") from error
+        for warning in results[name].warnings:
+            if warning not in shown:  # Each comparison repeats the mask's.
+                shown.add(warning)
+                log.warning(warning)
         if not (fit_scale or 0.67 < results[name].best_scale < 1.5):
-            logging.getLogger("mri_kfcs").warning(
-                "%s is not on the reference's scale; try --fit-scale", name
-            )
+            log.warning("%s is not on the reference's scale; try --fit-scale", name)
         if drawing:
             drawing.add(series, results[name], results[name].best_scale if fit_scale else 1.0)
     with staged() as stage:

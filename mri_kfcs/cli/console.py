@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,27 +32,6 @@ def show_table(rows: Sequence[Sequence[str]], numbers: bool = True) -> None:
         print("  ".join(padded).rstrip())
 
 
-@contextmanager
-def warning_once(source: str) -> Iterator[Callable[[Iterable[str]], None]]:
-    """Let no warning be logged twice. Call the result to log those that have not been yet."""
-    log, said = logging.getLogger("mri_kfcs"), list[str]()
-
-    def is_new(record: logging.LogRecord) -> bool:
-        said.append(record.getMessage())
-        return said[-1] not in said[:-1]
-
-    def add(warnings: Iterable[str]) -> None:
-        for message in warnings:
-            if not any(message in line for line in said):
-                log.warning("%s: %s", source, message)
-
-    log.addFilter(is_new)
-    try:
-        yield add
-    finally:
-        log.removeFilter(is_new)
-
-
 class _Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         level = "warning: " if record.levelno >= logging.WARNING else ""
@@ -61,11 +40,15 @@ class _Lines(logging.Handler):
 
 @contextmanager
 def show_log() -> Iterator[None]:
-    log, handler = logging.getLogger("mri_kfcs"), _Lines()
+    """Print the package's log. It is kept from the root logger, where napari would print it."""
+    log = logging.getLogger("mri_kfcs")
+    handler = _Lines()
     log.addHandler(handler)
+    log.propagate = False
     try:
         yield
     finally:
+        log.propagate = True
         log.removeHandler(handler)
 
 

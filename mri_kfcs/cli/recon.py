@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mri_kfcs.cli.console import progress, say, show_compiling, warning_once
+from mri_kfcs.cli.console import progress, say, show_compiling
 from mri_kfcs.cli.flags import Config, Quiet, View, with_options
 from mri_kfcs.options.config import read_config, split_options
 from mri_kfcs.options.reading import ReadOptions
@@ -61,6 +61,7 @@ def recon(
 
     with early_worker(input):
         from mri_kfcs import viewer
+        from mri_kfcs.io.faults import explaining_refusals, log_warnings
         from mri_kfcs.io.flow import NO_BACKGROUND
         from mri_kfcs.io.writing import output_path
         from mri_kfcs.pipeline.job import Job
@@ -79,12 +80,15 @@ def recon(
             protected=(config,) if config else (),
             **{name: output_path(path) for name, path in further.items() if path is not None},
         )
-        with warning_once(input) as warn, show_compiling(quiet):
+        with explaining_refusals():
             scan = job.open()
+        shown = scan.warnings
+        log_warnings(input, shown)
+        with show_compiling(quiet):
             bar = progress(f"Reconstructing {input}", scan.slices * scan.frames, quiet)
             with workers_for(scan), bar as advance:
                 result = job.reconstruct(scan, advance)
-            warn(result.report["warnings"])
+            log_warnings(input, result.report["warnings"], shown)
             job.save(result, scan)
     milliseconds = 1000 * statistics.median(result.report["frame_seconds"])
     slices, frames, ny, nx = result.images.shape

@@ -55,7 +55,8 @@ def send(
 
     from mri_kfcs import viewer
     from mri_kfcs.io.atomic import check_destinations
-    from mri_kfcs.io.writing import extension_of, write
+    from mri_kfcs.io.faults import log
+    from mri_kfcs.io.writing import extension_of, save_images
     from mri_kfcs.server.client import play
     from mri_kfcs.server.playlist import open_playlist
 
@@ -69,7 +70,13 @@ def send(
     shape = scan.slices, scan.frames, *(scan.image_shape or scan.grid)
     images = np.zeros(shape if output else 0, np.float32)
 
-    def work(emit: Callable[[Any], None], check_cancelled: Callable[[], None]) -> None:
+    def work(emit: Callable[[Any], None], check_cancelled: Callable[[], None]) -> list[str]:
+        warnings = []
+
+        def warn(message: str) -> None:
+            warnings.append(message)
+            log.warning(message)
+
         def on_image(index: int, time: int, pixels: np.ndarray) -> None:
             if output:
                 images[index, time] = abs(pixels)
@@ -83,12 +90,14 @@ def send(
             parameters=parameters,
             realtime=realtime,
             check_cancelled=check_cancelled,
+            on_warning=warn,
         )
         if output:
             for index, time in np.ndindex(shape[:2]):
                 if time and (index, time) not in latencies:  # As in recon, for an empty frame.
                     images[index, time] = images[index, time - 1]
-            write(scan.as_result(images), output)
+            for message in save_images(scan.as_result(images), {"magnitude": output}):
+                warn(f"{output}: {message}")
         middle, high, worst = 1000 * np.percentile(list(latencies.values()), (50, 99, 100))
         say(f"Received {len(latencies)} of {scan.slices * scan.frames} images", quiet)
         say(
@@ -98,6 +107,7 @@ def send(
         )
         if not realtime:
             say("Note: without --realtime, that includes waiting behind earlier frames.", quiet)
+        return warnings
 
     if view:
         from mri_kfcs.viewer.watch import watch

@@ -1,4 +1,10 @@
-"""Size limits, and one-line errors for whatever a damaged file does to its parser."""
+"""Size limits, one-line errors for whatever a damaged file does to its parser, and warnings.
+
+A warning is a sentence that travels with the scan, the images or the result that it concerns.
+Readers add theirs with :func:`warn` or :func:`note`, and log nothing. Only a front end shows them:
+the commands and the public functions with :func:`log_warnings`, a batch in its record, and the
+viewer in its window.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +13,9 @@ import logging
 import math
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -17,23 +24,40 @@ from mri_kfcs.errors import InputError, KfcsError, MissingExtraError
 
 MAX_SIDE = 4096
 MAX_FRAME_SAMPLES = 2**26  # coils x pixels: 512 MiB as complex64
-MAX_ARRAY_BYTES = (
-    2**33
-)  # for whatever is held whole: an array that cannot be read in parts, a result
+# For whatever is held whole: a result, or an array that cannot be read in parts.
+MAX_ARRAY_BYTES = 2**33
 MAX_FRAMES = 2**20  # slices x frames
 # No deflate stream expands further, so a larger claim is false without unpacking anything.
 MAX_COMPRESSION = 1032
 
 log = logging.getLogger("mri_kfcs")
 
+# Each thread has its own: whether it is in a parser, and what it has warned of in its file so far.
+_parsing = ContextVar("parsing", default=False)
+_warned = ContextVar[list[str]]("warned")
+
+
+class _AnyWhileParsing(type):
+    def __subclasscheck__(cls, _: type) -> bool:
+        return _parsing.get()
+
+
+class _ParserWarning(Warning, metaclass=_AnyWhileParsing):
+    """A category of Python's warnings that matches all in a thread that is parsing, and no others.
+
+    ``warnings.catch_warnings`` cannot do this. It swaps the filters of the whole process, so of two
+    loads that overlap, the later to end would put back the other's "ignore" for good.
+    """
+
 
 @contextmanager
 def reading(source: str) -> Iterator[None]:
-    """Turn any failure of a parser into an error that names the file."""
+    """Turn any failure of a parser into an error that names the file, and ignore its warnings."""
+    if not warnings.filters or warnings.filters[0][2] is not _ParserWarning:
+        warnings.simplefilter("ignore", _ParserWarning)
+    token = _parsing.set(True)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
+        yield
     except KfcsError:
         raise
     except PermissionError as error:
@@ -50,6 +74,8 @@ def reading(source: str) -> Iterator[None]:
                 f"{source}: cannot be read ({error.strerror}); check the path"
             ) from error
         raise damaged(source, cause) from error
+    finally:
+        _parsing.reset(token)
 
 
 def _failed_import(error: Exception) -> str | None:
@@ -100,12 +126,36 @@ def check_finite(source: str, values: np.ndarray, what: str) -> np.ndarray:
 
 
 def warn(source: str, notes: list[str], message: str) -> None:
-    """Log a warning once, and keep it for the report."""
+    """Add a warning about the file ``source`` to its ``notes``, unless it is there already."""
     if message not in notes:
         notes.append(message)
-        log.warning("%s: %s", source, message)
+        _warned.get([]).append(f"{source}: {message}")
 
 
 def note(scan: Scan, message: str) -> None:
-    """Warn of something in a scan that is being opened."""
+    """Add a warning to a scan that is being opened."""
     warn(scan.source, scan.details["warnings"], message)
+
+
+def log_warnings(source: object, messages: Iterable[str], shown: Sequence[str] = ()) -> None:
+    """Log each warning about ``source`` once, but for those that have been ``shown`` already."""
+    for message in dict.fromkeys(messages):
+        if message not in shown:
+            log.warning("%s: %s", source, message)
+
+
+@contextmanager
+def explaining_refusals() -> Iterator[None]:
+    """If a file is refused meanwhile, log what its reader has warned of.
+
+    There is then no scan to carry those warnings, and they may be the reason for the refusal.
+    """
+    token = _warned.set([])
+    try:
+        yield
+    except KfcsError:
+        for line in dict.fromkeys(_warned.get()):
+            log.warning(line)
+        raise
+    finally:
+        _warned.reset(token)

@@ -1,10 +1,14 @@
-"""Open any supported file, or an array in memory, as a Scan or as an ImageSeries."""
+"""Open any supported file, or an array in memory, as a Scan or as an ImageSeries.
+
+The functions called ``open_...`` leave their warnings in what they return. Those called
+``read...`` are for the commands and for users, and log them too.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,18 +27,20 @@ from mri_kfcs.io.faults import (
     MAX_FRAMES,
     check_array_size,
     check_frame_size,
+    explaining_refusals,
+    log_warnings,
     note,
     warn,
 )
 from mri_kfcs.io.selection import select, select_from_scan
 from mri_kfcs.io.trajectory import cut_into_frames
-from mri_kfcs.io.unused import unused_by_images, unused_by_scan
 from mri_kfcs.io.volume import decouple
-from mri_kfcs.options.fields import changed, updated
-from mri_kfcs.options.reading import EXAM_OPTIONS, ReadOptions
+from mri_kfcs.options.fields import changed, flag_of, updated
+from mri_kfcs.options.reading import EXAM_OPTIONS, IMAGE_OPTIONS, ReadOptions
 
 KSpace = Scan | PathName | np.ndarray
 Images = ImageSeries | PathName | np.ndarray
+Content = TypeVar("Content", bound=Scan | ImageSeries)
 
 # What unnamed axes are taken to be for images: a single picture, or our own output.
 _IMAGE_AXES = {2: ("y", "x"), 4: ("slice", "t", "y", "x")}
@@ -63,6 +69,46 @@ def read(path: KSpace, options: ReadOptions | None = None, **changes: Any) -> Sc
 
     >>> scan = read("kspace.npy", axes="t,coil,y,x", maps="maps.npy")
     """
+    return _and_log(path, lambda: open_scan(path, options, **changes))
+
+
+def read_images(path: Images, options: ReadOptions | None = None, **changes: Any) -> ImageSeries:
+    """Read an image series.
+
+    Args:
+        path: NIfTI, DICOM (a folder or a file), .cfl, NumPy, MATLAB or HDF5; or an array
+            ([[slice,] t,] y, x); or an :class:`ImageSeries`.
+        options: :class:`ReadOptions`.
+        **changes: Those of its fields that apply to images, such as ``axes``, ``slice``,
+            ``frames``, ``voxel_size`` (mm) and ``frame_time`` (s).
+
+    Returns:
+        An :class:`ImageSeries`, whose ``images`` are (slice, time, y, x).
+    """
+    return _and_log(path, lambda: open_images(path, options, **changes))
+
+
+def read_either(path: PathName, options: ReadOptions | None = None) -> Scan | ImageSeries:
+    """Read k-space or images, whichever the file holds."""
+    return _and_log(path, lambda: _open_either(path, options))
+
+
+def read_images_or_scan(path: Images | Scan, options: ReadOptions) -> Scan | ImageSeries:
+    """Read images or, where they cannot be, k-space. An array of one coil counts as images."""
+    return _and_log(path, lambda: _open_images_or_scan(path, options))
+
+
+def _and_log(given: Any, opener: Callable[[], Content]) -> Content:
+    """Open what was given, and log those warnings that it did not come with."""
+    with explaining_refusals():
+        content = opener()
+    source = getattr(content, "source", given if is_path(given) else "images")
+    log_warnings(source, content.warnings, getattr(given, "warnings", ()))
+    return content
+
+
+def open_scan(path: KSpace, options: ReadOptions | None = None, **changes: Any) -> Scan:
+    """Do what :func:`read` does, but log nothing."""
     arrays = {
         role: changes.pop(role) for role in COMPANION_NAMES if hasattr(changes.get(role), "shape")
     }
@@ -81,20 +127,26 @@ def read(path: KSpace, options: ReadOptions | None = None, **changes: Any) -> Sc
         )
     if options.training:
         files = scan.files + identify(options.training).files
-        scan = replace(scan, training=read_images(options.training), files=files)
+        training = open_images(options.training)
+        scan = replace(scan, training=training, files=files)
+        for message in training.warnings:
+            note(scan, f"in {options.training}, {message}")
     return scan
 
 
 def _open(given: PathName | np.ndarray, options: ReadOptions, arrays: Mapping[str, Any]) -> Scan:
     if isinstance(given, ImageSeries):
         raise NotKSpaceError("an ImageSeries holds images, not k-space; call simulate on it first")
-    source, spokes = identify(given) if is_path(given) else None, options.spokes_per_frame
+    source = identify(given) if is_path(given) else None
+    spokes = options.spokes_per_frame
     if source and source.format in _PICTURES:
         raise NotKSpaceError(f"{source.name}: {_PICTURES[source.format]}")
     raw = source is not None and source.format in RAW_FORMATS
     if source and raw:
-        scan = _read_raw(source, options)
-        scan = attach_companions(scan, options, arrays)
+        import_h5py(source.name)  # The ismrmrd package needs it, whatever the format.
+        from mri_kfcs.io.raw.opening import read_raw
+
+        scan = attach_companions(read_raw(source, options), options, arrays)
     else:
         container = open_container(source or given, "k-space")
         home = Home(container, find_layout(container, options))
@@ -110,17 +162,10 @@ def _open(given: PathName | np.ndarray, options: ReadOptions, arrays: Mapping[st
         )
     if not raw:
         check_kspace(scan, options)
-    for message in unused_by_scan(scan, options, raw):
+    for message in _unused_by_scan(scan, options, raw):
         note(scan, message)
     scan = cut_into_frames(scan, spokes) if spokes else scan
     return decouple(scan) if "partitions" in scan.details else scan
-
-
-def _read_raw(source: Source, options: ReadOptions) -> Scan:
-    import_h5py(source.name)  # The ismrmrd package needs it, whatever the format.
-    from mri_kfcs.io.raw.opening import read_raw
-
-    return read_raw(source, options)
 
 
 def _reopened(scan: Scan, options: ReadOptions, arrays: Mapping[str, Any]) -> Scan:
@@ -129,23 +174,12 @@ def _reopened(scan: Scan, options: ReadOptions, arrays: Mapping[str, Any]) -> Sc
     for name in names:
         if name not in _LATE_OPTIONS and name.split("_")[0] not in roles:
             raise SettingsError(f"{scan.source}: it is open already; give {name} with its file")
-    details = {**scan.details, "warnings": list(scan.details.get("warnings", ()))}
+    details = {**scan.details, "warnings": list(scan.warnings)}
     return attach_companions(replace(scan, details=details), options, arrays)
 
 
-def read_images(path: Images, options: ReadOptions | None = None, **changes: Any) -> ImageSeries:
-    """Read an image series.
-
-    Args:
-        path: NIfTI, DICOM (a folder or a file), .cfl, NumPy, MATLAB or HDF5; or an array
-            ([[slice,] t,] y, x); or an :class:`ImageSeries`.
-        options: :class:`ReadOptions`.
-        **changes: Those of its fields that apply to images, such as ``axes``, ``slice``,
-            ``frames``, ``voxel_size`` (mm) and ``frame_time`` (s).
-
-    Returns:
-        An :class:`ImageSeries`, whose ``images`` are (slice, time, y, x).
-    """
+def open_images(path: Images, options: ReadOptions | None = None, **changes: Any) -> ImageSeries:
+    """Do what :func:`read_images` does, but log nothing."""
     options = updated(options or ReadOptions(), changes)
     if isinstance(path, Scan):
         raise InputError(
@@ -155,9 +189,10 @@ def read_images(path: Images, options: ReadOptions | None = None, **changes: Any
         shape = np.shape(path.images)
         raise InputError(f"an ImageSeries of shape {shape} must be (slice, t, y, x); add the axes")
     source = identify(path) if is_path(path) else None
-    name, notes = source.name if source else "images", list[str]()
+    name = source.name if source else "images"
     pictures = _read_pictures(source, options) if source else None
     series = path if isinstance(path, ImageSeries) else pictures
+    notes = list(series.warnings) if series else []
     for message in unused_by_images(options, is_array=series is None):
         warn(name, notes, message)
     if series is None:
@@ -167,7 +202,7 @@ def read_images(path: Images, options: ReadOptions | None = None, **changes: Any
     part = select(name, notes, series.images.shape[:2], series.geometry, options)
     whole = options.slice is None and options.frames is None
     images = series.images if whole else series.images[np.ix_(part.slices, part.frames)]
-    return ImageSeries(images, part.geometry)
+    return ImageSeries(images, part.geometry, warnings=tuple(notes))
 
 
 def _read_pictures(source: Source, options: ReadOptions) -> ImageSeries | None:
@@ -211,28 +246,26 @@ def _read_image_array(container: Container, options: ReadOptions) -> ImageSeries
     return ImageSeries(images, replace(container.geometry, volume=view.is_volume))
 
 
-def read_either(path: PathName, options: ReadOptions | None = None) -> Scan | ImageSeries:
-    """Read k-space or images, whichever the file holds."""
+def _open_either(path: PathName, options: ReadOptions | None) -> Scan | ImageSeries:
     try:
-        return read(path, options)
+        return open_scan(path, options)
     except NotKSpaceError:
-        return read_images(path, options)
+        return open_images(path, options)
     except InputError:
         if identify(path).format == "npy" and _is_our_npy_output(path):
-            return read_images(path, options)
+            return open_images(path, options)
         raise
 
 
-def read_images_or_scan(path: Images | Scan, options: ReadOptions) -> Scan | ImageSeries:
-    """Read images or, where they cannot be, k-space. An array of one coil counts as images."""
+def _open_images_or_scan(path: Images | Scan, options: ReadOptions) -> Scan | ImageSeries:
     if isinstance(path, Scan):
-        return read(path, options)
+        return open_scan(path, options)
     try:
-        return read_images(path, options)
+        return open_images(path, options)
     except InputError as error:
         raw = is_path(path) and identify(path).format in RAW_FORMATS
         try:
-            return read(path, options)  # type: ignore[arg-type]
+            return open_scan(path, options)  # type: ignore[arg-type]
         except InputError:
             if raw or "coil" in (options.axes or ""):
                 raise
@@ -242,7 +275,45 @@ def read_images_or_scan(path: Images | Scan, options: ReadOptions) -> Scan | Ima
 def _is_our_npy_output(path: PathName) -> bool:
     """Whether a .npy file, which names no axes, looks like images in the order that we write."""
     try:
-        read(path, axes=",".join(_IMAGE_AXES[4]))
+        open_scan(path, axes=",".join(_IMAGE_AXES[4]))
     except InputError as error:
         return isinstance(error, NotKSpaceError)
     return False
+
+
+def _unused_by_scan(scan: Scan, options: ReadOptions, raw: bool) -> list[str]:
+    """Warnings of the options that were given, but cannot apply to this scan."""
+    details = scan.details
+    reasons: dict[str, str] = {}
+    if raw:
+        reasons |= dict.fromkeys(("axes", "centre"), "raw data label their own readouts")
+        if details["format"] != "ismrmrd":
+            reasons["variable"] = "the file has no variables"
+    else:
+        counted = "time_counter", "cardiac_phases", "encoding_space", "free_counters"
+        reasons |= dict.fromkeys(counted, "an array has no counters")
+        reasons["keep_identity"] = "an array names no patient"
+        if "trajectory" not in details:
+            reasons |= dict.fromkeys(("matrix", "trajectory_units"), "there is no trajectory")
+    if "sequence" not in details:
+        reasons["sequence"] = "only twix and ISMRMRD scans take one"
+    for role in ("maps", "mask", "trajectory"):
+        if role not in details:
+            reasons |= dict.fromkeys((f"{role}_axes", f"{role}_variable"), f"--{role} is not given")
+    return _without_effect(options, reasons)
+
+
+def unused_by_images(options: ReadOptions, is_array: bool) -> list[str]:
+    """Warnings of the options that were given, but cannot apply to images."""
+    usable = *IMAGE_OPTIONS, *EXAM_OPTIONS
+    reasons = {name: "these are images" for name in changed(options) if name not in usable}
+    if not is_array:
+        reasons["axes"] = "the file names its own axes"
+    return _without_effect(options, reasons)
+
+
+def _without_effect(options: ReadOptions, reasons: dict[str, str]) -> list[str]:
+    unused = (name for name in changed(options) if name in reasons)
+    return [
+        f"{flag_of(name)} has no effect, since {reasons[name]}; leave it out" for name in unused
+    ]

@@ -19,8 +19,9 @@ from mri_kfcs.io.arrays.containers import is_path
 from mri_kfcs.io.arrays.export import MAPS_AXES, arrays_of, grid_geometry
 from mri_kfcs.io.atomic import check_destinations, staged
 from mri_kfcs.io.detect import PathName, identify
-from mri_kfcs.io.faults import warn
-from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_MARK, velocity_of
+from mri_kfcs.io.faults import log_warnings
+from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_MARK, Encodings, velocity_of
+from mri_kfcs.io.images import pseudonyms
 from mri_kfcs.io.reading import Images, read_images
 
 # MATLAB loads no larger variable from a file of version 5.
@@ -131,9 +132,28 @@ def check_formats(paths: Mapping[str, Path], shape: tuple[int, ...] = ()) -> Non
             raise OutputError(f"{path}: the images are over MATLAB's 2 GiB; use .cfl or .nii")
 
 
-def caveats(path: Path, geometry: Geometry, sizes: tuple[int, ...]) -> list[str]:
-    """Warnings of what this output's format misstates of so many slices and frames."""
-    if IMAGE_WRITERS[extension_of(path)] is not _write_nifti:
+def caveats(
+    paths: Mapping[str, Path], geometry: Geometry, sizes: tuple[int, ...], source: str = ""
+) -> list[str]:
+    """Warnings of what the outputs' formats misstate of images of this geometry and shape.
+
+    A velocity is refused if the images cannot give one. The error names ``source``, or its path.
+    """
+    found = []
+    for content, path in paths.items():
+        if content == "velocity":
+            flow = Encodings.of(source or str(path), geometry, sizes)
+            found += _caveats_of(path, flow.geometry, (len(flow.encoded), *sizes[1:]))
+        else:
+            found += _caveats_of(path, geometry, sizes)
+    return list(dict.fromkeys(found))
+
+
+def _caveats_of(path: Path, geometry: Geometry, sizes: tuple[int, ...]) -> list[str]:
+    writer = IMAGE_WRITERS[extension_of(path)]
+    if writer is _write_dicom:
+        return pseudonyms.caveats(geometry.exam)
+    if writer is not _write_nifti:
         return []
     from mri_kfcs.io.arrays import nifti
 
@@ -187,18 +207,24 @@ def write(
     images = read_images(series, **options)
     if phase and not np.iscomplexobj(images.images):
         raise OutputError(f"{phase}: these images are real, so have no phase; leave it out")
-    check_formats(paths, images.images.shape)
+    log_warnings(path, save_images(images, paths, inputs))
+
+
+def save_images(
+    series: ImageSeries, paths: Mapping[str, Path], inputs: Iterable[Path] = ()
+) -> list[str]:
+    """Write the outputs of :func:`stage_images` atomically, and never over one of the ``inputs``.
+
+    Returns warnings of what their formats misstate.
+    """
+    check_formats(paths, series.images.shape)
     check_destinations(paths.values(), inputs)
-    for message in caveats(paths["magnitude"], images.geometry, images.images.shape):
-        warn(str(path), [], message)
-    if loses_signs(paths["magnitude"], images.images):
-        warn(
-            str(path),
-            [],
-            "this format keeps only the magnitude of the negative values; use .nii.gz",
-        )
     with staged() as stage:
-        stage_images(stage, images, paths)
+        stage_images(stage, series, paths)
+    warnings = caveats(paths, series.geometry, series.images.shape)
+    if "magnitude" in paths and loses_signs(paths["magnitude"], series.images):
+        warnings.append("this format keeps only the magnitude of the negative values; use .nii.gz")
+    return warnings
 
 
 def companion_paths(path: Path, maps: bool, trajectory: bool) -> dict[str, Path]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from mri_kfcs import metrics
 from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import SettingsError
+from mri_kfcs.io.faults import log, log_warnings
 from mri_kfcs.io.flow import velocity_of
 from mri_kfcs.io.reading import Images, KSpace, read, read_images, read_images_or_scan
 from mri_kfcs.options.fields import parted
@@ -61,10 +61,9 @@ def reconstruct(
 
     scan, settings = _opened(scan, settings, changes | name_of(method))
     config = RunConfig.of(settings, Extras(support, uncertainty), method, operator)
+    shown = scan.warnings
     result = reconstruct_scan(scan, config, on_frame, pulse)
-    for message in result.report["warnings"]:
-        if message not in scan.details.get("warnings", ()):
-            logging.getLogger("mri_kfcs").warning("%s: %s", scan.source, message)
+    log_warnings(scan.source, result.report["warnings"], shown)
     return result
 
 
@@ -140,7 +139,10 @@ def compare(
     """
     pair = read_images(series), read_images(reference)
     region = None if mask is None else read_images(mask)
-    return metrics.compare(*pair, skip=skip, fit_scale=fit_scale, mask=region)
+    comparison = metrics.compare(*pair, skip=skip, fit_scale=fit_scale, mask=region)
+    for warning in comparison.warnings:
+        log.warning(warning)
+    return comparison
 
 
 def _opened(

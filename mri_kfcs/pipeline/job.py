@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from mri_kfcs.data import Scan
-from mri_kfcs.io import read
 from mri_kfcs.io.atomic import check_destinations, staged
-from mri_kfcs.io.faults import note, warn
+from mri_kfcs.io.faults import note
 from mri_kfcs.io.flow import Encodings
+from mri_kfcs.io.reading import open_scan
 from mri_kfcs.io.writing import (
     MAPS_EXTENSIONS,
     caveats,
@@ -24,13 +24,17 @@ from mri_kfcs.io.writing import (
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.api import coil_maps, reconstruct
-from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
+from mri_kfcs.pipeline.api import coil_maps
+from mri_kfcs.pipeline.scan import FrameResult, Reconstruction, reconstruct_scan
 
 
 @dataclass(frozen=True)
 class Job:
-    """``protected`` are further files that no output may replace."""
+    """An input, how to read and reconstruct it, and the files to write.
+
+    ``protected`` are further files that no output may replace. A job logs nothing. ``check``
+    adds its warnings to the scan's, and the result's report has all of them.
+    """
 
     input: str
     output: Path
@@ -45,8 +49,12 @@ class Job:
 
     @property
     def _images(self) -> dict[str, Path]:
-        paths = {"magnitude": self.output, "phase": self.phase, "uncertainty": self.uncertainty}
-        paths["velocity"] = self.velocity
+        paths = {
+            "magnitude": self.output,
+            "phase": self.phase,
+            "uncertainty": self.uncertainty,
+            "velocity": self.velocity,
+        }
         return {content: path for content, path in paths.items() if path}
 
     def open(self) -> Scan:
@@ -54,7 +62,7 @@ class Job:
         check_formats(self._images)
         if self.save_maps:
             extension_of(self.save_maps, MAPS_EXTENSIONS)
-        scan = read(self.input, self.options)
+        scan = open_scan(self.input, self.options)
         self.check(scan)
         return scan
 
@@ -63,26 +71,23 @@ class Job:
         check_formats(self._images, scan.shape)
         outputs = *self._images.values(), *filter(None, (self.save_maps, self.report))
         check_destinations(outputs, scan.files + self.protected)
-        for content, path in self._images.items():
-            geometry, sizes = scan.image_geometry, scan.shape
-            if content == "velocity":
-                flow = Encodings.of(scan.source, geometry, sizes)
-                geometry, sizes = flow.geometry, (len(flow.encoded), *sizes[1:])
-            for message in caveats(path, geometry, sizes):
-                note(scan, message)
+        for message in caveats(self._images, scan.image_geometry, scan.shape, scan.source):
+            note(scan, message)
 
     def reconstruct(
         self, scan: Scan, on_frame: Callable[[FrameResult], None] | None = None
     ) -> Reconstruction:
-        result = reconstruct(
-            scan, self.settings, uncertainty=bool(self.uncertainty), on_frame=on_frame
-        )
+        """Reconstruct the scan. The report also tells how it was read, and of any velocity."""
+        from mri_kfcs.filters.base import Extras
+        from mri_kfcs.pipeline.config import RunConfig
+
+        config = RunConfig(self.settings, Extras(uncertainty=bool(self.uncertainty)))
+        result = reconstruct_scan(scan, config, on_frame, lambda: None)
         result.report["read_options"] = changed(self.options)
         if self.velocity:
             flow = Encodings.of(scan.source, result.geometry, result.images.shape)
             result.report["velocity"] = flow.facts()
-            for message in flow.warnings(result.images):
-                warn(scan.source, result.report["warnings"], message)
+            result.report["warnings"] += flow.warnings(result.images)
         return result
 
     def save(self, result: Reconstruction, scan: Scan | None = None) -> None:

@@ -43,10 +43,12 @@ def play(
     realtime: bool = False,
     idle_seconds: float = 120.0,
     check_cancelled: Callable[[], None] = lambda: None,
+    on_warning: Callable[[str], None] = log.warning,
 ) -> dict[Place, float]:
     """Send a scan to a server, and receive its images.
 
     ``on_image`` gets (slice, frame, (y, x) pixels), for each frame that an image stands for.
+    ``on_warning`` gets the server's warnings as they come, and at the end any about live images.
     Returns each frame's latency in seconds.
     """
     name = "{}:{}".format(*address)
@@ -70,7 +72,7 @@ def play(
     sender = _Sender(link, playlist, b"".join(opening), realtime)
     try:
         sender.start()
-        return _receive(link, playlist, sender, on_image, name)
+        return _receive(link, playlist, sender, on_image, on_warning, name)
     except StreamError as error:
         raise StreamError(f"{name}: {error}") from error
     finally:
@@ -79,14 +81,13 @@ def play(
         link.close(linger=False)
 
 
-def _pass_on(name: str, text: str) -> None:
+def _pass_on(name: str, text: str, on_warning: Callable[[str], None]) -> None:
     place, level, said = _TEXT.findall(text)[0]
     said = f"{place} {said}".strip()
     if level in ("ERROR", "CRITICAL", "FATAL"):
         raise StreamError(f"the server says: {said}")
-    log.log(
-        logging.INFO if level in ("INFO", "DEBUG") else logging.WARNING, "%s says: %s", name, said
-    )
+    tell = log.info if level in ("INFO", "DEBUG") else on_warning
+    tell(f"{name} says: {said}")
 
 
 def _receive(
@@ -94,6 +95,7 @@ def _receive(
     playlist: Playlist,
     sender: _Sender,
     on_image: Callable[[int, int, np.ndarray], None],
+    on_warning: Callable[[str], None],
     name: str,
 ) -> dict[Place, float]:
     latencies, scan = {}, playlist.scan
@@ -102,7 +104,7 @@ def _receive(
     while (message := link.receive())[0] != wire.CLOSE:
         (kind, content), now = message, time.perf_counter()
         if kind == wire.TEXT:
-            _pass_on(name, content.decode(errors="replace"))
+            _pass_on(name, content.decode(errors="replace"), on_warning)
         elif kind == wire.IMAGE:
             place = playlist.place(content.head)
             if place is None or content.pixels.shape != shape:
@@ -123,11 +125,11 @@ def _receive(
             f"the server closed with {len(missing)} of {len(missing) + len(latencies)} images "
             "missing; check its log"
         )
-    _tell_of_marks(list(marked.values()))
+    _tell_of_marks(list(marked.values()), on_warning)
     return latencies
 
 
-def _tell_of_marks(frames: list[LiveMarks]) -> None:
+def _tell_of_marks(frames: list[LiveMarks], on_warning: Callable[[str], None]) -> None:
     """Say how many frames lack their full image, since no file that we write keeps the marks."""
     counts = {
         "are provisional": sum(each.provisional for each in frames),
@@ -135,7 +137,7 @@ def _tell_of_marks(frames: list[LiveMarks]) -> None:
         "share an image": sum(each.frames > 1 for each in frames),
     }
     if said := ", ".join(f"{count} {what}" for what, count in counts.items() if count):
-        log.warning("of %d live frames, %s; `recon` gives each its full image", len(frames), said)
+        on_warning(f"of {len(frames)} live frames, {said}; `recon` gives each its full image")
 
 
 class _Sender(threading.Thread):

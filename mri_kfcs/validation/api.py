@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +16,7 @@ from mri_kfcs.filters.kfcs.composition import KFCS
 from mri_kfcs.io.arrays.containers import is_path
 from mri_kfcs.io.atomic import check_destinations, make_folder, staged
 from mri_kfcs.io.detect import PathName
+from mri_kfcs.io.faults import log_warnings
 from mri_kfcs.io.reading import KSpace, read
 from mri_kfcs.io.writing import stage_images
 from mri_kfcs.options.fields import changed, flag_of, parted, pick
@@ -31,8 +31,6 @@ from mri_kfcs.validation.page import page_of
 from mri_kfcs.validation.plan import Plan, Validation
 
 PAGE, RESULTS, SNR_MAPS = "index.html", "results.json", "snr.nii.gz"
-
-log = logging.getLogger("mri_kfcs")
 
 
 def validate(
@@ -66,17 +64,24 @@ def validate(
         raise OutputError(f"cannot write to a {type(output).__name__}; give a folder's path")
     chosen, slices = _labelled(methods, options, settings), reading.pop("slice", None)
     opened = read(scan, **reading)
-    _warn_of_unused(opened, settings, chosen)
+    log_warnings(opened.source, _unused(opened, settings, chosen))
     plan = Plan(opened, settings, chosen, options, pick(Sampling, pattern), slices)
+    log_warnings(opened.source, plan.warnings, opened.warnings)
+
+    def run() -> Validation:
+        validation = plan.run(on_progress)
+        log_warnings(opened.source, _warnings_of_runs(validation, plan.warnings))
+        return validation
+
     if output is None:
-        return _warned(plan.run(on_progress), opened.source).results
+        return run().results
     folder = Path(output)
     is_new = not folder.exists()
     make_folder(folder)
     try:
         check_destinations([folder / name for name in (PAGE, RESULTS, SNR_MAPS)], opened.files)
         _check_is_ours(folder)
-        validation = _warned(plan.run(on_progress), opened.source)
+        validation = run()
         _save(validation, plan, folder)
     except BaseException:
         if is_new:
@@ -106,17 +111,14 @@ def _labelled(methods: Any, options: ValidationOptions, settings: Settings) -> d
     return {str(label): method for label, method in methods.items()}
 
 
-def _warn_of_unused(scan: Scan, settings: Settings, methods: dict[str, Any]) -> None:
+def _unused(scan: Scan, settings: Settings, methods: dict[str, Any]) -> Iterator[str]:
+    """Warnings of the settings that none of the methods has a use for."""
     names = {name_of(method)["method"] for method in methods.values()}
     given = [*changed(settings), *["training"] * (scan.training is not None)]
     for option in given:
         users = [settings.method] if option == "method" else methods_with(option)
         if names.isdisjoint(users):
-            log.warning(
-                "%s: %s has no effect with these --methods; leave it out",
-                scan.source,
-                flag_of(option),
-            )
+            yield f"{flag_of(option)} has no effect with these --methods; leave it out"
 
 
 def _check_is_ours(folder: Path) -> None:
@@ -128,15 +130,14 @@ def _check_is_ours(folder: Path) -> None:
         raise OutputError(f"{folder}: it holds another {PAGE} or {RESULTS}; choose a folder apart")
 
 
-def _warned(validation: Validation, source: str) -> Validation:
-    """Log each method's warnings once. The reader has logged its own."""
-    said = set(validation.results["input"].get("warnings", ()))
+def _warnings_of_runs(validation: Validation, shown: Sequence[str]) -> list[str]:
+    """Each warning that has not been ``shown``, under the first method that gave it."""
+    labels: dict[str, str] = {}
     for tested in validation.slices:
         for label, result in tested.plain.items():
-            for warning in (each for each in result.report["warnings"] if each not in said):
-                log.warning("%s: with %s, %s", source, label, warning)
-                said.add(warning)
-    return validation
+            for warning in result.report["warnings"]:
+                labels.setdefault(warning, label)
+    return [f"with {label}, {each}" for each, label in labels.items() if each not in shown]
 
 
 def _save(validation: Validation, plan: Plan, folder: Path) -> None:

@@ -13,7 +13,7 @@ from mri_kfcs.calibration.noise import volume_levels
 from mri_kfcs.data import Scan
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.filters.kfcs.composition import KFCS
-from mri_kfcs.io import read
+from mri_kfcs.io.reading import open_scan
 from mri_kfcs.options.fields import changed, options_of
 from mri_kfcs.options.methods import supports
 from mri_kfcs.options.settings import Settings
@@ -47,6 +47,8 @@ class Plan:
 
     ``methods`` are by their labels. ``slices`` is as ``--slice`` has it; None takes the middle one.
     Of a 3-D scan they count the planes that are reconstructed one by one.
+
+    ``part`` is the scan with only those slices, and ``warnings`` are theirs before any run.
     """
 
     def __init__(
@@ -61,8 +63,9 @@ class Plan:
         self._scan, self._options, self._sampling = scan, options, sampling
         self._recipes = _recipes(scan, settings, methods)
         whole = replace(scan, restack=None, interpolation=None)
-        self.part = read(whole, slice=_middle(scan) if slices is None else slices)
-        self._slices = [read(self.part, slice=index) for index in range(self.part.slices)]
+        self.part = open_scan(whole, slice=_middle(scan) if slices is None else slices)
+        self._slices = [open_scan(self.part, slice=index) for index in range(self.part.slices)]
+        self.warnings = [warning for each in self._slices for warning in each.warnings]
         self._undersampled = [
             {r: undersample(each, replace(sampling, acceleration=r)) for r in options.factors()}
             for each in self._slices

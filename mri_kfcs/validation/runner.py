@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -76,21 +74,5 @@ class Runner:
 
         training = scan.training if supports(config.settings.method, "training") else None
         changed = replace(scan, load_frame=load_frame, training=training)
-        with _unlogged(scan.source):
-            result = reconstruct_scan(changed, config, on_frame, lambda: None)
+        result = reconstruct_scan(changed, config, on_frame, lambda: None)
         return Result(abs(result.images[0]), result.report)
-
-
-@contextmanager
-def _unlogged(source: str) -> Iterator[None]:
-    """Hold back the warnings about a scan, which each run would repeat. Its report has them."""
-    log = logging.getLogger("mri_kfcs")
-
-    def is_other(record: logging.LogRecord) -> bool:
-        return not record.getMessage().startswith(f"{source}: ")
-
-    log.addFilter(is_other)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_other)

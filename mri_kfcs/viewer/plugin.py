@@ -46,8 +46,8 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[LayerData]] | None
 def write_layer(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
     """napari's writer hook. A layer of ours keeps its complex values and its geometry."""
     if isinstance(data, Stack):
-        if left_out := write_stack(data, Path(path)):
-            show_warning(inert(left_out))
+        for warning in write_stack(data, Path(path)):
+            show_warning(inert(warning))
         return [path]
     values = np.asarray(data, np.float32)
     if not 2 <= values.ndim <= 4 or meta.get("rgb"):

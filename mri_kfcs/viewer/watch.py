@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import napari
+from napari.utils.notifications import notification_manager, show_console_notification
 
 from mri_kfcs.data import Scan
 from mri_kfcs.viewer.canvas import cine
 from mri_kfcs.viewer.canvas.running import Live
 from mri_kfcs.viewer.content.dataset import Dataset, Run
-from mri_kfcs.viewer.content.opening import logged_warnings
 from mri_kfcs.viewer.controls.background import Background, Work
 from mri_kfcs.viewer.controls.docking import set_up
 from mri_kfcs.viewer.controls.parts import show_error, show_warning
@@ -18,8 +18,14 @@ from mri_kfcs.viewer.window import new_viewer
 
 
 def watch(scan: Scan, work: Work) -> None:
-    """Show the (time, slice, image) that ``work`` emits, until the window is closed."""
-    manager, outcomes = set_up(new_viewer(docked=False)), []
+    """Show the (time, slice, image) that ``work`` emits, until the window is closed.
+
+    The warnings that ``work`` returns pop up when it ends, and so does its error.
+    """
+    manager = set_up(new_viewer(docked=False))
+    # The command prints them itself, and napari would do so again.
+    notification_manager.notification_ready.disconnect(show_console_notification)
+    outcomes = []
     sent = Dataset(
         source="from the server",
         geometry=scan.geometry,
@@ -30,11 +36,6 @@ def watch(scan: Scan, work: Work) -> None:
     )
     run = Run.of(sent)
     live = Live(manager, run)
-
-    def listening(*arguments: Any) -> list[str]:
-        with logged_warnings() as logged:
-            work(*arguments)
-        return logged
 
     def on_items(items: list[Any]) -> None:
         for time, slice_index, image in items:
@@ -53,7 +54,7 @@ def watch(scan: Scan, work: Work) -> None:
                 show_warning(warning)
             cine.play(manager.viewer)
 
-    background = Background(manager, listening, on_end, on_items)
+    background = Background(manager, work, on_end, on_items)
     napari.run()
     background.cancel()
     background.thread.join()

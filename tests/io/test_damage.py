@@ -2,11 +2,15 @@
 
 import os
 import pickle
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import mri_kfcs
+from mri_kfcs.io.faults import reading
 from tests.io.saving import FORMATS, bart_order, save_cfl, save_fastmri
 from tests.support import kspace_of
 
@@ -115,3 +119,26 @@ def test_damage_that_sends_hdf5_into_an_endless_loop(run, raw):
     content[heap + 16 : heap + 32] = bytes(16)  # A free object of no size.
     raw.write_bytes(content)
     run("recon", raw, "-o", "out.npy").refused("scan.h5", "damaged")
+
+
+def test_loads_that_overlap_silence_only_their_own_threads():
+    entered = threading.Event()
+    may_leave = threading.Event()
+
+    def load():
+        with reading("a.npy"):
+            entered.set()
+            may_leave.wait()
+            warnings.warn("from a parser", stacklevel=1)
+
+    with warnings.catch_warnings(record=True) as shown, ThreadPoolExecutor(1) as pool:
+        warnings.simplefilter("always")
+        other = pool.submit(load)
+        entered.wait()
+        warnings.warn("during another thread's load", stacklevel=1)
+        with reading("b.npy"):
+            may_leave.set()
+            other.result()
+            warnings.warn("from a parser", stacklevel=1)
+        warnings.warn("after both", stacklevel=1)
+    assert [str(each.message) for each in shown] == ["during another thread's load", "after both"]

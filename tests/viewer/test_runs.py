@@ -11,7 +11,7 @@ import pytest
 
 import mri_kfcs
 from mri_kfcs.io.writing import write_scan
-from mri_kfcs.pipeline import api
+from mri_kfcs.pipeline import scan as driver
 from tests.support import centred_fft, kspace_of
 from tests.viewer.test_curves import BOX
 
@@ -76,18 +76,18 @@ def test_a_cancelled_run_is_marked_and_replaces_nothing(
 ):
     bench.open(small)
     finished = bench.run(preset="fast")
-    kept, whole, go_on = finished.images.copy(), api.reconstruct, threading.Event()
+    kept, whole, go_on = finished.images.copy(), driver.reconstruct_scan, threading.Event()
 
-    def halting(*arguments, on_frame, pulse, **options):
+    def halting(scan, config, on_frame, check_cancelled):
         def pass_on(frame):
             on_frame(frame)
             if frame.time == 1:
                 go_on.wait(180)
-                pulse()
+                check_cancelled()
 
-        return whole(*arguments, on_frame=pass_on, pulse=pulse, **options)
+        return whole(scan, config, pass_on, check_cancelled)
 
-    monkeypatch.setattr(api, "reconstruct", halting)
+    monkeypatch.setattr(driver, "reconstruct_scan", halting)
     bench.draw(BOX)
     bench.widget.run_button.click()
     until(lambda: bench.widget.jobs.progress.value() == 2)
@@ -236,7 +236,7 @@ def test_options_belong_to_their_scan_and_opening_it_again_chooses_it(bench, sma
 
 
 def test_every_warning_of_the_reader_and_of_the_report_is_shown(bench, small, monkeypatch):
-    box, whole = bench.widget.warnings, api.reconstruct
+    box, whole = bench.widget.warnings, driver.reconstruct_scan
     bench.open(small)
     assert not box.isVisibleTo(bench.widget)
     bench.set(frames="2:40")
@@ -249,7 +249,7 @@ def test_every_warning_of_the_reader_and_of_the_report_is_shown(bench, small, mo
         doubts = {"warnings": ["one doubt", "and another"], "misfit": [1, None, 1, 7.5]}
         return replace(result, report=result.report | doubts)
 
-    monkeypatch.setattr(api, "reconstruct", doubting)
+    monkeypatch.setattr(driver, "reconstruct_scan", doubting)
     bench.run(method="zero-filled")
     assert all(each in box.text() for each in ("one doubt", "and another", "ends early"))
     misfits = bench.widget.traces.figure.axes[-1]

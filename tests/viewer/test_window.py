@@ -297,3 +297,18 @@ def test_view_shows_the_result_of_a_command(run, raw, until, monkeypatch, comman
             command, raw, "-o", "a.npy", "--view", *(["--port", port] * (command == "send"))
         ).succeeded()
     assert np.array_equal(shown[0], abs(np.load("a.npy")))
+
+
+def test_send_prints_a_warning_once_and_shows_it_in_its_window(
+    run, raw, until, messages, monkeypatch
+):
+    import napari
+
+    def look():
+        until(messages)
+        napari.current_viewer().close()
+
+    monkeypatch.setattr(napari, "run", look)
+    with serving() as port:
+        ran = run("send", raw, "--view", "--port", port, "--live").succeeded()
+    assert {(ran.out + ran.err).count(shown) for shown in messages()} == {1}

@@ -92,11 +92,10 @@ def read_dicom(source: Source) -> ImageSeries:
     if all(stack[0].plane is not None for stack in slices):
         planes = np.array([stack[0].plane for stack in slices])
         order = _series_order(planes)
-        slices, geometry = (
-            [slices[i] for i in order],
-            Geometry.of_planes(planes[order], geometry.frame_time),
-        )
-    return ImageSeries(np.array([[p.pixels for p in stack] for stack in slices]), geometry)
+        slices = [slices[index] for index in order]
+        geometry = Geometry.of_planes(planes[order], geometry.frame_time)
+    images = np.array([[picture.pixels for picture in stack] for stack in slices])
+    return ImageSeries(images, geometry, warnings=tuple(notes))
 
 
 def _of_one_kind(name: str, pictures: list[_Picture], notes: list[str]) -> list[_Picture]:

@@ -7,7 +7,6 @@ Without the key, trying out IDs, names or dates tells nothing.
 from __future__ import annotations
 
 import hmac
-import logging
 import os
 import secrets
 import tempfile
@@ -47,6 +46,16 @@ class Pseudonyms:
         return cls(*(hmac.new(key, text.encode(), "sha256").hexdigest()[:32] for text in texts))
 
 
+def caveats(exam: Exam) -> list[str]:
+    """A warning, if the exam names a patient and there is no key to make a pseudonym with."""
+    if not exam.digests[0] or _key():
+        return []
+    return [
+        "no key for pseudonyms can be kept in the user's settings folder, so a patient's exams "
+        f"get different IDs in DICOM; set {KEY_VARIABLE} to a long secret"
+    ]
+
+
 def key_file() -> Path:
     settings = os.environ.get("XDG_CONFIG_HOME") or os.environ.get("APPDATA")
     return Path(settings or Path.home() / ".config") / "mri-kfcs" / "pseudonym-key"
@@ -61,11 +70,6 @@ def _key() -> bytes | None:
             _create(path)
         if key := path.read_bytes().strip():
             return key
-    logging.getLogger("mri_kfcs").warning(
-        "no key for pseudonyms can be kept in the user's settings folder, so a patient's exams "
-        "get different IDs in DICOM; set %s to a long secret",
-        KEY_VARIABLE,
-    )
     return None
 
 

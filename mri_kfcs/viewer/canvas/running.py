@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.io import read
+from mri_kfcs.io.reading import open_scan
 from mri_kfcs.options.methods import supports
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
@@ -16,7 +16,7 @@ from mri_kfcs.viewer.canvas.layers import LayerManager
 from mri_kfcs.viewer.canvas.windows import share_window
 from mri_kfcs.viewer.content.dataset import Dataset, Run
 from mri_kfcs.viewer.content.kinds import IMAGE, layer_data, main_kind
-from mri_kfcs.viewer.content.opening import logged_warnings, scan_dataset
+from mri_kfcs.viewer.content.opening import scan_dataset
 
 
 def reconstruction(
@@ -25,20 +25,15 @@ def reconstruction(
     """Work for a Background. It emits an empty Run with these fields, and then the frames."""
 
     def work(emit: Callable[[Any], None], check_cancelled: Callable[[], None]) -> Any:
-        from mri_kfcs.pipeline.api import reconstruct
+        from mri_kfcs.filters.base import Extras
+        from mri_kfcs.pipeline.config import RunConfig
+        from mri_kfcs.pipeline.scan import reconstruct_scan
 
-        with logged_warnings() as logged:
-            opened = scan_dataset(read(source, options), options, logged)
-            emit(Run.of(opened, settings=settings, **fields))
-            assert opened.scan is not None
-            return reconstruct(
-                opened.scan,
-                settings,
-                uncertainty=uncertainty,
-                support=True,
-                on_frame=emit,
-                pulse=check_cancelled,
-            )
+        opened = scan_dataset(open_scan(source, options), options)
+        emit(Run.of(opened, settings=settings, **fields))
+        assert opened.scan is not None
+        config = RunConfig(settings, Extras(support=True, uncertainty=uncertainty))
+        return reconstruct_scan(opened.scan, config, emit, check_cancelled)
 
     return work
 

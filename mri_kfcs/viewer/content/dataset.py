@@ -44,6 +44,7 @@ class Dataset:
     unit: of the images' values, if they are no magnitudes.
     evidence: the (y, x) maps of a validation, by their kind of layer.
     notes: figures for the caption of a kind of layer.
+    warnings: all that concern it, from its reader and from its run.
     compared: the two datasets that this is the difference of.
     """
 
@@ -71,7 +72,7 @@ class Dataset:
     compared: tuple[Dataset, ...] = ()
     command: str = ""
     report: dict[str, Any] = field(default_factory=dict)
-    logged: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     inputs: tuple[Path, ...] = ()
     orientation: Orientation = field(init=False)
 
@@ -85,11 +86,13 @@ class Dataset:
         """Make a dataset of images. A Reconstruction brings its report and its uncertainty."""
         slices, frames, *shape = series.images.shape
         spread = getattr(series, "uncertainty", None)
+        report = getattr(series, "report", {})
         fields = {
             "slices": list(range(slices)),
             "times": list(range(frames)),
             "uncertainty": spread and spread.images,
-            "report": getattr(series, "report", {}),
+            "report": report,
+            "warnings": [*series.warnings, *report.get("warnings", ())],
             "inputs": getattr(series, "inputs", ()),
             **more,
         }
@@ -123,13 +126,6 @@ class Dataset:
         """Seconds for a step of the time slider. The frame time is that between selected frames."""
         step = abs(self.times[1] - self.times[0]) if len(self.times) > 1 else 1
         return self.geometry.frame_time and self.geometry.frame_time / (step or 1)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The report's and the reader's, each once. The log has them with the file in front."""
-        read = self.scan.details.get("warnings", ()) if self.scan else ()
-        logged = (line.removeprefix(f"{self.source}: ") for line in self.logged)
-        return list(dict.fromkeys([*self.report.get("warnings", ()), *read, *logged]))
 
     def once(self, make: Callable[..., Any], index: int) -> Any:
         """``make(scan, settings, index)``, which runs only once for all layers and threads."""
@@ -171,7 +167,7 @@ class Run(Dataset):
         counts, shape = (len(opened.slices), len(opened.times)), opened.shape
         if scan := opened.scan:
             counts, shape = (scan.slices, scan.frames), scan.image_shape or scan.grid
-        kept = "source path geometry shape slices times scan options logged inputs"
+        kept = "source path geometry shape slices times scan options warnings inputs"
         run = cls(
             **{name: getattr(opened, name) for name in kept.split()},
             images=np.zeros((*counts, *shape), np.complex64),
@@ -207,7 +203,9 @@ class Run(Dataset):
     def finish(self, result: Reconstruction) -> Dataset:
         """Returns what holds the result: this run, or the gated cine that is made of it."""
         assert self.scan is not None and self.images is not None
-        self.done, self.report = None, result.report
+        self.done = None
+        self.report = result.report
+        self.warnings = result.report["warnings"]
         self.report["read_options"] = changed(self.options)
         if misfit := result.report.get("misfit"):
             self.figures[:, 3] = np.array(misfit, float).reshape(self.scan.slices, -1)
@@ -217,7 +215,7 @@ class Run(Dataset):
         if not self.scan.interpolation:
             self.images = result.images
             return self
-        own = {name: getattr(self, name) for name in ("path", "label", "command", "logged")}
+        own = {name: getattr(self, name) for name in ("path", "label", "command")}
         self.label += " real-time"
         times = self.scan.details.get("phases_used", list(range(result.images.shape[1])))
         return Dataset.of_images(self.source, result, slices=self.slices, times=times, **own)
@@ -262,7 +260,9 @@ def difference(one: Dataset, other: Dataset) -> Dataset:
         found.notes[""] = "NMSE {nmse:.3g}, SSIM {ssim:.3f}".format(**figures)
     ratio = one.window_maximum(one.images) / other.window_maximum(other.images)
     if not 1 / ALIKE < ratio < ALIKE:
-        found.logged.append(f"the first is {ratio:.3g} times as bright, so this shows their scales")
+        found.warnings.append(
+            f"the first is {ratio:.3g} times as bright, so this shows their scales"
+        )
     return found
 
 

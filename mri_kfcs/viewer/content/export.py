@@ -8,19 +8,19 @@ import numpy as np
 
 from mri_kfcs.data import Geometry, ImageSeries
 from mri_kfcs.errors import OutputError
-from mri_kfcs.io import write
 from mri_kfcs.io.atomic import check_destinations, staged
 from mri_kfcs.io.selection import select
-from mri_kfcs.io.writing import check_formats, loses_signs, stage_images
+from mri_kfcs.io.writing import loses_signs, output_path, save_images
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.viewer.content.kinds import IMAGE
 from mri_kfcs.viewer.content.stack import Stack
 
 
-def write_stack(stack: Stack, path: Path) -> str:
+def write_stack(stack: Stack, path: Path) -> list[str]:
     """Save a layer's images to a file.
 
-    Returns a warning if frames are missing. An image keeps its complex values.
+    An image keeps its complex values. Returns warnings: of frames that are missing, and of what the
+    format misstates.
     """
     dataset = stack.dataset
     if stack.coils:
@@ -41,10 +41,9 @@ def write_stack(stack: Stack, path: Path) -> str:
         values = dataset.images[np.ix_(slices, times)]
     else:
         values = np.array([[stack.picture(i, t) for t in times] for i in slices], np.float32)
+    caveats = []
     if derived:
-        check_formats({stack.kind: path}, values.shape)
-        with staged() as stage:
-            stage_images(stage, ImageSeries(values, geometry), {stack.kind: path})
+        caveats = save_images(ImageSeries(values, geometry), {stack.kind: path})
     elif is_tiff:
         import tifffile
 
@@ -55,10 +54,12 @@ def write_stack(stack: Stack, path: Path) -> str:
         raise OutputError(f"{path}: this format would lose the values' signs; use .nii.gz or .npy")
     else:
         timed = Geometry(frame_time=geometry.frame_time)
-        write(ImageSeries(values, geometry if stack.anatomical else timed), path)
-    if done.all():
-        return ""
-    return (
-        f"{path.name} holds only {len(times)} of {counts[1]} frames and {len(slices)} of "
-        f"{counts[0]} slices, since {dataset.name} has no more"
-    )
+        series = ImageSeries(values, geometry if stack.anatomical else timed)
+        caveats = save_images(series, {"magnitude": output_path(path)})
+    warnings = [f"{path.name}: {message}" for message in caveats]
+    if not done.all():
+        warnings.append(
+            f"{path.name} holds only {len(times)} of {counts[1]} frames and {len(slices)} of "
+            f"{counts[0]} slices, since {dataset.name} has no more"
+        )
+    return warnings

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import threading
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,7 +21,7 @@ from mri_kfcs.io.detect import identify
 from mri_kfcs.io.faults import check_array_size
 from mri_kfcs.io.flow import VELOCITY_UNIT
 from mri_kfcs.io.headers import holds_velocity
-from mri_kfcs.io.reading import read, read_images
+from mri_kfcs.io.reading import open_images, open_scan, unused_by_images
 from mri_kfcs.io.selection import select
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.viewer.content.dataset import Dataset
@@ -34,27 +32,19 @@ KSPACE, IMAGES = "k-space", "images"
 def open_file(file: str, options: ReadOptions | None = None, kind: str | None = None) -> Dataset:
     """Open a file as a dataset. ``kind`` is KSPACE, IMAGES, or None to tell from the content."""
     options = options or ReadOptions()
-    with logged_warnings() as logged:
-        if kind == KSPACE:
-            try:
-                return open_scan(file, options)
-            except NotKSpaceError:
-                return open_scan(file, replace(options, centre=options.centre or "middle"))
-        if kind == IMAGES:
-            return _image_dataset(file, _images(file, _whole(options)), options, logged)
-        content = _guess(file, options)
-        if isinstance(content, Scan):
-            return scan_dataset(content, options, logged)
-        return _image_dataset(file, content, options, logged)
+    if kind == KSPACE:
+        try:
+            return scan_dataset(open_scan(file, options), options)
+        except NotKSpaceError:
+            options = replace(options, centre=options.centre or "middle")
+            return scan_dataset(open_scan(file, options), options)
+    content = _images(file, options) if kind == IMAGES else _guess(file, options)
+    if isinstance(content, Scan):
+        return scan_dataset(content, options)
+    return _image_dataset(file, content, options)
 
 
-def open_scan(file: str, options: ReadOptions) -> Dataset:
-    """Open k-space as ``recon`` would, which refuses what looks like images."""
-    with logged_warnings() as logged:
-        return scan_dataset(read(file, options), options, logged)
-
-
-def scan_dataset(scan: Scan, options: ReadOptions, logged: list[str]) -> Dataset:
+def scan_dataset(scan: Scan, options: ReadOptions) -> Dataset:
     """The dataset of a scan that was read from a file with these options."""
     restack, middle = scan.restack, scan.load_frame(scan.slices // 2, scan.frames // 2)
     slices = restack.slices if restack else scan.details.get("slices_used", range(scan.slices))
@@ -68,7 +58,7 @@ def scan_dataset(scan: Scan, options: ReadOptions, logged: list[str]) -> Dataset
         times=list(scan.details.get("frames_used", range(scan.frames))),
         scan=_one_at_a_time(scan),
         options=options,
-        logged=logged,
+        warnings=list(scan.warnings),
         inputs=scan.files,
     )
 
@@ -82,36 +72,12 @@ def true_path(file: str) -> Path:
         return Path(file).absolute()
 
 
-@contextlib.contextmanager
-def logged_warnings() -> Iterator[list[str]]:
-    """The warnings that the library logs in this thread meanwhile."""
-    found: list[str] = []
-    thread = threading.get_ident()
-
-    class Listener(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if record.thread == thread:
-                found.append(record.getMessage())
-
-    log, listener = logging.getLogger("mri_kfcs"), Listener(logging.WARNING)
-    log.addHandler(listener)
-    try:
-        yield found
-    finally:
-        log.removeHandler(listener)
-
-
-def _whole(options: ReadOptions) -> ReadOptions:
-    return replace(options, slice=None, frames=None)
-
-
-def _image_dataset(
-    file: str, whole: ImageSeries, options: ReadOptions, logged: list[str]
-) -> Dataset:
+def _image_dataset(file: str, whole: ImageSeries, options: ReadOptions) -> Dataset:
     """Takes the part that the options select, and keeps its place on the sliders."""
     source = identify(file)
     wanted = ReadOptions(slice=options.slice, frames=options.frames)
-    part = select(file, [], whole.images.shape[:2], whole.geometry, wanted)
+    warnings = list(whole.warnings)
+    part = select(file, warnings, whole.images.shape[:2], whole.geometry, wanted)
     images, coil_images = whole.images, None
     if options.slice or options.frames:
         images = images[np.ix_(part.slices, part.frames)]
@@ -126,7 +92,7 @@ def _image_dataset(
         coil_images=coil_images,
         unit=VELOCITY_UNIT if holds_velocity(source) else "",
         options=options,
-        logged=logged,
+        warnings=warnings,
         inputs=source.files,
     )
 
@@ -134,13 +100,13 @@ def _image_dataset(
 def _guess(file: str, options: ReadOptions) -> Scan | ImageSeries:
     """A scan's selected part, or all of the images."""
     try:
-        return read(file, options)
+        return open_scan(file, options)
     except NotKSpaceError:
-        return _images(file, _whole(options))
+        return _images(file, options)
     except InputError:
         # Arrays without named axes, and maps with sets, are refused before their values are seen.
         with contextlib.suppress(KfcsError):
-            series = _images(file, _whole(options))
+            series = _images(file, options)
             first = series.images[0, 0]
             if fourier.centring_fault(first.reshape(-1, *first.shape[-2:])) == "images":
                 return series
@@ -148,8 +114,10 @@ def _guess(file: str, options: ReadOptions) -> Scan | ImageSeries:
 
 
 def _images(file: str, options: ReadOptions) -> ImageSeries:
+    """All slices and frames of a file's images; or of its coil images, which keep that axis."""
+    options = replace(options, slice=None, frames=None)
     try:
-        return read_images(file, options)
+        return open_images(file, options)
     except InputError as error:
         try:
             container = open_container(file)
@@ -169,8 +137,9 @@ def _images(file: str, options: ReadOptions) -> ImageSeries:
     slices, frames, _, ny, nx = view.sizes.values()
     images = np.array([view.take(*at) for at in np.ndindex(slices, frames)])
     images = images.reshape(slices, 1 if "set" in axes else frames, -1, ny, nx)
-    geometry = select(file, [], images.shape[:2], container.geometry, options).geometry
-    return ImageSeries(images, geometry)
+    warnings = unused_by_images(options, is_array=True)
+    part = select(file, warnings, images.shape[:2], container.geometry, options)
+    return ImageSeries(images, part.geometry, warnings=tuple(warnings))
 
 
 def _one_at_a_time(scan: Scan) -> Scan:

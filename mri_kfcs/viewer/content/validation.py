@@ -51,7 +51,7 @@ def validated(
             "settings": settings if name == settings.method else Settings(method=name),
             "evidence": evidence,
             "notes": {k: _FIGURES[k][1].format(x) for k, x in figures.items() if x is not None},
-            "logged": [*opened.logged, *plain.report["warnings"], *skipped],
+            "warnings": [*plain.report["warnings"], *skipped],
             **{key: getattr(opened, key) for key in ("path", "times", "inputs", "options")},
         }
         series = ImageSeries(plain.magnitudes[None], plan.part.geometry)

@@ -40,8 +40,8 @@ def ask(
 
 def ask_to_save_layer(parent: Any, layer: Any) -> None:
     def save(path: Path) -> None:
-        if left_out := waiting(f"Saving {path.name}", lambda: write_stack(layer.data, path)):
-            show_warning(left_out)
+        for warning in waiting(f"Saving {path.name}", lambda: write_stack(layer.data, path)):
+            show_warning(warning)
 
     ask(parent, "Save the layer", layer.name, [*IMAGE_WRITERS, ".tif", ".tiff"], save)
 

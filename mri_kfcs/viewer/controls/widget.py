@@ -11,6 +11,7 @@ from qtpy import QtWidgets
 from qtpy.QtCore import QTimer
 
 from mri_kfcs.errors import InputError, KfcsError
+from mri_kfcs.io.reading import open_scan
 from mri_kfcs.options.command_line import recon_command
 from mri_kfcs.options.config import split_options
 from mri_kfcs.options.methods import supports
@@ -21,7 +22,7 @@ from mri_kfcs.viewer.canvas import cine
 from mri_kfcs.viewer.canvas.running import Live, label_of, progress_of, reconstruction
 from mri_kfcs.viewer.content.dataset import Dataset, Run
 from mri_kfcs.viewer.content.kinds import IMAGE, layer_data
-from mri_kfcs.viewer.content.opening import open_file, open_scan
+from mri_kfcs.viewer.content.opening import open_file, scan_dataset
 from mri_kfcs.viewer.content.validation import validated
 from mri_kfcs.viewer.controls.background import waiting
 from mri_kfcs.viewer.controls.chooser import Chooser
@@ -139,7 +140,9 @@ class ReconstructWidget(QtWidgets.QWidget):
                 check_cancelled()
                 emit(100 * share)
 
-            return validated(open_scan(source, options), settings, place, tell)
+            return validated(
+                scan_dataset(open_scan(source, options), options), settings, place, tell
+            )
 
         def advance(shares: list[float]) -> None:
             self.jobs.advance(shares[-1], 100, f"{shares[-1]:.0f}% of the validation")
