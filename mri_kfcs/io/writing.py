@@ -1,4 +1,4 @@
-"""Write images in the format that the file's extension names."""
+"""Write images, k-space and coil maps, in the format that the file's extension names."""
 
 from __future__ import annotations
 
@@ -6,17 +6,16 @@ import math
 import os
 import uuid
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mri_kfcs.data import Geometry, ImageSeries, Scan
-from mri_kfcs.errors import OutputError
+from mri_kfcs.errors import InputError, OutputError
 from mri_kfcs.io.arrays import cfl, numpy_files
 from mri_kfcs.io.arrays.containers import is_path
-from mri_kfcs.io.arrays.export import MAPS_AXES, arrays_of, grid_geometry
+from mri_kfcs.io.arrays.export import MAPS_AXES, Arrays, arrays_of, grid_geometry
 from mri_kfcs.io.atomic import check_destinations, staged
 from mri_kfcs.io.detect import PathName, identify
 from mri_kfcs.io.faults import log_warnings
@@ -25,66 +24,53 @@ from mri_kfcs.io.images import pseudonyms
 from mri_kfcs.io.reading import Images, read_images
 
 # MATLAB loads no larger variable from a file of version 5.
-LARGEST_MATLAB_BYTES = 2**31 - 2**10
+_LARGEST_MATLAB_BYTES = 2**31 - 2**10
 
 
-@dataclass(frozen=True)
-class _Output:
-    """One image file to write.
-
-    ``content`` is magnitude, phase, uncertainty or velocity. One result's outputs share a ``run``.
-    """
-
-    series: ImageSeries
-    path: Path
-    content: str
-    run: str
-
-
-def _write_nifti(output: _Output) -> None:
+def _write_nifti(path: Path, series: ImageSeries, content: str, _: str) -> None:
     from mri_kfcs.io.arrays.nifti import write_nifti
 
-    images = output.series.images
+    images = series.images
     values = (abs(images) if np.iscomplexobj(images) else images).astype(np.float32, copy=False)
-    about = f"{VELOCITY_MARK}; {NO_BACKGROUND}" if output.content == "velocity" else ""
-    write_nifti(output.path, values.transpose(3, 2, 0, 1), output.series.geometry, about)
+    about = f"{VELOCITY_MARK}; {NO_BACKGROUND}" if content == "velocity" else ""
+    write_nifti(path, values.transpose(3, 2, 0, 1), series.geometry, about)
 
 
-def _write_cfl(output: _Output) -> None:
-    geometry = output.series.geometry
-    cfl.write_cfl(output.path, output.series.images[:, :, None], cfl.axes_for(geometry))
+def _write_cfl(path: Path, series: ImageSeries, *_: str) -> None:
+    cfl.write_cfl(path, series.images[:, :, None], cfl.axes_for(series.geometry))
 
 
-def _write_npy(output: _Output) -> None:
-    numpy_files.write_npy(output.path, output.series.images)
+def _write_npy(path: Path, series: ImageSeries, *_: str) -> None:
+    numpy_files.write_npy(path, series.images)
 
 
-def _write_matlab(output: _Output) -> None:
+def _write_matlab(path: Path, series: ImageSeries, *_: str) -> None:
     from mri_kfcs.io.arrays.matlab import write_matlab
 
-    values = output.series.images.transpose(3, 2, 0, 1)
-    write_matlab(output.path, {"images": values}, output.series.geometry)
+    write_matlab(path, {"images": series.images.transpose(3, 2, 0, 1)}, series.geometry)
 
 
-def _write_gif(output: _Output) -> None:
+def _write_gif(path: Path, series: ImageSeries, *_: str) -> None:
     from mri_kfcs.io.images.gif import write_gif
 
-    write_gif(output.path, output.series)
+    write_gif(path, series)
 
 
-def _write_mp4(output: _Output) -> None:
+def _write_mp4(path: Path, series: ImageSeries, *_: str) -> None:
     from mri_kfcs.io.images.mp4 import write_mp4
 
-    write_mp4(output.path, output.series)
+    write_mp4(path, series)
 
 
-def _write_dicom(output: _Output) -> None:
+def _write_dicom(path: Path, series: ImageSeries, content: str, run: str) -> None:
     from mri_kfcs.io.images.dicom_write import write_dicom
 
-    write_dicom(output.path, output.series, output.content, output.run)
+    write_dicom(path, series, content, run)
 
 
-IMAGE_WRITERS: dict[str, Callable[[_Output], None]] = {
+# A writer gets the path, the images, what they show (magnitude, phase, uncertainty or velocity),
+# and a text that only one result's outputs share. Each imports its library when it is used.
+IMAGE_WRITERS: dict[str, Callable[[Path, ImageSeries, str, str], None]] = {
     ".nii.gz": _write_nifti,
     ".nii": _write_nifti,
     ".cfl": _write_cfl,
@@ -97,10 +83,12 @@ IMAGE_WRITERS: dict[str, Callable[[_Output], None]] = {
 }
 MOVIE_EXTENSIONS = (".gif", ".mp4")
 SCAN_EXTENSIONS = (".npz", ".h5", ".mrd", ".cfl", ".npy", ".nii.gz", ".nii")
+_CONVERTED_EXTENSIONS = (".cfl", ".npz", ".mat")
 MAPS_EXTENSIONS = (".cfl", ".npy", ".npz", ".mat")
 
 
 def extension_of(path: Path, known: Iterable[str] = IMAGE_WRITERS) -> str:
+    """Which of the ``known`` extensions an output has. Any other is refused."""
     for extension in known:
         if path.name.lower().endswith(extension):
             return extension
@@ -128,7 +116,7 @@ def check_formats(paths: Mapping[str, Path], shape: tuple[int, ...] = ()) -> Non
             from mri_kfcs.io.images.mp4 import require_av
 
             require_av(path)
-        if extension == ".mat" and 8 * math.prod(shape) > LARGEST_MATLAB_BYTES:
+        if extension == ".mat" and 8 * math.prod(shape) > _LARGEST_MATLAB_BYTES:
             raise OutputError(f"{path}: the images are over MATLAB's 2 GiB; use .cfl or .nii")
 
 
@@ -177,7 +165,7 @@ def stage_images(
             shown = ImageSeries(np.angle(series.images), series.geometry)
         elif content == "velocity":
             shown = velocity_of(str(path), series)
-        IMAGE_WRITERS[extension_of(path)](_Output(shown, stage(path), content, run))
+        IMAGE_WRITERS[extension_of(path)](stage(path), shown, content, run)
 
 
 def write(
@@ -230,18 +218,18 @@ def save_images(
 def companion_paths(path: Path, maps: bool, trajectory: bool) -> dict[str, Path]:
     """The files that go beside k-space in a format that holds only one array."""
     extension = extension_of(path, SCAN_EXTENSIONS)
-    stem, kind = path.name[: -len(extension)], ".cfl" if extension == ".cfl" else ".npy"
+    if extension in (".npz", ".h5", ".mrd"):
+        return {}
+    stem = path.name[: -len(extension)]
+    kind = ".cfl" if extension == ".cfl" else ".npy"
     wanted = {"maps": maps, "trajectory": trajectory}
-    roles = (
-        [] if extension in (".npz", ".h5", ".mrd") else [role for role in wanted if wanted[role]]
-    )
-    return {role: path.with_name(f"{stem}_{role}{kind}") for role in roles}
+    return {role: path.with_name(f"{stem}_{role}{kind}") for role in wanted if wanted[role]}
 
 
 def write_scan(scan: Scan, path: PathName) -> dict[str, Path]:
     """Write k-space atomically. Returns the files beside it that hold its maps and trajectory."""
-    output, radial = Path(path), scan.load_frame(0, 0).trajectory is not None
-    beside = companion_paths(output, scan.load_maps is not None, radial)
+    output = Path(path)
+    beside = companion_paths(output, bool(scan.load_maps), not scan.load_frame(0, 0).is_cartesian)
     check_destinations([output, *beside.values()], scan.files)
     with staged() as stage:
         stage_scan(stage, scan, output, beside)
@@ -252,21 +240,54 @@ def stage_scan(
     stage: Callable[[Path], Path], scan: Scan, output: Path, beside: Mapping[str, Path]
 ) -> None:
     """Write k-space, and ``beside`` it the files of :func:`companion_paths`."""
-    extension = extension_of(output, SCAN_EXTENSIONS)
-    if extension in (".h5", ".mrd"):
+    if extension_of(output, SCAN_EXTENSIONS) in (".h5", ".mrd"):
         from mri_kfcs.io.raw.mrd import write_mrd
 
         write_mrd(stage(output), scan)
-        return
-    arrays = arrays_of(scan, receiver=False)
+    else:
+        _stage_arrays(stage, scan, arrays_of(scan, receiver=False), output, beside)
+
+
+def convert_scan(scan: Scan, path: Path) -> dict[Path, str]:
+    """Write sorted k-space atomically for other programs, with its noise and reference scans.
+
+    BART's format holds one array, so the others go beside it, as NAME_noise.cfl and the like.
+    Returns each file with the names of its arrays.
+    """
+    extension = extension_of(path, _CONVERTED_EXTENSIONS)
+    check_destinations([path], scan.files)
+    arrays = arrays_of(scan, receiver=True)
+    if not arrays["kspace"][0].any():
+        raise InputError(f"{scan.source}: all of its k-space is zero; check the file, and the mask")
+    apart = [role for role in arrays if role != "kspace" and extension == ".cfl"]
+    beside = {role: path.with_stem(f"{path.stem}_{role}") for role in apart}
+    check_destinations(beside.values(), scan.files)
+    with staged() as stage:
+        _stage_arrays(stage, scan, arrays, path, beside)
+    within = ", ".join(role for role in arrays if role not in beside)
+    return {path: within} | {file: role for role, file in beside.items()}
+
+
+def _stage_arrays(
+    stage: Callable[[Path], Path],
+    scan: Scan,
+    arrays: Arrays,
+    output: Path,
+    beside: Mapping[str, Path],
+) -> None:
+    extension = extension_of(output, (*SCAN_EXTENSIONS, ".mat"))
     if extension == ".npz":
         numpy_files.write_npz(stage(output), arrays, grid_geometry(scan))
-        return
-    for role, file in {**beside, "kspace": output}.items():
-        write_array(stage(file), role, arrays[role][0], scan, "trajectory" in arrays)
+    elif extension == ".mat":
+        from mri_kfcs.io.arrays.matlab import write_matlab
+
+        write_matlab(stage(output), _for_matlab(output, arrays), grid_geometry(scan))
+    else:
+        for role, file in {**beside, "kspace": output}.items():
+            _write_array(stage(file), role, arrays[role][0], scan, "trajectory" in arrays)
 
 
-def write_array(path: Path, role: str, values: np.ndarray, scan: Scan, radial: bool) -> None:
+def _write_array(path: Path, role: str, values: np.ndarray, scan: Scan, radial: bool) -> None:
     """Write one of :func:`arrays_of` in a format that holds only one."""
     extension = extension_of(path, SCAN_EXTENSIONS)
     if extension == ".npy":
@@ -309,3 +330,18 @@ def write_maps(path: Path, maps: np.ndarray, scan: Scan) -> None:
         from mri_kfcs.io.arrays.matlab import write_matlab
 
         write_matlab(path, {"maps": maps.transpose(4, 3, 2, 0, 1)}, sizes)
+
+
+def _for_matlab(path: Path, arrays: Arrays) -> dict[str, np.ndarray]:
+    """The arrays in MATLAB's order of axes. A trajectory becomes kx + i ky."""
+    if any(values.nbytes > _LARGEST_MATLAB_BYTES for values, _ in arrays.values()):
+        raise OutputError(f"{path}: the k-space is over MATLAB's 2 GiB; use .cfl, or --slice")
+    made = {}
+    for role, (values, _) in arrays.items():
+        if role == "trajectory":
+            made[role] = values.view(np.complex64)[..., 0].transpose(3, 2, 0, 1)
+        elif role == "kspace" or (role == "maps" and values.ndim == 5):
+            made[role] = values.transpose(4, 3, 2, 0, 1)
+        else:
+            made[role] = values.T
+    return made

@@ -11,8 +11,7 @@ import scipy.io
 
 import mri_kfcs
 from mri_kfcs import read, read_images
-from mri_kfcs.io.conversion import convert_scan
-from mri_kfcs.io.writing import write_scan
+from mri_kfcs.io.writing import convert_scan, write_scan
 from mri_kfcs.simulation.acquire import coil_maps
 from tests.io.raw.scanner import AXIAL, REFERENCE, described
 from tests.io.saving import PATIENT, header, lines, oversampled, readout, save_mrd

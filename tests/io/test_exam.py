@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from mri_kfcs import Geometry, ImageSeries, KfcsError, read, read_images, write
-from mri_kfcs.io.images.dicom_turning import Turn
 from mri_kfcs.io.images.pseudonyms import KEY_VARIABLE
+from mri_kfcs.io.upright import Turn
 from tests.io.raw.scanner import AXIAL, described, opened
 from tests.io.saving import PATIENT, lines, save_twix
 from tests.io.vendors.paravision import jcamp, measure

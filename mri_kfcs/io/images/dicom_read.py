@@ -16,8 +16,8 @@ from mri_kfcs.data import Geometry, ImageSeries
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.detect import Source, is_dicom
 from mri_kfcs.io.faults import check_array_size, check_claim, check_finite, damaged, reading, warn
-from mri_kfcs.io.images.dicom_turning import Turn
 from mri_kfcs.io.orientation import LPS_TO_RAS, stack_order
+from mri_kfcs.io.upright import Turn
 
 # Where enhanced DICOM keeps what classic DICOM has at the top level.
 _GROUPS = (
