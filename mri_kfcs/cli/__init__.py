@@ -10,23 +10,9 @@ from typing import Annotated, Any
 import typer
 
 from mri_kfcs import __version__
-from mri_kfcs.cli import (
-    batch,
-    compare,
-    compiling,
-    convert,
-    demo,
-    info,
-    paper,
-    recon,
-    send,
-    serve,
-    simulate,
-    validate,
-    view,
-)
+from mri_kfcs.cli import batch, compare, demo, files, paper, recon, simulate, streaming, validate
 from mri_kfcs.cli.console import complain, show_log
-from mri_kfcs.cli.help import GroupedCommand
+from mri_kfcs.cli.flags import GroupedCommand
 from mri_kfcs.errors import KfcsError, remedy_for
 
 __all__ = ["main"]
@@ -40,17 +26,17 @@ app = typer.Typer(
 for command in (
     recon.recon,
     validate.validate,
-    info.info,
-    view.view,
+    files.info,
+    files.view,
     demo.demo,
     simulate.simulate,
     compare.compare,
-    convert.convert,
+    files.convert,
     batch.batch,
-    serve.serve,
-    send.send,
+    streaming.serve,
+    streaming.send,
     paper.paper,
-    compiling.compile,
+    recon.compile,
 ):
     # Typer would cut a summary short to fit one line.
     summary = " ".join((command.__doc__ or "").split("\n\n")[0].split())

@@ -66,9 +66,12 @@ def show_compiling(quiet: bool) -> Iterator[None]:
 
 @contextmanager
 def progress(description: str, total: int, quiet: bool) -> Iterator[Callable[..., None]]:
-    """A bar on a terminal; call the result, with any arguments, for each piece that is done."""
+    """Show a progress bar, if there is a terminal.
+
+    Call the result, with any arguments, for each piece that is done; or with ``to``, their number.
+    """
     if quiet or not sys.stderr.isatty():
-        yield lambda *_: None
+        yield lambda *_, to=None: None
         return
     from rich import console
     from rich import progress as bars
@@ -84,4 +87,4 @@ def progress(description: str, total: int, quiet: bool) -> Iterator[Callable[...
         *columns, console=console.Console(stderr=True), transient=True, refresh_per_second=4
     ) as bar:
         task = bar.add_task(printable(description), total=total)
-        yield lambda *_: bar.advance(task)
+        yield lambda *_, to=None: bar.update(task, advance=1, completed=to)

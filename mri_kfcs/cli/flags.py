@@ -1,4 +1,4 @@
-"""Flags that several commands share, and those that derive from dataclasses of options."""
+"""Flags that several commands share, those that derive from dataclasses, and their help."""
 
 from __future__ import annotations
 
@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from mri_kfcs.options import reading
 from mri_kfcs.options.fields import Option, options_of
+from mri_kfcs.options.groups import GROUPS, group_of
 
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 View = Annotated[bool, typer.Option("--view", help="Show the result in napari.")]
@@ -19,8 +21,16 @@ Config = Annotated[
     Path | None, typer.Option(metavar="FILE.toml", help="Options from a file; flags win.")
 ]
 Port = Annotated[int, typer.Option(min=0, max=65535, metavar="N", help="The TCP port.")]
+KSpaceFile = Annotated[
+    str, typer.Argument(metavar="INPUT", help="K-space, in any supported format.")
+]
+Folder = Annotated[
+    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
+]
 IMAGE_OPTIONS = reading.IMAGE_OPTIONS
 
+# With no more options than this, the help is clearer as one list.
+_FEW = 16
 _PLACEHOLDERS = {int: "N", float: "X", Path: "FILE", str: "TEXT", bool: ""}
 
 
@@ -69,3 +79,23 @@ def _parameter(option: Option) -> inspect.Parameter:
     return inspect.Parameter(
         option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
+
+
+class GroupedCommand(TyperCommand):
+    """A command whose help groups the options by purpose, the few that most people need first."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        parameters = self.get_params(ctx)
+        if len(parameters) <= _FEW:
+            super().format_options(ctx, formatter)
+            return
+        groups: dict[str, list[Any]] = {title: [] for title in ("Arguments", *GROUPS)}
+        for parameter in parameters:
+            is_argument = parameter.param_type_name == "argument"
+            groups["Arguments" if is_argument else group_of(parameter.name)].append(parameter)
+        for title, members in groups.items():
+            order = GROUPS.get(title, "").split()
+            members.sort(key=lambda each: order.index(each.name) if each.name in order else -1)
+            if records := list(filter(None, (each.get_help_record(ctx) for each in members))):
+                with formatter.section(title):
+                    formatter.write_dl(records)

@@ -1,4 +1,4 @@
-"""``mri-kfcs recon``."""
+"""``mri-kfcs recon``, and ``compile``, which does its first run's compiling beforehand."""
 
 import statistics
 from pathlib import Path
@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from mri_kfcs.cli.console import progress, say, show_compiling
-from mri_kfcs.cli.flags import Config, Quiet, View, with_options
+from mri_kfcs.cli.flags import Config, KSpaceFile, Quiet, View, with_options
+from mri_kfcs.errors import OutputError
 from mri_kfcs.options.config import read_config, split_options
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
@@ -16,9 +17,7 @@ from mri_kfcs.options.settings import Settings
 @with_options(Settings, ReadOptions)
 def recon(
     given: dict[str, Any],
-    input: Annotated[
-        str, typer.Argument(metavar="INPUT", help="K-space, in any supported format.")
-    ],
+    input: KSpaceFile,
     output: Annotated[
         str,
         typer.Option(
@@ -69,8 +68,12 @@ def recon(
 
         if view:
             viewer.require()
-        further = {"phase": phase, "uncertainty": uncertainty, "save_maps": save_maps}
-        further["velocity"] = velocity
+        further = {
+            "phase": phase,
+            "uncertainty": uncertainty,
+            "save_maps": save_maps,
+            "velocity": velocity,
+        }
         job = Job(
             input,
             output_path(output),
@@ -107,3 +110,24 @@ def recon(
             say(f"Note: {count} of the frames {verb} {kind}; --report lists which.", quiet)
     if view:
         viewer.show({job.output.name: result})
+
+
+def compile(quiet: Quiet = False) -> None:
+    """Compile the kernels for this machine now, so that the first scan need not wait.
+
+    \b
+    Examples:
+      mri-kfcs compile
+      NUMBA_CACHE_DIR=/opt/kernels mri-kfcs compile
+    """
+    from mri_kfcs.kernels.cache import writable_folder
+    from mri_kfcs.pipeline.precompile import compile_kernels
+
+    folder = writable_folder()
+    if folder is None:
+        raise OutputError(
+            "no folder can take the compiled kernels; set NUMBA_CACHE_DIR to a writable one"
+        )
+    with show_compiling(quiet):
+        compile_kernels()
+    say(f"The kernels are compiled, in {folder}", quiet)

@@ -1,12 +1,9 @@
 """``mri-kfcs validate``."""
 
-from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from mri_kfcs.cli.console import progress, say, show_compiling, show_table
-from mri_kfcs.cli.flags import Config, Quiet, with_options
+from mri_kfcs.cli.flags import Config, Folder, KSpaceFile, Quiet, with_options
 from mri_kfcs.options.config import read_config, split_options
 from mri_kfcs.options.fields import pick
 from mri_kfcs.options.reading import ReadOptions
@@ -14,18 +11,12 @@ from mri_kfcs.options.settings import Settings
 from mri_kfcs.options.validation import ValidationOptions
 from mri_kfcs.simulation.sampling import PATTERN_OPTIONS, Sampling
 
-_STEPS = 100
-
 
 @with_options(ValidationOptions, Settings, ReadOptions, Sampling, only=PATTERN_OPTIONS)
 def validate(
     given: dict[str, Any],
-    input: Annotated[
-        str, typer.Argument(metavar="INPUT", help="K-space, in any supported format.")
-    ],
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")
-    ],
+    input: KSpaceFile,
+    output: Folder,
     config: Config = None,
     quiet: Quiet = False,
 ) -> None:
@@ -46,16 +37,10 @@ def validate(
     split_options(values)
     from mri_kfcs.validation import api, tables
 
-    with show_compiling(quiet), progress(f"Validating {input}", _STEPS, quiet) as advance:
-        shown = 0
-
-        def on_progress(share: float) -> None:
-            nonlocal shown
-            while shown < int(share * _STEPS):
-                advance()
-                shown += 1
-
-        results = api.validate(input, output, on_progress=on_progress, **values)
+    with show_compiling(quiet), progress(f"Validating {input}", 100, quiet) as advance:
+        results = api.validate(
+            input, output, on_progress=lambda share: advance(to=int(100 * share)), **values
+        )
     if quiet:
         return
     for part in results["slices"]:
