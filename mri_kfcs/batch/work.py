@@ -22,10 +22,8 @@ from mri_kfcs.io.images.gif import write_gif
 from mri_kfcs.io.images.montage import DEFAULT_FRAME_TIME
 from mri_kfcs.io.reading import open_images, open_scan
 from mri_kfcs.metrics import compare
-from mri_kfcs.options.validation import ValidationOptions
 from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.job import Job
-from mri_kfcs.simulation.sampling import Sampling
 
 # A thumbnail's frames and its longer side: how much it shows against the size of the page.
 _THUMBNAIL_FRAMES, _THUMBNAIL_SIDE = 16, 144
@@ -114,11 +112,11 @@ def _has_flow(task: Task, scan: Scan) -> bool:
 def _validated(task: Task, scan: Scan, notes: str) -> dict[str, Any]:
     """Validate the scan's own method, and write its page. Gives the figures for the summary."""
     from mri_kfcs.validation.api import stage_validation
-    from mri_kfcs.validation.plan import Plan
+    from mri_kfcs.validation.plan import ValidationPlan
     from mri_kfcs.validation.tables import omissions
 
     method = task.settings.method
-    validation = Plan(scan, task.settings, {method: method}, ValidationOptions(), Sampling()).run()
+    validation = ValidationPlan(scan, task.settings, {method: method}).run()
     with staged() as stage:
         stage_validation(stage, validation, task.outputs["validation"], task.outputs["results"])
     results = validation.results

@@ -28,7 +28,7 @@ from mri_kfcs.pipeline.config import name_of
 from mri_kfcs.pipeline.job import to_json
 from mri_kfcs.simulation.sampling import PATTERN_OPTIONS, Sampling
 from mri_kfcs.validation.page import page_of
-from mri_kfcs.validation.plan import Plan, Validation
+from mri_kfcs.validation.plan import Validation, ValidationPlan
 
 PAGE, RESULTS, SNR_MAPS = "index.html", "results.json", "snr.nii.gz"
 
@@ -65,7 +65,7 @@ def validate(
     chosen, slices = _labelled(methods, options, settings), reading.pop("slice", None)
     opened = read(scan, **reading)
     log_warnings(opened.source, _unused(opened, settings, chosen))
-    plan = Plan(opened, settings, chosen, options, pick(Sampling, pattern), slices)
+    plan = ValidationPlan(opened, settings, chosen, slices, options, pick(Sampling, pattern))
     log_warnings(opened.source, plan.warnings, opened.warnings)
 
     def run() -> Validation:
@@ -140,7 +140,7 @@ def _warnings_of_runs(validation: Validation, shown: Sequence[str]) -> list[str]
     return [f"with {label}, {each}" for each, label in labels.items() if each not in shown]
 
 
-def _save(validation: Validation, plan: Plan, folder: Path) -> None:
+def _save(validation: Validation, plan: ValidationPlan, folder: Path) -> None:
     """The SNR maps have the methods along their fourth axis. Those of an earlier run go."""
     noises = [each.outcomes.get("noise") for each in validation.slices]
     maps = [list(each.arrays["maps"].values()) for each in noises if each]

@@ -36,14 +36,14 @@ _HEADLINES = {
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """``results`` is plain JSON. ``slices`` hold the images for the page."""
+    """A finished validation. ``results`` is plain JSON, and ``slices`` hold the images."""
 
     results: dict[str, Any]
     slices: list[Tested]
 
 
-class Plan:
-    """What to test. All that is bound to fail is refused here, before any work.
+class ValidationPlan:
+    """The slices and the methods to test. What is bound to fail is refused here, before any work.
 
     ``methods`` are by their labels. ``slices`` is as ``--slice`` has it; None takes the middle one.
     Of a 3-D scan they count the planes that are reconstructed one by one.
@@ -56,12 +56,14 @@ class Plan:
         scan: Scan,
         settings: Settings,
         methods: Mapping[str, str | KFCS],
-        options: ValidationOptions,
-        sampling: Sampling,
         slices: str | None = None,
+        options: ValidationOptions = ValidationOptions(),  # noqa: B008 (it is frozen)
+        sampling: Sampling = Sampling(),  # noqa: B008
     ) -> None:
-        self._scan, self._options, self._sampling = scan, options, sampling
-        self._recipes = _recipes(scan, settings, methods)
+        self._scan = scan
+        self._options = options
+        self._sampling = sampling
+        self._configs = _configs(scan, settings, methods)
         whole = replace(scan, restack=None, interpolation=None)
         self.part = open_scan(whole, slice=_middle(scan) if slices is None else slices)
         self._slices = [open_scan(self.part, slice=index) for index in range(self.part.slices)]
@@ -72,28 +74,26 @@ class Plan:
         ]
 
     def run(self, on_progress: Callable[[float], None] | None = None) -> Validation:
-        """``on_progress`` gets the share that is done, after each frame of each run."""
+        """Make all tests. ``on_progress`` gets the share that is done, after every frame."""
         frames = len(self._slices) * self._scan.frames
-        total, done = frames * len(self._recipes) * runs_of(self._options), itertools.count(1)
+        total, done = frames * len(self._configs) * runs_of(self._options), itertools.count(1)
         tell = on_progress or (lambda _: None)
         tested = []
         for scan, undersampled in zip(self._slices, self._undersampled, strict=True):
             given = next(iter(undersampled.values()), scan)
-            runner = Runner(given, self._recipes, lambda: tell(next(done) / total))
+            runner = Runner(given, self._configs, lambda: tell(next(done) / total))
             number = scan.details["slices_used"][0]
             tested.append(run_tests(number, runner, self._options, undersampled))
         tell(1.0)
         return Validation(self._results([each.figures() for each in tested]), tested)
 
     def _results(self, slices: list[dict[str, Any]]) -> dict[str, Any]:
-        options, floors = (
-            self._options,
-            [s["held_out"]["noise_alone"] for s in slices if s["held_out"]],
-        )
+        options = self._options
+        floors = [s["held_out"]["noise_alone"] for s in slices if s["held_out"]]
         headlines = {
             key: {
                 label: _mean([s[test]["methods"][label][name] for s in slices if s[test]])
-                for label in self._recipes
+                for label in self._configs
             }
             for key, (test, name) in _HEADLINES.items()
         }
@@ -103,7 +103,7 @@ class Plan:
                 **changed(each.settings),
                 "custom": each.custom(),
             }
-            for label, each in self._recipes.items()
+            for label, each in self._configs.items()
         }
         chosen = {each.name: getattr(options, each.name) for each in options_of(options)}
         chosen |= {"methods": list(methods), "accelerations": options.factors()}
@@ -122,7 +122,7 @@ class Plan:
         }
 
 
-def _recipes(
+def _configs(
     scan: Scan, settings: Settings, methods: Mapping[str, str | KFCS]
 ) -> dict[str, RunConfig]:
     """Each method gets those of the settings that it has a use for."""

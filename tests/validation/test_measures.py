@@ -8,10 +8,9 @@ from scipy import ndimage
 
 import mri_kfcs
 from mri_kfcs import Frame, Geometry, ImageSeries, reconstruct, validate
-from mri_kfcs.validation.holding import hold_out
-from mri_kfcs.validation.response import blur_of
-from mri_kfcs.validation.samples import part_of
-from mri_kfcs.validation.spots import body_of
+from mri_kfcs.validation.held_out import hold_out
+from mri_kfcs.validation.response import blur_of, body_of
+from mri_kfcs.validation.runner import part_of
 from mri_kfcs.validation.statements import cautions
 from tests.scans import acquired, edited, heart
 from tests.support import ser
@@ -129,7 +128,7 @@ def test_the_body_has_the_dim_tissue_within_a_bright_rim_but_no_noise(noise, ins
 
 def test_view_sharing_delays_the_spots_and_zero_filling_blurs_them_along_y(monkeypatch):
     # One spot alone, since with one coil its ghosts would fall on others a third of the FOV away.
-    monkeypatch.setattr("mri_kfcs.validation.spots._SPOTS", 1)
+    monkeypatch.setattr("mri_kfcs.validation.response._SPOTS", 1)
     scan = still(16, pattern="tgrappa", acceleration=3, snr=60, coils=1)
     shared = only("spot_frames", scan, "view-sharing")["response"]["methods"]["view-sharing"]
     # Each line is 0, 1 or 2 frames old, so the first frames have a third and two thirds.
@@ -175,11 +174,11 @@ def test_the_snr_is_that_of_repeating_the_scan(method, tolerance):
 
 def test_the_spots_stay_where_they_are_if_a_pixel_of_the_mask_changes(monkeypatch):
     from mri_kfcs.options.validation import ValidationOptions
-    from mri_kfcs.validation import spots
+    from mri_kfcs.validation import response
 
     def places(mask):
-        monkeypatch.setattr(spots, "body_of", lambda _: mask)
-        return spots.Spots.within(np.ones((4, 64, 64)), range(1, 3), ValidationOptions()).places
+        monkeypatch.setattr(response, "body_of", lambda _: mask)
+        return response.Spots.within(np.ones((4, 64, 64)), range(1, 3), ValidationOptions()).places
 
     whole = np.ones((64, 64), bool)
     nicked = whole.copy()

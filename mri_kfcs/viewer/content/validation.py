@@ -7,7 +7,7 @@ from typing import Any
 
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.options.validation import USUAL_BASELINES, ValidationOptions
+from mri_kfcs.options.validation import USUAL_BASELINES
 from mri_kfcs.viewer.content.dataset import Dataset
 from mri_kfcs.viewer.content.kinds import IMAGE, RESPONSE, SNR
 
@@ -27,14 +27,13 @@ def validated(
     Each gets a dataset with its images and its maps, and with the whole results as its report.
     Of a 3-D scan that is split into planes, the middle plane is tested.
     """
-    from mri_kfcs.simulation.sampling import Sampling
-    from mri_kfcs.validation.plan import Plan
+    from mri_kfcs.validation.plan import ValidationPlan
 
     assert opened.scan is not None
     place = place if place in opened.slices else opened.middle
     chosen = None if opened.scan.restack else str(opened.slices.index(place))
     methods = {name: name for name in (settings.method, *USUAL_BASELINES)}
-    plan = Plan(opened.scan, settings, methods, ValidationOptions(), Sampling(), chosen)
+    plan = ValidationPlan(opened.scan, settings, methods, chosen)
     validation = plan.run(on_progress)
     (tested,), results = validation.slices, validation.results
     skipped = [f"the {test} test was skipped: {why}" for test, why in tested.skipped.items()]

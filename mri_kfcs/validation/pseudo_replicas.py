@@ -16,9 +16,8 @@ from scipy import ndimage
 
 from mri_kfcs.calibration.noise import estimate_noise_std
 from mri_kfcs.data import Frame, Scan
-from mri_kfcs.validation.runner import Outcome, Result, Runner, UnsuitableError
-from mri_kfcs.validation.samples import with_added
-from mri_kfcs.validation.spots import body_of
+from mri_kfcs.validation.response import body_of
+from mri_kfcs.validation.runner import Evidence, MethodImages, Runner, UnsuitableError, with_added
 
 # The added noise over the scan's own. More changes the problem, and less is lost among the
 # differences that a method's own decisions make.
@@ -29,9 +28,10 @@ _FRAMES_FOR_LEVEL = 9
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """``factor`` (coil, coil) times white noise of variance 1 is the noise of one sample.
+class ReceiverNoise:
+    """The covariance of the coils' noise, as its square root.
 
+    ``factor`` (coil, coil) times white noise of variance 1 is the noise of one sample.
     ``source`` says where that is known from. A noise scan's is that of one readout, before any
     averaging.
     """
@@ -40,8 +40,10 @@ class Noise:
     source: str
 
     @classmethod
-    def of(cls, scan: Scan, given: float | None) -> Noise:
-        samples, white = scan.noise, np.eye(scan.coils)
+    def of(cls, scan: Scan, given: float | None) -> ReceiverNoise:
+        """Take the ``given`` standard deviation, or else the noise scan, or else an estimate."""
+        samples = scan.noise
+        white = np.eye(scan.coils)
         if given:
             return cls(given * white, "given")
         if samples is not None and samples.shape[1] >= 4 * scan.coils and samples.any():
@@ -65,8 +67,12 @@ class Noise:
 
 
 def snr_test(
-    runner: Runner, plain: Mapping[str, Result], guide: str, noise: Noise, replicas: int
-) -> Outcome:
+    runner: Runner,
+    plain: Mapping[str, MethodImages],
+    guide: str,
+    noise: ReceiverNoise,
+    replicas: int,
+) -> Evidence:
     """Each method's SNR map (y, x): its mean magnitude over the noise of one frame's magnitude.
 
     The figures are taken within the body, as the ``guide`` shows it.
@@ -89,4 +95,4 @@ def snr_test(
         low, median, high = np.percentile(maps[label][body], [10, 50, 90]).tolist()
         methods[label] = {"snr": median, "snr_10th_percentile": low, "snr_90th_percentile": high}
     figures = {"replicas": replicas, "noise_from": noise.source, "methods": methods}
-    return Outcome(figures, {"maps": maps, "body": body})
+    return Evidence(figures, {"maps": maps, "body": body})
