@@ -177,7 +177,7 @@ def send(
         return warnings
 
     if view:
-        from mri_kfcs.viewer.watch import watch
+        from mri_kfcs.viewer.window import watch
 
         watch(scan, work)
     else:

@@ -138,11 +138,11 @@ def test_a_montage_holds_each_slice_or_coil_and_leaves_the_values_alone(bench):
     images = bench.show("a", values[:, :, 0])
     coils = bench.show("b", values[:, :, 0], coil_images=values)
     bench.go_to(1, 4)
-    bench.widget.looking.montage.setCurrentText("All slices")
+    bench.widget.window_level.montage.setCurrentText("All slices")
     assert bench.seen(images)[::6, ::8].tolist() == [[4, 10, 16], [22, 28, 0]]
     assert [*bench.captions()[0].tiles.values()] == [*"01234"] and bench.is_in_view(images)
     assert not bench.viewer.canvas.overlays.scale_bar.visible
-    bench.widget.looking.montage.setCurrentText("All coils")
+    bench.widget.window_level.montage.setCurrentText("All coils")
     assert bench.seen(coils)[::6, ::8].tolist() == [[28, 29], [30, 0]]
     assert bench.seen(images).shape == (6, 8) and (bench.seen(images) == 28).all()
 

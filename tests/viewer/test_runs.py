@@ -164,7 +164,7 @@ def test_runs_that_differ_in_a_further_option_say_so_and_share_their_window(benc
     bench.run(wavelet="haar")
     assert bench.panels() == ["scan.npz #1 cs", "scan.npz #2 cs wavelet=haar"]
     one, other = bench.manager.panels
-    bench.widget.looking.slider.setValue((0.1, 0.3))
+    bench.widget.window_level.slider.setValue((0.1, 0.3))
     span = other.contrast_limits_range[1]
     assert one.contrast_limits == other.contrast_limits == pytest.approx([0.1 * span, 0.3 * span])
     one.gamma = 0.5
@@ -211,7 +211,7 @@ def test_the_shown_slices_maps_come_first_and_nothing_waits_for_the_others(
     bench.settle()
     layer = bench.manager.panels[-1]
     assert asked == [1] and (bench.seen(layer) == 2).all() and bench.status() == "Ready"
-    bench.widget.looking.montage.setCurrentText("All slices")
+    bench.widget.window_level.montage.setCurrentText("All slices")
     until(lambda: bench.lacks()[-1] == "working: 1 of 3" and "Coil maps" in bench.status())
     go_on.release(2)
     bench.settle()

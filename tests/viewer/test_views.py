@@ -9,7 +9,7 @@ import pytest
 
 import mri_kfcs
 from mri_kfcs.io.writing import write_scan
-from mri_kfcs.viewer.content.dataset import Dataset, Run
+from mri_kfcs.viewer.content.dataset import Dataset, RunDataset
 from mri_kfcs.viewer.content.export import write_stack
 from mri_kfcs.viewer.content.kinds import LAYER_KINDS, layer_data
 from mri_kfcs.viewer.content.opening import IMAGES, KSPACE, open_file
@@ -72,7 +72,7 @@ def test_a_trajectory_is_drawn_with_kx_to_the_right(truth):
     ids=["wrapped", "delayed"],
 )
 def test_the_misfit_is_the_runs_own_whatever_it_modelled(truth, faults):
-    run = Run.of(opened(mri_kfcs.simulate(truth, true_maps=False, coils=4, **faults)))
+    run = RunDataset.of(opened(mri_kfcs.simulate(truth, true_maps=False, coils=4, **faults)))
     run.finish(mri_kfcs.reconstruct(run.scan))
     in_image, in_kspace = view(run, "misfit")[:, 0], view(run, "k-space misfit")[:, 0]
     if faults["pattern"] == "tgrappa":
@@ -82,7 +82,7 @@ def test_the_misfit_is_the_runs_own_whatever_it_modelled(truth, faults):
 
 
 def test_the_misfit_shows_a_spike_in_its_frame(truth):
-    run = Run.of(opened(mri_kfcs.simulate(truth, acceleration=2, coils=4, spike_frame=4)))
+    run = RunDataset.of(opened(mri_kfcs.simulate(truth, acceleration=2, coils=4, spike_frame=4)))
     run.finish(mri_kfcs.reconstruct(run.scan))
     worst = view(run, "k-space misfit").max(axis=(1, 2, 3))
     assert worst[4] > 10 * worst[:4].max()

@@ -36,7 +36,7 @@ def caption_of(layer: Any, position: Position) -> Caption:
     notes = _series(stack, at) if at and len(tiles) == 1 else []
     notes += filter(None, [dataset.notes.get(stack.kind)])
     lack = lack_of(stack, position)
-    if left := stack.maker and sum(not each.done() for each in stack.maker.awaited):
+    if left := stack.cache and sum(not each.done() for each in stack.cache.awaited):
         lack = f"working: {len(tiles) - left} of {len(tiles)}" if len(tiles) > 1 else "working…"
     letters = dataset.orientation.letters if stack.anatomical and len(tiles) == 1 else ()
     numbers = {each: str(getattr(each, stack.montage)) for each in tiles if len(tiles) > 1}
@@ -55,7 +55,7 @@ def under_pointer(viewer: Any, panels: Sequence[Any]) -> str | None:
     pixel = tuple((parts * stack.tile_shape).astype(int))
     y, x = stack.upright(np.indices(stack.plane), at[0])[(..., *pixel)]
     index = f"slice {tile.slice}, frame {tile.time}{f', coil {tile.coil}' * bool(stack.coils)}"
-    stale = stack.maker and not all(each.done() for each in stack.maker.awaited)
+    stale = stack.cache and not all(each.done() for each in stack.cache.awaited)
     value = "working…" if stale else f"{picture[pixel]:.4g} {stack.unit}".strip()
     return inert(f"{layer.name}   {index}, x {x}, y {y}: {value}")
 

@@ -26,8 +26,8 @@ ELLIPSE, FREEHAND, LINE = "add_ellipse", "add_polygon_lasso", "add_line"
 _PANEL, _WIDTH = 1000, 4
 
 
-def drawing_of(manager: LayerManager) -> Drawing:
-    return manager.findChild(Drawing) or Drawing(manager)
+def drawing_of(manager: LayerManager) -> RoiDrawing:
+    return manager.findChild(RoiDrawing) or RoiDrawing(manager)
 
 
 @functools.cache
@@ -40,7 +40,7 @@ def prepare_shapes() -> None:
     Shapes([[(0, 0), (0, 2), (1, 1), (2, 0)]] * 3, shape_type=["ellipse", "polygon", "path"])
 
 
-class Drawing(QObject):
+class RoiDrawing(QObject):
     """The user's ROIs and lines, and the tool in hand.
 
     The grid puts each two layers into one cell. So while there is anything to draw, every visible

@@ -5,25 +5,28 @@ The layers are the only record of what is open: each one's data knows its datase
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.experimental import link_layers, unlink_layers
 from napari.layers import Layer
 from qtpy.QtCore import QObject, QTimer, Signal
 
 from mri_kfcs.viewer.canvas import cine, layout
 from mri_kfcs.viewer.canvas.captions import under_pointer
-from mri_kfcs.viewer.canvas.windows import share_window
-from mri_kfcs.viewer.content.dataset import Dataset, align_slices
+from mri_kfcs.viewer.content.dataset import ALIKE, Dataset, align_slices
 from mri_kfcs.viewer.content.kinds import IMAGE, LayerData, main_kind
 from mri_kfcs.viewer.content.stack import Stack, stack_of
 from mri_kfcs.viewer.content.words import PARTIAL, give_names, inert, plain
 
 _MANAGER = "_mri_kfcs_manager"
 _POLL_MILLISECONDS = 100
+# Windows that differ by more than this factor are in other units, and one would blank the other.
+_SAME_UNITS = 10
+_SHARED = "contrast_limits", "gamma", "colormap"
 
 
 def manager_of(viewer: Any) -> LayerManager:
@@ -101,7 +104,7 @@ class LayerManager(QObject):
 
     def awaited(self) -> list[Any]:
         """The panels whose pictures are still being made."""
-        return [each for each in self.panels if each.data.maker and each.data.maker.awaited]
+        return [each for each in self.panels if each.data.cache and each.data.cache.awaited]
 
     @contextmanager
     def batch(self) -> Iterator[None]:
@@ -132,7 +135,7 @@ class LayerManager(QObject):
         """
         stack, options, kind = data
         stack.montage, spacing = self.montage, cine.slice_spacing(self.viewer)
-        stack.on_screen = (lambda: None) if stack.maker else None
+        stack.on_screen = (lambda: None) if stack.cache else None
         own = {
             "units": (*["pixel"] * (stack.ndim - 3), *[self.unit] * 3),
             "scale": (1, 1, spacing, 1, 1)[-stack.ndim :],
@@ -201,8 +204,8 @@ class LayerManager(QObject):
         self._adopt(event.value)
 
     def _removed(self, event: Any) -> None:
-        if (stack := stack_of(event.value)) is not None and stack.maker:
-            stack.maker.ask([])
+        if (stack := stack_of(event.value)) is not None and stack.cache:
+            stack.cache.ask([])
         self._soon()
 
     def _adopt(self, layer: Any) -> None:
@@ -255,9 +258,9 @@ class LayerManager(QObject):
             if not stack.anatomical:
                 on_screen = np.array(layer.scale[-2:]) * self.viewer.scene.camera.zoom
                 stack.widening = tuple(np.ceil(0.999 / on_screen).clip(1, 64).astype(int).tolist())
-            done = [each for each in stack.maker.awaited if each.done()] if stack.maker else []
+            done = [each for each in stack.cache.awaited if each.done()] if stack.cache else []
             if done or stack.widening != before:
-                stack.maker.awaited = []
+                stack.cache.awaited = []
                 layer.refresh(extent=False)
                 self.redrawn.emit()
 
@@ -278,7 +281,7 @@ class LayerManager(QObject):
             viewer.layers.selection.active = layer
             self.arrived.emit(dataset)
         share_window(layer, [each for each in self.layers() if each.data.dataset in self._datasets])
-        if stack.maker:
+        if stack.cache:
             stack.on_screen = lambda: cine.position(viewer)
             layer.refresh(extent=False)
 
@@ -316,3 +319,29 @@ class LayerManager(QObject):
             cine.set_frame_time(viewer, seconds)
         if set(before) != set(self.panels):
             self.fit(whole=False)
+
+
+def share_window(layer: Any, layers: Sequence[Any], maximum: float | None = None) -> None:
+    """Link a layer's window and colours with those of the others that show the same quantity.
+
+    They keep their window, unless it would saturate this one. With a ``maximum``, the layer's own
+    window is first set anew.
+    """
+    if maximum is not None:
+        unlink_layers([layer])
+        layer.contrast_limits_range, layer.contrast_limits = (0, 2 * maximum), (0, maximum)
+    stack, own = layer.data, _width(layer)
+    like = (x for x in layers if (x.data.kind, x.data.unit) == (stack.kind, stack.unit))
+    others = [x for x in like if x is not layer and 1 / _SAME_UNITS < _width(x) / own < _SAME_UNITS]
+    if not (others and stack.anatomical):
+        return
+    limits = layer.contrast_limits if own > ALIKE * _width(others[0]) else others[0].contrast_limits
+    link_layers([*others, layer], _SHARED)
+    layer.gamma, layer.colormap = others[0].gamma, others[0].colormap
+    layer.contrast_limits = others[0].contrast_limits = limits
+
+
+def _width(layer: Any) -> float:
+    """The span of its slider, which follows its first window and not the user's changes."""
+    low, high = layer.contrast_limits_range
+    return float(high - low)

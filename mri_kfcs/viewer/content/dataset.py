@@ -14,11 +14,10 @@ from mri_kfcs import metrics
 from mri_kfcs.data import Geometry, ImageSeries, Scan
 from mri_kfcs.display import white_level
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.upright import Orientation
+from mri_kfcs.io.upright import Orientation, is_placed
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.viewer.content.planes import matching_slices
 
 if TYPE_CHECKING:
     from mri_kfcs.pipeline.scan import FrameResult, Reconstruction
@@ -150,7 +149,7 @@ class Dataset:
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Run(Dataset):
+class RunDataset(Dataset):
     """A reconstruction. It is partial from its start until ``finish``.
 
     figures: (slice, quantity, time) with the support's size, the innovation, the milliseconds and
@@ -162,7 +161,7 @@ class Run(Dataset):
     figures: np.ndarray = field(init=False)
 
     @classmethod
-    def of(cls, opened: Dataset, **more: Any) -> Run:
+    def of(cls, opened: Dataset, **more: Any) -> RunDataset:
         """Make an empty run for an opened scan."""
         counts, shape = (len(opened.slices), len(opened.times)), opened.shape
         if scan := opened.scan:
@@ -270,7 +269,7 @@ def align_slices(dataset: Dataset, model: Dataset) -> bool:
     """If both hold the same planes, in whatever order, give them the model's positions."""
     if sorted(dataset.slices) != sorted(model.slices):
         return False
-    order = matching_slices(dataset.geometry, model.geometry, len(model.slices))
+    order = _matching_slices(dataset.geometry, model.geometry, len(model.slices))
     if order:
         dataset.slices = [model.slices[index] for index in order]
     return bool(order)
@@ -292,3 +291,16 @@ def magnitude(image: np.ndarray) -> np.ndarray:
 
 def _size(shape: tuple[int, ...]) -> str:
     return f"{shape[1]} × {shape[0]}"
+
+
+def _matching_slices(geometry: Geometry, other: Geometry, slices: int) -> list[int] | None:
+    """For each slice, the other's slice in the same plane; or None, unless all planes match."""
+    if not (is_placed(geometry) and is_placed(other)):
+        return None
+    ours, theirs = (np.array([g.plane(i)[:3] for i in range(slices)]) for g in (geometry, other))
+    normals, others = (np.cross(each[:, :, 0], each[:, :, 1]) for each in (ours, theirs))
+    normals, others = (n / np.linalg.norm(n, axis=1, keepdims=True) for n in (normals, others))
+    apart = np.einsum("ik,ijk->ij", normals, theirs[None, :, :, 3] - ours[:, None, :, 3])
+    same = (abs(normals @ others.T) > 0.999) & (abs(apart) < 0.1)
+    one_to_one = (same.sum(axis=0) == 1).all() and (same.sum(axis=1) == 1).all()
+    return same.argmax(axis=1).tolist() if one_to_one else None

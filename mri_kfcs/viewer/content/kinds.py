@@ -16,8 +16,7 @@ from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_UNIT
 from mri_kfcs.pipeline import previews
 from mri_kfcs.viewer.content import pictures
 from mri_kfcs.viewer.content.dataset import Dataset, magnitude
-from mri_kfcs.viewer.content.patience import Maker
-from mri_kfcs.viewer.content.stack import Stack
+from mri_kfcs.viewer.content.stack import PictureCache, Stack
 from mri_kfcs.viewer.content.words import inert
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -237,7 +236,7 @@ def layer_data(dataset: Dataset, kind: str | None = None, place: int | None = No
     if kind == IMAGE and window[0] < 0:
         colormap, unit = _SIGNED, dataset.unit or "value"
     stack = Stack(dataset, kind, picture, plane, coils, style.anatomical, unit)
-    stack.maker = Maker(picture) if style.raw and scan else None
+    stack.cache = PictureCache(picture) if style.raw and scan else None
     options = {
         "name": inert(stack.name),
         "rgb": False,

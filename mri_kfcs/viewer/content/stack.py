@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +15,39 @@ from mri_kfcs.errors import KfcsError
 from mri_kfcs.io.upright import pixel_size
 from mri_kfcs.text import printable
 from mri_kfcs.viewer.content.dataset import Dataset
-from mri_kfcs.viewer.content.patience import Maker
+
+_MOMENT = 0.06  # seconds that the window waits for a picture that it has just asked for
+_KEPT = 320  # pictures: ten slices of a cine, so that its next loop plays at full speed
+
+
+class PictureCache:
+    """Makes slow pictures in a thread and keeps them, so that the window need not wait.
+
+    ``picture`` is a function of (slice, time[, coil]). ``awaited`` are those of the pictures last
+    asked for that were not ready.
+    """
+
+    def __init__(self, picture: Callable[..., np.ndarray]) -> None:
+        self._picture = picture
+        self._thread = ThreadPoolExecutor(1, "mri-kfcs")
+        self._made: dict[tuple[int, ...], Future[np.ndarray]] = {}
+        self.awaited: list[Future[np.ndarray]] = []
+
+    def ask(self, wanted: Sequence[tuple[int, ...]]) -> None:
+        """Begin these, give up all others that have not begun, and wait for a moment."""
+        old = {at: each for at, each in self._made.items() if at in wanted or not each.cancel()}
+        new = {at: self._thread.submit(self._picture, *at) for at in wanted if at not in old}
+        own = {at: new[at] if at in new else old.pop(at) for at in wanted}
+        self._made = dict(list(old.items())[-_KEPT:]) | own
+        wait(new.values(), _MOMENT)
+        self.awaited = [each for each in own.values() if not each.done()]
+
+    def picture(self, at: tuple[int, ...]) -> np.ndarray | None:
+        """The picture if it is made, or else the latest one of its slice and coil, or None."""
+        if at in self._made and self._made[at].done():
+            return self._made[at].result()
+        alike = (x for key, x in reversed(self._made.items()) if key[::2] == at[::2])
+        return next((x.result() for x in alike if x.done() and not x.exception()), None)
 
 
 class Position(NamedTuple):
@@ -35,7 +68,7 @@ class Stack:
     coils: the length of the coil axis, or 0 for none.
     anatomical: whether it is a picture of the body, rather than of k-space.
     unit: of its values, if they are not a magnitude.
-    maker: makes the pictures for the screen, if they take a while.
+    cache: makes the pictures for the screen, if they take a while.
     montage: "slice" or "coil", to show all along that axis side by side in every (y, x).
     widening: a sample is drawn so many pixels wide, since a shrunken panel would drop thin lines.
     on_screen: gives the position that a window shows; None from it, if the layer is not there yet.
@@ -49,7 +82,7 @@ class Stack:
     coils: int = 0
     anatomical: bool = True
     unit: str = ""
-    maker: Maker | None = None
+    cache: PictureCache | None = None
     montage: str | None = None
     widening: tuple[int, ...] = (1, 1)
     on_screen: Callable[[], Position | None] | None = None
@@ -145,8 +178,8 @@ class Stack:
     def mosaic(self, position: Position, for_screen: bool = False) -> np.ndarray:
         """(y, x): all that is shown at a position. The screen takes what is ready, at once."""
         tiles, (height, width) = self.tiles(position), self.tile_shape
-        if for_screen and self.maker:
-            self.maker.ask(list(filter(None, map(self.index, dict.fromkeys([position, *tiles])))))
+        if for_screen and self.cache:
+            self.cache.ask(list(filter(None, map(self.index, dict.fromkeys([position, *tiles])))))
         found = np.zeros(self.shape[-2:], self.dtype)
         for tile, (row, column) in zip(tiles, np.ndindex(self.tiling), strict=False):
             if (picture := self.tile(tile, for_screen)) is not None:
@@ -159,7 +192,7 @@ class Stack:
         if not (at := self.index(position)):
             return None
         try:
-            picture = self.maker.picture(at) if for_screen and self.maker else self.picture(*at)
+            picture = self.cache.picture(at) if for_screen and self.cache else self.picture(*at)
         except KfcsError as error:
             self.faults[position] = printable(str(error))
             return None

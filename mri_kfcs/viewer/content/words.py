@@ -11,7 +11,7 @@ from mri_kfcs.errors import KfcsError
 from mri_kfcs.options.config import OPTIONS
 from mri_kfcs.options.fields import changed
 from mri_kfcs.text import printable
-from mri_kfcs.viewer.content.dataset import Dataset, Run
+from mri_kfcs.viewer.content.dataset import Dataset, RunDataset
 
 PARTIAL = " (partial)"
 IN_FRONT = ("method", "preset", "smooth")  # the options that every run's label holds
@@ -45,7 +45,7 @@ def _departures(run: Dataset, datasets: Sequence[Dataset]) -> list[str]:
     given: dict[Dataset, dict[str, Any]] = {
         each: changed(each.settings) | changed(each.options)
         for each in datasets
-        if isinstance(each, Run) and each.path == run.path
+        if isinstance(each, RunDataset) and each.path == run.path
     }
     return [
         printable(f"{name}={Path(value).name if OPTIONS[name].kind is Path else value}")

@@ -17,8 +17,7 @@ from mri_kfcs.viewer.canvas import cine
 from mri_kfcs.viewer.canvas.layers import LayerManager
 from mri_kfcs.viewer.content.dataset import Dataset
 from mri_kfcs.viewer.controls.background import Latest
-from mri_kfcs.viewer.controls.parts import fill
-from mri_kfcs.viewer.controls.plots import Plot
+from mri_kfcs.viewer.controls.parts import Plot, fill
 
 _MARGIN = 0.5  # seconds of ECG before a slice's first frame, and after its last
 

@@ -25,8 +25,7 @@ from mri_kfcs.viewer.content.rois import Roi, colour_of, read_rois, write_rois
 from mri_kfcs.viewer.controls import saving
 from mri_kfcs.viewer.controls.background import Latest, waiting
 from mri_kfcs.viewer.controls.docking import set_up
-from mri_kfcs.viewer.controls.parts import button, fill, plain_label, show_error
-from mri_kfcs.viewer.controls.plots import Plot
+from mri_kfcs.viewer.controls.parts import Plot, button, fill, plain_label, show_error
 
 _TOOLS = {
     drawing.PAN: ("Pan", "Drag to pan, and click a panel to select it."),

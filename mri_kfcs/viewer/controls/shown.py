@@ -1,9 +1,9 @@
-"""The list of scans and results, and what to show of the one that is selected."""
+"""The controls for what is on the canvas: which datasets and panels, and their window."""
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import (
     QAbstractItemView,
     QCheckBox,
+    QComboBox,
     QDialog,
     QGridLayout,
     QListWidget,
@@ -19,9 +20,11 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
     QWidget,
 )
+from superqt import QDoubleRangeSlider
 
 from mri_kfcs.errors import InputError, KfcsError
 from mri_kfcs.io.atomic import check_destinations, write_text
+from mri_kfcs.pipeline.job import to_json
 from mri_kfcs.text import printable
 from mri_kfcs.viewer.canvas import cine
 from mri_kfcs.viewer.canvas.drawing import drawing_of
@@ -36,9 +39,10 @@ from mri_kfcs.viewer.content.kinds import (
     main_kind,
 )
 from mri_kfcs.viewer.controls import saving
-from mri_kfcs.viewer.controls.background import Latest, waiting
-from mri_kfcs.viewer.controls.jobs import Jobs
+from mri_kfcs.viewer.controls.background import JobBar, Latest, waiting
 from mri_kfcs.viewer.controls.parts import button, fill, plain_label, show_error
+
+_MONTAGES = {"One slice": None, "All slices": "slice", "All coils": "coil"}
 
 
 class ShownWidget(QWidget):
@@ -49,7 +53,7 @@ class ShownWidget(QWidget):
 
     selected = Signal()
 
-    def __init__(self, manager: LayerManager, jobs: Jobs) -> None:
+    def __init__(self, manager: LayerManager, jobs: JobBar) -> None:
         super().__init__()
         self._manager, self._jobs, self._datasets = manager, jobs, list[Dataset]()
         self.dataset: Dataset | None = None
@@ -115,7 +119,7 @@ class ShownWidget(QWidget):
 
     def save_report(self, dataset: Dataset, path: Path) -> None:
         check_destinations([path], dataset.inputs)
-        write_text(path, _as_json(dataset))
+        write_text(path, to_json(dataset.report))
 
     def _make(self, dataset: Dataset, kind: str) -> None:
         def show(data: Any) -> None:
@@ -212,14 +216,12 @@ class ShownWidget(QWidget):
         if not (dataset := self.dataset):
             return
         dialog, text = QDialog(self), QPlainTextEdit()
-        text.setPlainText(f"{dataset.command}\n\n{_as_json(dataset)}".strip())
+        text.setPlainText(f"{dataset.command}\n\n{to_json(dataset.report)}".strip())
         text.setReadOnly(True)
 
         def save() -> None:
-            name, endings = dataset.name, [".json"]
-            saving.ask(
-                dialog, "Save the report", name, endings, lambda p: self.save_report(dataset, p)
-            )
+            write = partial(self.save_report, dataset)
+            saving.ask(dialog, "Save the report", dataset.name, [".json"], write)
 
         column = QVBoxLayout(dialog)
         column.addWidget(text)
@@ -251,5 +253,34 @@ class ShownWidget(QWidget):
         saving.ask(self, "Save the panels", "panels", endings, save)
 
 
-def _as_json(dataset: Dataset) -> str:
-    return json.dumps(dataset.report, indent=2) + "\n"
+class WindowLevelBar(QWidget):
+    """The selected panel's window and level, the choice of a montage, and the Fit button."""
+
+    def __init__(self, manager: LayerManager) -> None:
+        super().__init__()
+        self._manager = manager
+        self.slider, self.montage = QDoubleRangeSlider(Qt.Orientation.Horizontal), QComboBox()
+        self.slider.setRange(0, 1)
+        self.slider.setToolTip("The window of the panel that you last clicked, and of its like.")
+        self.montage.addItems(list(_MONTAGES))
+        self.montage.setCurrentIndex(list(_MONTAGES.values()).index(manager.montage))
+        fill(
+            self, [self.slider, self.montage, button("Fit", manager.fit, "Show each panel whole.")]
+        )
+        self.montage.currentTextChanged.connect(lambda text: manager.set_montage(_MONTAGES[text]))
+        self.slider.valueChanged.connect(self._set_window)
+        for signal in (manager.changed, manager.selected):
+            signal.connect(self.showEvent)
+
+    def showEvent(self, _: Any = None) -> None:
+        """The slider runs from 0 to 1, since images may be on any scale."""
+        if layer := self._manager.active():
+            low, high = layer.contrast_limits_range
+            self.slider.blockSignals(True)
+            self.slider.setValue(tuple((end - low) / (high - low) for end in layer.contrast_limits))
+            self.slider.blockSignals(False)
+
+    def _set_window(self, ends: tuple[float, float]) -> None:
+        if (layer := self._manager.active()) and ends[0] < ends[1]:
+            low, high = layer.contrast_limits_range
+            layer.contrast_limits = [low + end * (high - low) for end in ends]

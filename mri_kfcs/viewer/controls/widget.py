@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import napari
@@ -11,7 +11,6 @@ from qtpy import QtWidgets
 from qtpy.QtCore import QTimer
 
 from mri_kfcs.errors import InputError, KfcsError
-from mri_kfcs.io.reading import open_scan
 from mri_kfcs.options.command_line import recon_command
 from mri_kfcs.options.config import split_options
 from mri_kfcs.options.methods import supports
@@ -19,32 +18,40 @@ from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.text import printable
 from mri_kfcs.viewer.canvas import cine
-from mri_kfcs.viewer.canvas.running import Live, label_of, progress_of, reconstruction
-from mri_kfcs.viewer.content.dataset import Dataset, Run
+from mri_kfcs.viewer.canvas.running import RunView
+from mri_kfcs.viewer.content import runs
+from mri_kfcs.viewer.content.dataset import Dataset, RunDataset
 from mri_kfcs.viewer.content.kinds import IMAGE, layer_data
-from mri_kfcs.viewer.content.opening import open_file, scan_dataset
-from mri_kfcs.viewer.content.validation import validated
-from mri_kfcs.viewer.controls.background import waiting
-from mri_kfcs.viewer.controls.chooser import Chooser
+from mri_kfcs.viewer.content.opening import open_file
+from mri_kfcs.viewer.controls.background import JobBar, waiting
 from mri_kfcs.viewer.controls.docking import set_up
-from mri_kfcs.viewer.controls.form import OptionForm
+from mri_kfcs.viewer.controls.form import FileChooser, OptionForm
 from mri_kfcs.viewer.controls.header import HeaderWidget
-from mri_kfcs.viewer.controls.jobs import Jobs
-from mri_kfcs.viewer.controls.looking import LookingWidget
 from mri_kfcs.viewer.controls.measuring import MeasureWidget
-from mri_kfcs.viewer.controls.parts import button, dismiss_pop_ups, fill, plain_label, scrolling
-from mri_kfcs.viewer.controls.plots import Plot
-from mri_kfcs.viewer.controls.shown import ShownWidget
+from mri_kfcs.viewer.controls.parts import (
+    Plot,
+    button,
+    dismiss_pop_ups,
+    fill,
+    plain_label,
+    scrolling,
+)
+from mri_kfcs.viewer.controls.shown import ShownWidget, WindowLevelBar
 
 _TRACES = "support\n(coefficients)", "innovation\n(share)", "time\n(ms)", "misfit\n(× noise)"
 
 
 class ReconstructWidget(QtWidgets.QWidget):
+    """The list of files, Run and Validate, the warnings, and the four tabs below them.
+
+    ``live`` shows the run that is at work, if there is one.
+    """
+
     def __init__(self, napari_viewer: napari.Viewer) -> None:
         super().__init__()
         self.manager = set_up(napari_viewer)
         self.manager.arrange()
-        self.live: Live | None = None
+        self.live: RunView | None = None
         self._traced: tuple[Any, ...] = ()
         self._build()
         self._connect()
@@ -54,8 +61,8 @@ class ReconstructWidget(QtWidgets.QWidget):
         self._show_selected()
 
     def _build(self) -> None:
-        self.form, self.jobs = OptionForm(), Jobs()
-        self.chooser, self.uncertainty = Chooser(self.form), QtWidgets.QCheckBox("Uncertainty")
+        self.form, self.jobs = OptionForm(), JobBar()
+        self.chooser, self.uncertainty = FileChooser(self.form), QtWidgets.QCheckBox("Uncertainty")
         self.uncertainty.setToolTip("Also estimate each pixel's standard deviation.")
         self.run_button = button("Run", self.run)
         tip = "Test this slice by held-out samples, added spots and added noise. It takes a while."
@@ -67,7 +74,8 @@ class ReconstructWidget(QtWidgets.QWidget):
         self._warning_box.setFixedHeight(72)
         self.traces, self.command = Plot(self.manager), QtWidgets.QPlainTextEdit(readOnly=True)
         self.command.setFixedHeight(62)
-        self.looking, self.shown = LookingWidget(self.manager), ShownWidget(self.manager, self.jobs)
+        self.window_level = WindowLevelBar(self.manager)
+        self.shown = ShownWidget(self.manager, self.jobs)
         self.measure, self.header = MeasureWidget(self.manager.viewer), HeaderWidget(self.manager)
         options = (
             [self.form.front],
@@ -80,14 +88,11 @@ class ReconstructWidget(QtWidgets.QWidget):
         self.tabs = QtWidgets.QTabWidget()
         self._options = scrolling(fill(QtWidgets.QWidget(), *options, margin=4))
         self.tabs.addTab(self._options, "Options")
-        for title, page in {
-            "Show": self.shown,
-            "Measure": self.measure,
-            "Header": self.header,
-        }.items():
-            self.tabs.addTab(scrolling(page), title)
+        self.tabs.addTab(scrolling(self.shown), "Show")
+        self.tabs.addTab(scrolling(self.measure), "Measure")
+        self.tabs.addTab(scrolling(self.header), "Header")
         rows = [self.chooser], [self.run_button, self.validate_button], [self.jobs]
-        fill(self, *rows, [self._warning_box], [self.looking], rest=self.tabs, margin=4)
+        fill(self, *rows, [self._warning_box], [self.window_level], rest=self.tabs, margin=4)
         self.setMinimumWidth(370)
 
     def _connect(self) -> None:
@@ -122,32 +127,27 @@ class ReconstructWidget(QtWidgets.QWidget):
             self.jobs.say("Ready")
 
     def run(self) -> None:
+        """Reconstruct the chosen scan, and show its frames as they arrive."""
         if job := self._job():
-            label, command = label_of(self.manager, job[2]), self.command.toPlainText()
-            work = reconstruction(*job, self._wants_uncertainty(), label=label, command=command)
+            work = partial(
+                runs.reconstruct,
+                *job,
+                uncertainty=self._wants_uncertainty(),
+                label=runs.label_of(self.manager.datasets(), job[2]),
+                command=self.command.toPlainText(),
+            )
             words = "Starting; the very first run also compiles"
             self.jobs.start(words, work, self._end, self._receive)
 
     def validate(self) -> None:
-        if not (job := self._job()):
-            return
-        (source, options, settings), place = job, cine.position(self.manager.viewer).slice
+        """Validate the slice of the chosen scan that the slider is at."""
 
-        def work(
-            emit: Callable[[float], None], check_cancelled: Callable[[], None]
-        ) -> list[Dataset]:
-            def tell(share: float) -> None:
-                check_cancelled()
-                emit(100 * share)
+        def advance(percentages: list[float]) -> None:
+            self.jobs.advance(percentages[-1], 100, f"{percentages[-1]:.0f}% of the validation")
 
-            return validated(
-                scan_dataset(open_scan(source, options), options), settings, place, tell
-            )
-
-        def advance(shares: list[float]) -> None:
-            self.jobs.advance(shares[-1], 100, f"{shares[-1]:.0f}% of the validation")
-
-        self.jobs.start("Validating", work, self._show_validation, advance)
+        if job := self._job():
+            work = partial(runs.validate, *job, place=cine.position(self.manager.viewer).slice)
+            self.jobs.start("Validating", work, self._show_validation, advance)
 
     def _job(self) -> tuple[str, ReadOptions, Settings] | None:
         """The chosen scan with its options and settings; or None, and a message that says why."""
@@ -176,12 +176,12 @@ class ReconstructWidget(QtWidgets.QWidget):
         return "\n".join(f"{d.settings.method}: {', '.join(d.notes.values())}" for d in datasets)
 
     def _receive(self, items: list[Any]) -> None:
-        if isinstance(items[0], Run):
-            self.live = Live(self.manager, items.pop(0))
+        if isinstance(items[0], RunDataset):
+            self.live = RunView(self.manager, items.pop(0))
         if items and self.live:
             for item in items:
                 self.live.run.add(item)
-            self.jobs.advance(*progress_of(self.live.run))
+            self.jobs.advance(*runs.progress_of(self.live.run))
             self.live.show(items[-1].slice, items[-1].time)
 
     def _end(self, outcome: Any) -> str | None:
@@ -189,7 +189,9 @@ class ReconstructWidget(QtWidgets.QWidget):
         if live:
             live.end(live.run.finish(outcome) if outcome else live.run)
         if live and outcome:
-            return "; ".join([f"Done: {progress_of(live.run)[2]}", *outcome.report["look_ahead"]])
+            return "; ".join(
+                [f"Done: {runs.progress_of(live.run)[2]}", *outcome.report["look_ahead"]]
+            )
         return None
 
     def _lead_to_field(self, message: str) -> None:
@@ -232,7 +234,7 @@ class ReconstructWidget(QtWidgets.QWidget):
     def _show_traces(self) -> None:
         """Of the selected run's present slice, once it has ended."""
         run, place = self.shown.dataset, cine.position(self.manager.viewer).slice
-        if not isinstance(run, Run) or (self.live and self.live.run is run):
+        if not isinstance(run, RunDataset) or (self.live and self.live.run is run):
             run = None
         if self._traced == (wanted := (run, place) if run else ()):
             return
