@@ -204,7 +204,7 @@ class RunDataset(Dataset):
         assert self.scan is not None and self.images is not None
         self.done = None
         self.report = result.report
-        self.warnings = result.report["warnings"]
+        self.warnings = list(dict.fromkeys([*self.warnings, *result.report["warnings"]]))
         self.report["read_options"] = changed(self.options)
         if misfit := result.report.get("misfit"):
             self.figures[:, 3] = np.array(misfit, float).reshape(self.scan.slices, -1)
