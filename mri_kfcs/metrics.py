@@ -13,9 +13,12 @@ from mri_kfcs.errors import InputError
 
 NAMES = ("nmse", "ser_db", "psnr_db", "ssim")
 # The window and the constants of SSIM as Wang et al. (2004) give them.
-_SSIM_SIGMA, _SSIM_RADIUS, _SSIM_CONSTANTS = 1.5, 5, (0.01, 0.03)
+_SSIM_SIGMA = 1.5
+_SSIM_RADIUS = 5
+_SSIM_CONSTANTS = (0.01, 0.03)
 # In voxels: how far two grids may differ to be the same, and to cover the same FOV.
-_SAME_VOXEL, _SAME_FOV = 0.25, 2.0
+_SAME_VOXEL = 0.25
+_SAME_FOV = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,8 @@ def compare(
 
     def sums(at: tuple[int, ...]) -> list[float]:
         a, b = pair(at)
-        where, similarity = inside[at], _ssim(scale * a, b)
+        where = inside[at]
+        similarity = _ssim(scale * a, b)
         ssim = _within_edge(similarity) * a.size if mask is None else similarity[where].sum()
         return [((scale * a - b)[where] ** 2).sum(), (b[where] ** 2).sum(), ssim, where.sum()]
 
@@ -122,7 +126,8 @@ def aligned(series: ImageSeries, reference: ImageSeries, name: str = "the series
     if own is None or wanted is None:
         return ImageSeries(series.images)
     steps = np.linalg.solve(wanted, own)  # From the series' indices to the reference's.
-    flips, stored = orientations.io_orientation(steps), series.images.transpose(3, 2, 0, 1)
+    flips = orientations.io_orientation(steps)
+    stored = series.images.transpose(3, 2, 0, 1)
     reoriented = orientations.apply_orientation(stored, flips)
     steps = steps @ orientations.inv_ornt_aff(flips, stored.shape[:3])
     corners = np.column_stack([np.zeros(3), np.diag(np.array(reoriented.shape[:3]) - 1)])
@@ -153,8 +158,10 @@ def _ssim(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     def mean(values: np.ndarray) -> np.ndarray:
         return np.asarray(ndimage.gaussian_filter(values, _SSIM_SIGMA, radius=_SSIM_RADIUS))
 
-    a, b = mean(first), mean(second)
-    spread, shared = mean(first**2 + second**2) - a**2 - b**2, mean(first * second) - a * b
+    a = mean(first)
+    b = mean(second)
+    spread = mean(first**2 + second**2) - a**2 - b**2
+    shared = mean(first * second) - a * b
     low, high = (constant**2 for constant in _SSIM_CONSTANTS)
     return (2 * a * b + low) * (2 * shared + high) / ((a**2 + b**2 + low) * (spread + high))
 

@@ -26,7 +26,8 @@ from mri_kfcs.pipeline.config import RunConfig
 from mri_kfcs.pipeline.job import Job
 
 # A thumbnail's frames and its longer side: how much it shows against the size of the page.
-_THUMBNAIL_FRAMES, _THUMBNAIL_SIDE = 16, 144
+_THUMBNAIL_FRAMES = 16
+_THUMBNAIL_SIDE = 144
 
 
 def run_task(task: Task, trial: bool = False) -> Outcome:
@@ -60,7 +61,8 @@ def _try(task: Task) -> Outcome:
 
 
 def _run(task: Task) -> Outcome:
-    start, recipe = time.perf_counter(), state.recipe_of(task)
+    start = time.perf_counter()
+    recipe = state.recipe_of(task)
     outputs = task.outputs
     job = Job(
         str(task.entry.path),
@@ -140,7 +142,8 @@ def _reference(task: Task, scan: Scan) -> ImageSeries | None:
         return None
 
     def fits(reference: ImageSeries) -> bool:
-        own, wanted = reference.images.shape, scan.shape
+        own = reference.images.shape
+        wanted = scan.shape
         oriented = reference.geometry.affine is not None and scan.geometry.affine is not None
         return own == wanted or (oriented and own[1] == wanted[1] and sorted(own) == sorted(wanted))
 
@@ -194,9 +197,11 @@ def _misfits(misfits: list[float | None], frames: int) -> dict[str, Any]:
 def _thumbnail(series: ImageSeries) -> bytes:
     """Make a GIF of the middle slice, at about its own pace."""
     slices, frames = series.images.shape[:2]
-    step, geometry = math.ceil(frames / _THUMBNAIL_FRAMES), series.geometry
+    step = math.ceil(frames / _THUMBNAIL_FRAMES)
+    geometry = series.geometry
     seconds = min(step * (geometry.frame_time or DEFAULT_FRAME_TIME), 0.2)
     shown = replace(geometry, frame_time=seconds, planes=geometry.plane(slices // 2)[None])
-    part, stream = series.images[slices // 2, ::step][None], io.BytesIO()
+    part = series.images[slices // 2, ::step][None]
+    stream = io.BytesIO()
     write_gif(stream, ImageSeries(part, shown), side=_THUMBNAIL_SIDE)
     return stream.getvalue()

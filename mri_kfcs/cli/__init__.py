@@ -85,6 +85,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
+    """Run the command line of this process, and exit with its status."""
     # Leave by an exception, so that unfinished outputs are cleared away.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     for text in (sys.stdout, sys.stderr):

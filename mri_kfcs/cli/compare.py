@@ -132,6 +132,7 @@ FIGURE_TITLES = ("NMSE", "SER dB", "PSNR dB", "SSIM")
 
 
 def figure_cells(comparison: Any) -> list[str]:
+    """A comparison's overall figures as text, in the order of FIGURE_TITLES."""
     formats = ".3g", ".2f", ".2f", ".4f"
     return [
         format(value, style)

@@ -12,10 +12,12 @@ from mri_kfcs.text import printable
 
 
 def complain(message: str) -> None:
+    """Print an error's one line on standard error."""
     print(f"error: {printable(message)}", file=sys.stderr)
 
 
 def say(message: str, quiet: bool = False) -> None:
+    """Print a line on standard output, unless ``quiet``."""
     if not quiet:
         print(printable(message), flush=True)
 

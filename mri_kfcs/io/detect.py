@@ -48,6 +48,7 @@ class Source:
 
 
 def identify(path: PathName) -> Source:
+    """Tell an input's format from its content, and find the files that belong to it."""
     name, file = fspath(path), Path(path)
     with reading(name):
         if pair := _bart_pair(name, file):
@@ -111,6 +112,7 @@ def image_groups(file: Any) -> list[str]:
 
 
 def is_dicom(head: bytes) -> bool:
+    """Whether a file that begins with these bytes has the DICOM mark."""
     return head[128:132] == b"DICM"
 
 

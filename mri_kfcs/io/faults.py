@@ -88,17 +88,20 @@ def _failed_import(error: Exception) -> str | None:
 
 
 def damaged(source: str, cause: str) -> InputError:
+    """The error to raise for a file that cannot be parsed, with the ``cause`` in a few words."""
     return InputError(
         f"{source}: the file is damaged or cut off ({cause}); copy or export it again"
     )
 
 
 def check_claim(source: str, claimed: int, held: int) -> None:
+    """Refuse a file whose header claims more bytes than it can hold, before they are allocated."""
     if claimed > held:
         raise damaged(source, f"its header claims {claimed:,} bytes, but it holds at most {held:,}")
 
 
 def check_array_size(source: str, shape: Sequence[int], item_bytes: int = 8) -> None:
+    """Refuse an array that is too large to hold whole. An element is complex64 by default."""
     size = math.prod(map(int, shape)) * item_bytes
     if size > MAX_ARRAY_BYTES:
         raise InputError(
@@ -108,6 +111,7 @@ def check_array_size(source: str, shape: Sequence[int], item_bytes: int = 8) -> 
 
 
 def check_frame_size(source: str, coils: int, grid: tuple[int, int]) -> None:
+    """Refuse a frame of so many coils on a (y, x) grid if it is empty or too large."""
     if min(coils, *grid) < 1:
         raise InputError(f"{source}: it holds no samples; export it again")
     if max(grid) > MAX_SIDE or coils * grid[0] * grid[1] > MAX_FRAME_SAMPLES:
@@ -118,6 +122,7 @@ def check_frame_size(source: str, coils: int, grid: tuple[int, int]) -> None:
 
 
 def check_finite(source: str, values: np.ndarray, what: str) -> np.ndarray:
+    """Return the values, unless any is NaN or infinite. The error calls them ``what``."""
     if not np.isfinite(values).all():
         raise InputError(
             f"{source}: {what} holds NaN or infinity; replace them (by zero, if unmeasured)"

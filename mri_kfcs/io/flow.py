@@ -81,6 +81,7 @@ class Encodings:
         return np.asarray(self.vencs[at] * ((lead / np.pi + 1) % 2 - 1))
 
     def warnings(self, images: np.ndarray) -> list[str]:
+        """Warnings of aliasing in complex (slice, time, y, x), and of doubtful reference sets."""
         found, wrapped = [], 0
         values = self.velocity(images).images
         for own, reference, venc in zip(values, self.references, self.vencs, strict=True):
@@ -114,6 +115,7 @@ class Encodings:
 
 
 def velocity_of(source: str, series: ImageSeries) -> ImageSeries:
+    """The velocity in cm/s of a flow scan's complex images. Errors name ``source``."""
     if not np.iscomplexobj(series.images):
         raise InputError(f"{source}: these images are real, so have no phase to give a velocity")
     return Encodings.of(source, series.geometry, series.images.shape).velocity(series.images)

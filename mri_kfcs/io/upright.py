@@ -36,6 +36,7 @@ class Orientation:
 
     @classmethod
     def of(cls, geometry: Geometry, slices: int) -> Orientation:
+        """Find it for so many slices. Images with no place in the scanner stay as stored."""
         if not is_placed(geometry):
             return cls(False, np.ones((slices, 2), int))
         planes = np.array([(RAS_TO_LPS @ geometry.plane(index))[:3] for index in range(slices)])
@@ -123,17 +124,20 @@ class Turn:
 
     @classmethod
     def described(cls, description: str) -> Turn:
+        """The turn that a file's DerivationDescription tells of; none, if that is not ours."""
         ours = description.startswith(_OPENING)
         return cls(*(ours and step in description for step in _STEPS))
 
     @property
     def description(self) -> str:
+        """The turn in words, for DerivationDescription. It is empty if nothing was turned."""
         taken = self.transposed, self.rows, self.columns
         steps = [step for step, is_taken in zip(_STEPS, taken, strict=True) if is_taken]
         return _OPENING + ", ".join(steps) if steps else ""
 
     @property
     def inverse(self) -> Turn:
+        """The turn that undoes this one."""
         return Turn(True, self.columns, self.rows) if self.transposed else self
 
     def __call__(self, image: np.ndarray, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

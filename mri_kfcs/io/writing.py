@@ -314,9 +314,11 @@ def write_maps(path: Path, maps: np.ndarray, scan: Scan) -> None:
 
     Where several slices were taken from that file, the others therefore get maps of zero.
     """
-    extension, geometry = extension_of(path, MAPS_EXTENSIONS), (scan.restack or scan).geometry
+    extension = extension_of(path, MAPS_EXTENSIONS)
+    geometry = (scan.restack or scan).geometry
     if len(maps) > 1 and "slices_used" in scan.details:
-        used, maps = maps, np.zeros((scan.details["slices_stored"], *maps.shape[1:]), maps.dtype)
+        used = maps
+        maps = np.zeros((scan.details["slices_stored"], *maps.shape[1:]), maps.dtype)
         maps[scan.details["slices_used"]] = used
     # Maps lie on the encoded grid, which the images' affine does not describe.
     sizes = Geometry(geometry.voxel_size)

@@ -102,4 +102,5 @@ class Job:
 
 
 def to_json(content: Any) -> str:
+    """A report as the text of its file."""
     return json.dumps(content, indent=2) + "\n"

@@ -30,7 +30,9 @@ from mri_kfcs.simulation.sampling import PATTERN_OPTIONS, Sampling
 from mri_kfcs.validation.page import page_of
 from mri_kfcs.validation.plan import Validation, ValidationPlan
 
-PAGE, RESULTS, SNR_MAPS = "index.html", "results.json", "snr.nii.gz"
+PAGE = "index.html"
+RESULTS = "results.json"
+SNR_MAPS = "snr.nii.gz"
 
 
 def validate(
@@ -62,7 +64,8 @@ def validate(
         raise SettingsError(f"{flag} says how to undersample; add --accelerations, or leave it out")
     if not (output is None or is_path(output)):
         raise OutputError(f"cannot write to a {type(output).__name__}; give a folder's path")
-    chosen, slices = _labelled(methods, options, settings), reading.pop("slice", None)
+    chosen = _labelled(methods, options, settings)
+    slices = reading.pop("slice", None)
     opened = read(scan, **reading)
     log_warnings(opened.source, _unused(opened, settings, chosen))
     plan = ValidationPlan(opened, settings, chosen, slices, options, pick(Sampling, pattern))

@@ -84,10 +84,13 @@ def _energies(
 ) -> list[float]:
     """Of the frame's held-out samples: the prediction's error, their noise, and themselves."""
     assert model.calibration
-    held, mix = part_of(frame, chosen), model.calibration.mix
-    values, factor = values_of(held), noise.of_frame(frame)
+    held = part_of(frame, chosen)
+    mix = model.calibration.mix
+    values = values_of(held)
+    factor = noise.of_frame(frame)
     if mix is not None:
-        values, factor = mix_coils(mix, values), mix @ factor
+        values = mix_coils(mix, values)
+        factor = mix @ factor
     weights = np.ones(held.samples)
     if frame.trajectory is not None:
         density = NonCartesianEncoding(model.maps, frame.trajectory).sample_density()
@@ -148,9 +151,15 @@ def hold_out(scan: Scan, share: float, calibration_frames: int) -> HoldOutMask:
     The centre of k-space and the ACS lines stay. In the first ``calibration_frames``, so do all the
     lines that coil maps are estimated from.
     """
-    lots, chosen = np.random.default_rng(0), []
+    lots = np.random.default_rng(0)
+    chosen = []
     measured = np.zeros(scan.grid, bool)
-    due, held, total, fixed, shared, seen = 0.5, 0, 0, True, False, 0
+    due = 0.5
+    held = 0
+    total = 0
+    fixed = True
+    shared = False
+    seen = 0
     last: Frame | None = None
     for frame in scan.frames_of(0):
         readouts, eligible = _readouts(frame, seen < calibration_frames)
@@ -161,12 +170,14 @@ def hold_out(scan: Scan, share: float, calibration_frames: int) -> HoldOutMask:
             strata = min(int(wanted), (len(eligible) + 1) // 2)
             picked = list(map(lots.choice, np.array_split(eligible, strata))) if strata else []
         chosen.append(np.isin(readouts, picked))
-        held, total = held + len(picked), total + count
+        held = held + len(picked)
+        total = total + count
         if frame.samples:
             measured |= False if frame.mask is None else frame.mask
             fixed &= last is None or _same_sampling(frame, last)
             shared |= last is not None and _share_values(frame, last)
-            last, seen = frame, seen + 1
+            last = frame
+            seen = seen + 1
     if held < _LEAST_HELD or last is None:
         raise UnsuitableError(
             f"only {held} of its {total} readouts can be spared, which is too few; raise "
@@ -191,12 +202,15 @@ def _readouts(frame: Frame, calibrating: bool) -> tuple[np.ndarray, np.ndarray]:
     down, across = abs(np.indices(mask.shape) - np.array([ny // 2, nx // 2])[:, None, None])
     upright = mask
     if _is_of_rows(mask):
-        numbers, distance = np.cumsum(mask.any(axis=1))[:, None], down
+        numbers = np.cumsum(mask.any(axis=1))[:, None]
+        distance = down
     elif _is_of_rows(mask.T):
-        numbers, distance = np.cumsum(mask.any(axis=0))[None], across
+        numbers = np.cumsum(mask.any(axis=0))[None]
+        distance = across
         upright = mask.T
     else:
-        numbers, distance = np.cumsum(mask).reshape(ny, nx), np.maximum(down, across)
+        numbers = np.cumsum(mask).reshape(ny, nx)
+        distance = np.maximum(down, across)
     band = min(SELF_CALIBRATING_LINES // 2, int(_WIDEST_BAND * len(upright)))
     stay = distance <= max(_CORE, band if calibrating else min(central_lines(upright) // 2, band))
     if frame.calibration is not None and separate_reference(frame) is None:

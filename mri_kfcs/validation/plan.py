@@ -76,7 +76,8 @@ class ValidationPlan:
     def run(self, on_progress: Callable[[float], None] | None = None) -> Validation:
         """Make all tests. ``on_progress`` gets the share that is done, after every frame."""
         frames = len(self._slices) * self._scan.frames
-        total, done = frames * len(self._configs) * runs_of(self._options), itertools.count(1)
+        total = frames * len(self._configs) * runs_of(self._options)
+        done = itertools.count(1)
         tell = on_progress or (lambda _: None)
         tested = []
         for scan, undersampled in zip(self._slices, self._undersampled, strict=True):

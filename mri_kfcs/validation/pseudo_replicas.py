@@ -79,7 +79,8 @@ def snr_test(
     """
     if not noise.factor.any():
         raise UnsuitableError("the scan shows no noise to imitate; give --noise-std")
-    maps, methods = {}, {}
+    maps = {}
+    methods = {}
     body = body_of(plain[guide].magnitudes)
     for label, base in plain.items():
         total, squares = np.zeros((2, *base.magnitudes.shape))

@@ -30,9 +30,11 @@ _MOTION = 3.0
 # In spot widths: the least distance between two.
 _APART = 3.5
 # Shares of the window's maximum: what is surely tissue, and the least that may be.
-_BRIGHT_TISSUE, _DIM_TISSUE = 0.2, 0.05
+_BRIGHT_TISSUE = 0.2
+_DIM_TISSUE = 0.05
 # Dim tissue must be so many times brighter than the background, which is this percentile.
-_OVER_BACKGROUND, _BACKGROUND_PERCENTILE = 2.0, 5
+_OVER_BACKGROUND = 2.0
+_BACKGROUND_PERCENTILE = 5
 # The spots start after so many frames if they can, when methods have calibrated and settled.
 _SETTLING_FRAMES = 8
 # Under this response there is too little of a spot for its blur to be measured.
@@ -83,7 +85,8 @@ class Spots:
     @classmethod
     def within(cls, magnitudes: np.ndarray, times: range, options: ValidationOptions) -> Spots:
         """Place them in the tissue of (t, y, x), apart from each other and from the edge."""
-        width, during = options.spot_width, magnitudes[times.start : times.stop]
+        width = options.spot_width
+        during = magnitudes[times.start : times.stop]
         reach = int(width)
         inner = ndimage.minimum_filter(body_of(during), 2 * (reach // 2) + 1)
         inner &= ndimage.minimum_filter(np.ones_like(inner), 2 * reach + 1, mode="constant")
@@ -110,12 +113,14 @@ class Spots:
             return frame
         model = models[time]
         assert model.calibration
-        values, mix = model.predicted(frame, self._on_whole_grid(model)), model.calibration.mix
+        values = model.predicted(frame, self._on_whole_grid(model))
+        mix = model.calibration.mix
         return with_added(frame, values if mix is None else mix_coils(np.linalg.pinv(mix), values))
 
     def _on_whole_grid(self, model: ModelledEstimate) -> np.ndarray:
         """The gain on the grid of the model. Tissue that wraps onto a spot has the spot too."""
-        gain, margin = np.zeros(model.maps.fov_shape[1:], np.float32), model.maps.margin
+        gain = np.zeros(model.maps.fov_shape[1:], np.float32)
+        margin = model.maps.margin
         fourier.crop_centre(gain, (len(self.gain), self.gain.shape[1]))[...] = self.gain
         return np.pad(gain, [(margin, margin), (0, 0)], "wrap")
 
@@ -156,7 +161,8 @@ def response_test(
     away = body_of(tissue) & (spots.gain < 1e-3 * options.spot_contrast)
     level = tissue[times].mean(axis=0)
     peaks = options.spot_contrast * np.maximum(level, np.median(level[body_of(tissue[times])]))
-    methods, differences = {}, {}
+    methods = {}
+    differences = {}
     for label, base in plain.items():
         marked = runner.run(label, partial(spots.added, models), like=base)
         difference = marked.magnitudes.astype(float) - base.magnitudes
@@ -188,7 +194,8 @@ class _Response:
         centres = change[:, *spots.places.T] / self.peaks
         self.shares = centres[spots.times].mean(axis=0)
         self.course = centres.mean(axis=1)
-        mean, side = np.pad(change[spots.times].mean(axis=0), reach), 2 * reach + 1
+        mean = np.pad(change[spots.times].mean(axis=0), reach)
+        side = 2 * reach + 1
         patches = np.array([mean[y : y + side, x : x + side] for y, x in spots.places])
         self.patch = (patches / self.peaks[:, None, None]).mean(axis=0)
         self.across = self.patch[reach], self.patch[:, reach]

@@ -61,12 +61,14 @@ def write_layer(path: str, data: Any, meta: dict[str, Any]) -> list[str]:
 
 
 def sample_images() -> list[LayerData]:
+    """napari's sample of the phantom's true images."""
     from mri_kfcs import phantom
 
     return _opened("Making the phantom", lambda: [Dataset.of_images("phantom", phantom())])
 
 
 def sample_scan() -> list[LayerData]:
+    """napari's sample of the phantom's undersampled k-space."""
     return _opened("Making the phantom", lambda: [open_file(str(_sample_file()))])
 
 

@@ -30,7 +30,8 @@ from mri_kfcs.viewer.controls.background import Background, Work
 from mri_kfcs.viewer.controls.docking import dock, set_up
 from mri_kfcs.viewer.controls.parts import show_error, show_warning
 
-_WINDOW_SIZE, _TITLE_BAR = (1500, 900), 30
+_WINDOW_SIZE = (1500, 900)
+_TITLE_BAR = 30
 
 # Opened files, or series by their names.
 Contents = Sequence[Dataset] | Mapping[str, ImageSeries]
@@ -64,10 +65,12 @@ def open_window(
     reference: Dataset | ImageSeries | None = None,
     uncertainty: ImageSeries | None = None,
 ) -> Any:
+    """Open a window on the layers of :func:`layers_of`, and return its viewer at once."""
     layers = layers_of(contents, reference, uncertainty)
     manager = set_up(viewer := new_viewer())
     manager.add(*layers)
-    widget, first = dock(viewer), layers[0][0].dataset
+    widget = dock(viewer)
+    first = layers[0][0].dataset
     if not any(dataset.is_scan for dataset in manager.datasets()):
         widget.tabs.setCurrentIndex(1)
     widget.shown.select(first)
@@ -77,6 +80,7 @@ def open_window(
 
 
 def new_viewer(docked: bool = True) -> Any:
+    """Open an empty napari window that fits the screen, with our widget if ``docked``."""
     viewer = napari.Viewer(title="mri-kfcs (research software, not for diagnosis)")
     room = QApplication.primaryScreen().availableGeometry()
     size = min(_WINDOW_SIZE[0], room.width()), min(_WINDOW_SIZE[1], room.height() - _TITLE_BAR)

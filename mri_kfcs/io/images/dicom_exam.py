@@ -47,6 +47,7 @@ def exam_attributes(exam: Exam, run: str) -> dict[str, Any]:
 
 
 def echo_time(exam: Exam, contrast: int) -> dict[str, Any]:
+    """The EchoTime attribute of one contrast, in milliseconds, if the header states it."""
     if contrast >= len(exam.echo_times):
         return {}
     return {"EchoTime": decimals(1000 * exam.echo_times[contrast])}

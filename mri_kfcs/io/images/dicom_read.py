@@ -65,6 +65,10 @@ class _Picture:
 
 
 def read_dicom(source: Source) -> ImageSeries:
+    """Read a DICOM file, or all within a folder, as images (slice, time, y, x).
+
+    Each series, position and echo becomes a slice. They must all have one size and length.
+    """
     files = [source.path] if source.path.is_file() else sorted(source.path.rglob("*"))
     found: dict[str, list[_Picture]] = defaultdict(list)
     for file in files:

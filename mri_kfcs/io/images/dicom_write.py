@@ -46,6 +46,7 @@ class _PixelScale:
 
     @classmethod
     def of(cls, series: ImageSeries, content: str) -> _PixelScale:
+        """The scale for phases or velocities, or else that which fits the largest magnitude."""
         if content == "phase":
             step = 2 * math.pi / _PHASE_LEVELS
             return cls(content, step, -math.pi, _PHASE_LEVELS - 1, _PHASE_LEVELS)

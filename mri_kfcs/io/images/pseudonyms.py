@@ -57,6 +57,7 @@ def caveats(exam: Exam) -> list[str]:
 
 
 def key_file() -> Path:
+    """Where the user's key is kept, whether or not it has been made yet."""
     settings = os.environ.get("XDG_CONFIG_HOME") or os.environ.get("APPDATA")
     return Path(settings or Path.home() / ".config") / "mri-kfcs" / "pseudonym-key"
 

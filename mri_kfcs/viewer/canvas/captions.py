@@ -31,6 +31,7 @@ class Caption:
 
 
 def caption_of(layer: Any, position: Position) -> Caption:
+    """The words to write on a layer's panel while the sliders are at this position."""
     stack = layer.data
     dataset, tiles, at = stack.dataset, stack.tiles(position), stack.index(position)
     notes = _series(stack, at) if at and len(tiles) == 1 else []

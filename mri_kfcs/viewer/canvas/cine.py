@@ -26,6 +26,7 @@ def slice_spacing(viewer: Any) -> float:
 
 
 def position(viewer: Any) -> Position:
+    """The coil, the frame and the slice that the sliders are at."""
     coil, time, depth = (0, 0, 0, *viewer.dims.point[:-2])[-3:]
     return Position(round(coil), round(time), round(depth / slice_spacing(viewer)))
 
@@ -50,10 +51,12 @@ def set_frame_time(viewer: Any, seconds: float | None) -> None:
 
 
 def play(viewer: Any) -> None:
+    """Play the cine, if there is more than one frame."""
     if (axis := viewer.dims.ndim - 4) >= 0 and viewer.dims.nsteps[axis] > 1:
         qt_viewer(viewer).dims.play(axis)
 
 
 def stop(viewer: Any) -> None:
+    """Stop playing the cine."""
     if qt := qt_viewer(viewer):
         qt.dims.stop()

@@ -27,6 +27,7 @@ _PANEL, _WIDTH = 1000, 4
 
 
 def drawing_of(manager: LayerManager) -> RoiDrawing:
+    """The ROIs of a manager's viewer. There is one such object, made on first use."""
     return manager.findChild(RoiDrawing) or RoiDrawing(manager)
 
 

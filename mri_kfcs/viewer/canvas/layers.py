@@ -86,10 +86,12 @@ class LayerManager(QObject):
         return [each for each in self._datasets if each in present]
 
     def layers(self, dataset: Dataset | None = None) -> list[Any]:
+        """Our layers, visible or not: all of them, or those of one dataset."""
         ours = (layer for layer in self.viewer.layers if stack_of(layer) is not None)
         return [layer for layer in ours if dataset in (None, layer.data.dataset)]
 
     def layer(self, dataset: Dataset, kind: str) -> Any:
+        """A dataset's layer of one kind, or None if it has not been made."""
         return next((each for each in self.layers(dataset) if each.data.kind == kind), None)
 
     def inputs(self) -> list[Path]:
@@ -122,6 +124,7 @@ class LayerManager(QObject):
             self._batched = False
 
     def add(self, *layers: LayerData) -> None:
+        """Add layers to the viewer, and arrange them with the others."""
         with self.batch():
             for data in layers:
                 if data[0].ndim > self.viewer.dims.ndim:
@@ -153,6 +156,7 @@ class LayerManager(QObject):
                 layer.visible = False
 
     def remove(self, dataset: Dataset) -> None:
+        """Close a dataset, by removing all of its layers."""
         cine.stop(self.viewer)
         with self.batch():
             for layer in self.layers(dataset):

@@ -109,10 +109,12 @@ class Dataset:
 
     @property
     def is_scan(self) -> bool:
+        """Whether it is k-space that has been opened, and has no images of its own."""
         return self.scan is not None and self.images is None
 
     @property
     def is_partial(self) -> bool:
+        """Whether it is a run that has not finished, or that was cancelled."""
         return False
 
     @property
@@ -181,10 +183,12 @@ class RunDataset(Dataset):
         return self.done is not None
 
     def put(self, slice_index: int, time: int, image: np.ndarray) -> None:
+        """Store one (y, x) image, and mark it as done."""
         assert self.images is not None and self.done is not None
         self.images[slice_index, time], self.done[slice_index, time] = image, True
 
     def add(self, frame: FrameResult) -> None:
+        """Store a finished frame: its image, any uncertainty and support, and its figures."""
         assert self.images is not None
         at, estimate = (frame.slice, frame.time), frame.estimate
         self.put(*at, estimate.image)

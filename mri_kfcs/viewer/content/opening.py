@@ -26,7 +26,8 @@ from mri_kfcs.io.selection import select
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.viewer.content.dataset import Dataset
 
-KSPACE, IMAGES = "k-space", "images"
+KSPACE = "k-space"
+IMAGES = "images"
 
 
 def open_file(file: str, options: ReadOptions | None = None, kind: str | None = None) -> Dataset:
@@ -46,7 +47,8 @@ def open_file(file: str, options: ReadOptions | None = None, kind: str | None = 
 
 def scan_dataset(scan: Scan, options: ReadOptions) -> Dataset:
     """The dataset of a scan that was read from a file with these options."""
-    restack, middle = scan.restack, scan.load_frame(scan.slices // 2, scan.frames // 2)
+    restack = scan.restack
+    middle = scan.load_frame(scan.slices // 2, scan.frames // 2)
     slices = restack.slices if restack else scan.details.get("slices_used", range(scan.slices))
     return Dataset(
         source=scan.source,
@@ -78,7 +80,8 @@ def _image_dataset(file: str, whole: ImageSeries, options: ReadOptions) -> Datas
     wanted = ReadOptions(slice=options.slice, frames=options.frames)
     warnings = list(whole.warnings)
     part = select(file, warnings, whole.images.shape[:2], whole.geometry, wanted)
-    images, coil_images = whole.images, None
+    images = whole.images
+    coil_images = None
     if options.slice or options.frames:
         images = images[np.ix_(part.slices, part.frames)]
     if images.ndim == 5:

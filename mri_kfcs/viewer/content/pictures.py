@@ -28,6 +28,7 @@ def of_array(name: str, part: Part, dataset: Dataset) -> Picture:
 
 
 def of_evidence(name: str, dataset: Dataset) -> Picture:
+    """One of a validation's maps, which is the same for every frame."""
     return lambda *_: dataset.evidence[name]
 
 
@@ -60,6 +61,7 @@ def velocity(dataset: Dataset) -> Picture:
 
 
 def support_change(dataset: Dataset) -> Picture:
+    """How much the support differs from that of the frame before."""
     at = of_array("support", np.asarray, dataset)
     return lambda index, time: abs(at(index, time) - at(index, max(time - 1, 0)))
 
@@ -76,11 +78,13 @@ def of_frames(make: Callable[[Scan, Frame], Any], dataset: Dataset) -> Any:
 
 
 def time_average(dataset: Dataset) -> Picture:
+    """The image of all of a slice's samples, which is the same for every frame."""
     average = functools.cache(functools.partial(previews.time_average, _scan(dataset)))
     return lambda index, _: average(index)
 
 
 def coil_images(part: Part, dataset: Dataset) -> Picture:
+    """The magnitude or the phase of each coil's image: the file's own, or zero-filled."""
     if dataset.coil_images is not None:
         return of_array("coil_images", part, dataset)
     coils = of_frames(previews.coil_images, dataset)
@@ -88,6 +92,7 @@ def coil_images(part: Part, dataset: Dataset) -> Picture:
 
 
 def kspace(dataset: Dataset) -> Picture:
+    """The log₁₀ of each sample's magnitude, for one coil."""
     scan, frames = _scan(dataset), of_frames(lambda _, frame: frame, dataset)
     return lambda index, time, coil: np.maximum(
         previews.log_kspace(scan, frames(index, time), coil), _UNMEASURED

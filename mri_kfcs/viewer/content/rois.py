@@ -77,10 +77,12 @@ class Roi:
 
 
 def colour_of(number: int) -> str:
+    """The colour of the ROI with this place in the list, on the panels and in the plots."""
     return COLOURS[number % len(COLOURS)]
 
 
 def write_rois(path: Path, rois: Sequence[Roi]) -> None:
+    """Save ROIs and lines as JSON, atomically."""
     entries = [
         {"name": r.name, "shape": r.shape, "anatomical": r.anatomical, "yx": r.points.tolist()}
         for r in rois
@@ -89,6 +91,7 @@ def write_rois(path: Path, rois: Sequence[Roi]) -> None:
 
 
 def read_rois(path: Path) -> list[Roi]:
+    """Load what :func:`write_rois` saved. Any other file is refused with an InputError."""
     try:
         stored = json.loads(read_text_file(path))
         if stored["format"] != FORMAT:

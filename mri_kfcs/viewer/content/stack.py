@@ -111,6 +111,7 @@ class Stack:
 
     @property
     def is_sized(self) -> bool:
+        """Whether distances on it are known in millimetres."""
         return self.anatomical and pixel_size(self.dataset.geometry) is not None
 
     @property
@@ -199,6 +200,7 @@ class Stack:
         return None if picture is None else self.upright(picture, at[0])
 
     def upright(self, picture: np.ndarray, slice_index: int) -> np.ndarray:
+        """Turn a stored (..., y, x) picture as it is shown. K-space is not turned."""
         return (
             self.dataset.orientation.upright(picture, slice_index) if self.anatomical else picture
         )

@@ -24,10 +24,12 @@ def inert(text: str) -> str:
 
 
 def plain(text: str) -> str:
+    """Undo the escaping of :func:`inert`."""
     return text.replace(_JOINER, "")
 
 
 def in_words(error: BaseException) -> str:
+    """An error as one line. One that is not ours is named by its type."""
     known = isinstance(error, KfcsError)
     return printable(str(error) if known else f"Unexpected {type(error).__name__}: {error}")
 

@@ -25,7 +25,7 @@ Work = Callable[[Callable[[Any], None], Callable[[], None]], Any]
 
 
 class CancelledError(Exception):
-    pass
+    """Ends a thread's work, once the user or the window has given it up."""
 
 
 class Background:
@@ -58,6 +58,7 @@ class Background:
         self._timer.start(_POLL_MILLISECONDS)
 
     def cancel(self) -> None:
+        """Ask the work to end. It does so at its next ``check_cancelled``."""
         self._cancelled.set()
 
     def _check_cancelled(self) -> None:
@@ -177,6 +178,7 @@ class JobBar(QWidget):
         self.background = Background(self, work, end, on_items)
 
     def advance(self, done: float, total: int, words: str = "") -> None:
+        """Set the bar to ``done`` of ``total``, and the status to the words, if there are any."""
         self.progress.setRange(0, total)
         self.progress.setValue(round(done))
         self.say(words or self._last)
@@ -192,6 +194,7 @@ class JobBar(QWidget):
         self.status.setText(words)
 
     def fail(self, error: Exception) -> None:
+        """Show an error, both as the status and as a pop-up."""
         self.say(in_words(error))
         show_error(error)
         self.failed.emit(str(error))

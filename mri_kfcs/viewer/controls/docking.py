@@ -17,6 +17,7 @@ _NARROW = 1700  # pixels: in such a window, docks on both sides leave the images
 
 
 def set_up(viewer: Any) -> LayerManager:
+    """Give a viewer our saving, captions and ROIs, if it lacks them. Returns its manager."""
     manager = manager_of(viewer)
     take_over_saving(manager.viewer)
     if qt := cine.qt_viewer(manager.viewer):

@@ -179,6 +179,7 @@ class FileChooser(QWidget):
         fill(self, [self.files, button("Open…", self._browse)])
 
     def current(self) -> FileEntry:
+        """The chosen file. If there is none yet, an InputError says how to open one."""
         if self.entry is None:
             raise InputError("There is no scan yet; drop one on the window, or use Open…")
         return self.entry

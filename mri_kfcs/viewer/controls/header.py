@@ -39,6 +39,7 @@ class HeaderWidget(QWidget):
         manager.moved.connect(self._draw)
 
     def select(self, dataset: Dataset | None) -> None:
+        """Show this dataset's header, now or when the tab is next seen."""
         self._dataset = dataset
         if self.isVisible():
             self.showEvent(None)

@@ -37,6 +37,7 @@ def plain_label(text: str = "", wraps: bool = True) -> QLabel:
 
 
 def button(text: str, action: Callable[[], Any], tip: str = "") -> QPushButton:
+    """Make a button that calls ``action`` with no arguments."""
     made = QPushButton(text)
     made.clicked.connect(lambda: action())
     made.setToolTip(tip)
@@ -68,12 +69,14 @@ def fill(
 
 
 def scrolling(widget: QWidget) -> QScrollArea:
+    """Wrap a widget so that it scrolls where it does not fit."""
     area = QScrollArea(widgetResizable=True)
     area.setWidget(widget)
     return area
 
 
 def show_error(error: BaseException) -> None:
+    """Show an error as a pop-up."""
     notifications.show_error(inert(in_words(error)))
 
 
@@ -85,6 +88,7 @@ def dismiss_pop_ups() -> None:
 
 
 def show_warning(message: str) -> None:
+    """Show a warning as a pop-up."""
     notifications.show_warning(inert(message))
 
 

@@ -39,6 +39,8 @@ def ask(
 
 
 def ask_to_save_layer(parent: Any, layer: Any) -> None:
+    """Ask for a file, save one of our layers to it, and show any warnings."""
+
     def save(path: Path) -> None:
         for warning in waiting(f"Saving {path.name}", lambda: write_stack(layer.data, path)):
             show_warning(warning)

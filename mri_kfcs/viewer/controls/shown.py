@@ -100,11 +100,13 @@ class ShownWidget(QWidget):
         return widget
 
     def select(self, dataset: Dataset) -> None:
+        """Make this the dataset that the ticks and the buttons apply to."""
         self.dataset = dataset
         self.note.clear()
         self._refresh()
 
     def set_shown(self, dataset: Dataset, kind: str, shown: bool) -> None:
+        """Show or hide one kind of a dataset's layers. A new one is made in the background."""
         if waited := self.pending.pop((dataset, kind), None):
             waited.cancel()
         layer = self._manager.layer(dataset, kind)
@@ -118,6 +120,7 @@ class ShownWidget(QWidget):
         self._refresh()
 
     def save_report(self, dataset: Dataset, path: Path) -> None:
+        """Write a dataset's report as JSON, but never over one of its inputs."""
         check_destinations([path], dataset.inputs)
         write_text(path, to_json(dataset.report))
 
