@@ -70,6 +70,7 @@ def view(
             raise SettingsError(f"--as cannot be {read_as!r}; give k-space or images")
     viewer.require()
     from mri_kfcs.io.atomic import check_destinations
+    from mri_kfcs.io.faults import explaining_refusals
     from mri_kfcs.io.reading import read_images
     from mri_kfcs.viewer.content.opening import IMAGES, open_file
 
@@ -79,12 +80,11 @@ def view(
         check_destinations([screenshot], map(Path, files))
     options = ReadOptions(**given)
     part = ReadOptions(slice=options.slice, frames=options.frames)
-    viewer.show(
-        [open_file(file, options, read_as) for file in files],
-        open_file(reference, part, IMAGES) if reference else None,
-        read_images(uncertainty, part) if uncertainty else None,
-        screenshot=screenshot,
-    )
+    with explaining_refusals():
+        datasets = [open_file(file, options, read_as) for file in files]
+        truth = open_file(reference, part, IMAGES) if reference else None
+    deviations = read_images(uncertainty, part) if uncertainty else None
+    viewer.show(datasets, truth, deviations, screenshot=screenshot)
 
 
 # These read options change nothing in converted k-space.

@@ -15,7 +15,6 @@ from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.atomic import staged
 from mri_kfcs.viewer.canvas import cine
-from mri_kfcs.viewer.canvas.cine import play, qt_viewer
 from mri_kfcs.viewer.canvas.layers import manager_of
 from mri_kfcs.viewer.canvas.running import RunView
 from mri_kfcs.viewer.content.dataset import (
@@ -48,7 +47,7 @@ def show(
     if screenshot is None:
         gc.freeze()  # napari collects garbage at each change of layers, and would walk all of it.
         if any(each.data.kind != AVERAGE for each in manager_of(viewer).panels):
-            play(viewer)
+            cine.play(viewer)
         napari.run()
         return
     try:
@@ -90,7 +89,7 @@ def new_viewer(docked: bool = True) -> Any:
         QApplication.processEvents()
         viewer.window.resize(*size)  # It can shrink only now that the docks are tabs.
     if size != _WINDOW_SIZE:  # From where napari last had it, it would reach off the screen.
-        qt_viewer(viewer).window().move(room.topLeft())
+        cine.qt_viewer(viewer).window().move(room.topLeft())
     return viewer
 
 

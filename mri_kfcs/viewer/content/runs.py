@@ -116,7 +116,7 @@ def label_of(datasets: Sequence[Dataset], settings: Settings) -> str:
 def progress_of(run: RunDataset) -> tuple[int, int, str]:
     """The images that are done, those in all, and both in the words that suit the scan."""
     milliseconds = run.figures[:, 2]
-    (slices, frames) = milliseconds.shape
+    slices, frames = milliseconds.shape
     done = int(np.isfinite(milliseconds).sum())
     split = run.scan is not None and run.scan.restack is not None
     if not run.is_partial:
