@@ -12,6 +12,7 @@ from mri_kfcs.errors import KfcsError
 from mri_kfcs.io.faults import note
 from mri_kfcs.io.images.pseudonyms import KEY_VARIABLE
 from mri_kfcs.io.reading import open_images, open_scan
+from mri_kfcs.io.writing import write_scan
 from mri_kfcs.pipeline.job import Job
 from mri_kfcs.viewer.content.opening import open_file
 from tests.io.test_exam import document, first
@@ -92,3 +93,15 @@ def test_validate_warns_once_of_its_slices(raw, caplog):
     mri_kfcs.validate("scan.h5", methods="zero-filled", slice="0:9", frames="0:99")
     slices = "--slice 0:9 ends early, at 0: there are only 1"
     assert caplog.messages == [f"scan.h5: {EARLY}", f"scan.h5: {slices}"]
+
+
+def test_a_batch_records_the_warnings_of_its_reader_and_its_comparison(run, scan, truth):
+    write_scan(replace(scan, geometry=mri_kfcs.Geometry.of_planes(np.eye(4)[None], 0.1)), "scan.h5")
+    moved = mri_kfcs.read("scan.h5").geometry.affine.copy()
+    moved[:, 3] += moved[:, 0]
+    mri_kfcs.write(mri_kfcs.ImageSeries(truth.images, mri_kfcs.Geometry(affine=moved)), "t.nii")
+    Path("scans.csv").write_text("input,reference\nscan.h5,t.nii\n")
+    ran = run("batch", "scans.csv", "-o", "out", "--frames", "0:99", *QUICK).succeeded()
+    page = Path("out/index.html").read_text("utf-8")
+    for warning in (EARLY, "against t.nii: by the affines"):
+        assert ran.err.count(warning) == 1 and warning in page
