@@ -98,8 +98,8 @@ def _earlier_rows(tasks: list[Task], study: list[Row]) -> dict[int, Row]:
     for row in study:
         # An inherited row does not say whether a manifest named it.
         if not (row.inherited and asked & {row.stem, row.output_name}):
-            origin = _origin_if_moved(row) if row.source_paths.isdisjoint(places) else None
-            for key in (*row.source_paths, origin):
+            origin = _origin_if_moved(row) if row.places.isdisjoint(places) else None
+            for key in (*row.places, origin):
                 at.setdefault(key, []).append(row)
     found: dict[int, Row] = {}
     used: set[Row] = set()
@@ -122,7 +122,7 @@ def _gives_way(row: Row, task: Task) -> bool:
 
     A row yields to a name from a manifest and to its own scan, even if that was moved.
     """
-    if task.entry.name or (row.inherited and canonical_path(task.entry.path) in row.source_paths):
+    if task.entry.name or (row.inherited and canonical_path(task.entry.path) in row.places):
         return True
     return _origin_if_moved(row) == state.signature_of(task.entry.path)
 

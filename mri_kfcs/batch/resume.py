@@ -113,7 +113,7 @@ def with_warnings(row: Row, remember: bool) -> Row:
         report = json.loads(row.outputs["report"].read_text())
         found = {**report["input"], "variable": report.get("read_options", {}).get("variable")}
     warnings = list(found.get("warnings", ()))
-    scan = next(filter(os.path.exists, row.source_paths), None)
+    scan = next(filter(os.path.exists, row.places), None)
     if scan and row.extension in _ORIENTED and "fourier_sign" not in found:
         from mri_kfcs.io.raw.opening import is_siemens
 

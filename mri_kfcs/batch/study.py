@@ -73,19 +73,19 @@ class Row(Outputs):
         )
 
     @property
-    def source_paths(self) -> set[str]:
+    def places(self) -> set[str]:
         """Where the scan may be: where it was, and where it is if it moved with the folder."""
         return {self.source, canonical_path(self.folder / (self.way_back or self.source))}
 
     @property
     def source_exists(self) -> bool:
-        return any(map(scan_exists, self.source_paths))
+        return any(map(scan_exists, self.places))
 
     @property
     def mirrored_folders(self) -> set[str]:
         """For each of the scan's paths, the input folder that the output folder mirrors."""
         depth = self.stem.count("/")
-        ways = [Path(place).parents for place in self.source_paths if self.stem and not self.name]
+        ways = [Path(place).parents for place in self.places if self.stem and not self.name]
         return {str(parents[depth]) for parents in ways if depth < len(parents)}
 
 
