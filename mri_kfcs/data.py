@@ -167,6 +167,25 @@ class Frame:
         return int(self.kspace[0].size if self.mask is None else np.count_nonzero(self.mask))
 
 
+def pack(frame: Frame) -> Frame:
+    """Keep only a Cartesian frame's measured lines, as (coil, line, x), while it has to wait."""
+    if frame.mask is None or frame.mask.shape != frame.kspace.shape[1:]:
+        return frame
+    return replace(frame, kspace=frame.kspace[:, frame.mask.any(axis=1)])
+
+
+def unpack(frame: Frame) -> Frame:
+    """Undo :func:`pack`. A frame that is not packed stays as it is."""
+    if frame.mask is None or frame.mask.shape == frame.kspace.shape[1:]:
+        return frame
+    lines = np.flatnonzero(frame.mask.any(axis=-1))
+    if frame.kspace.shape[1:] != (len(lines), frame.mask.shape[-1]):
+        return frame
+    kspace = np.zeros((len(frame.kspace), *frame.mask.shape), frame.kspace.dtype)
+    kspace[:, lines] = frame.kspace
+    return replace(frame, kspace=kspace)
+
+
 def separate_reference(frame: Frame) -> Frame | None:
     """The frame's ACS lines, unless they are among its own."""
     lines = frame.calibration
@@ -306,7 +325,7 @@ class Scan:
         """Load the samples and the maps for pickling, so that the copy needs no files."""
         state, indices = dict(vars(self)), range(self.slices)
         if _is_local(self.load_frame):
-            state["load_frame"] = _Held([list(map(_packed, self.frames_of(i))) for i in indices])
+            state["load_frame"] = _Held([list(map(pack, self.frames_of(i))) for i in indices])
         if self.load_maps and _is_local(self.load_maps):
             state["load_maps"] = list(map(self.load_maps, indices)).__getitem__
         return state
@@ -371,11 +390,6 @@ def _is_local(function: Callable[..., Any]) -> bool:
     return "<" in getattr(function, "__qualname__", "")
 
 
-def _packed(frame: Frame) -> Frame:
-    """Drop a frame's unmeasured zeros: Cartesian k-space becomes (coil, sample)."""
-    return frame if frame.mask is None else replace(frame, kspace=frame.kspace[:, frame.mask])
-
-
 @dataclass(frozen=True, eq=False)
 class _Held:
     """Loads frames from their packed form in memory."""
@@ -383,12 +397,7 @@ class _Held:
     frames: list[list[Frame]]
 
     def __call__(self, slice_index: int, time: int) -> Frame:
-        frame = self.frames[slice_index][time]
-        if frame.mask is None:
-            return frame
-        kspace = np.zeros((len(frame.kspace), *frame.mask.shape), frame.kspace.dtype)
-        kspace[:, frame.mask] = frame.kspace
-        return replace(frame, kspace=kspace)
+        return unpack(self.frames[slice_index][time])
 
 
 def _facts(geometry: Geometry) -> str:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,28 +12,40 @@ import numpy as np
 from mri_kfcs import fourier
 from mri_kfcs.calibration import coils, consistency, spokes
 from mri_kfcs.calibration.acs import covers_centre, without_spikes
+from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, ROUGH_COILS
 from mri_kfcs.calibration.nlinv import estimate_maps
 from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, is_ready, maps_source
 from mri_kfcs.data import Frame, separate_reference
 from mri_kfcs.errors import SettingsError
+from mri_kfcs.filters.gridding import merge_frames
 from mri_kfcs.options.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """``mix`` is (new coil, coil) or None; ``maps`` and ``noise_std`` hold after it is applied.
+    """What turns a receiver's frames into those that a method sees, and the maps that go with them.
 
-    maps: (set, coil, y, x). If the scan is ``non_cartesian`` they may reach beyond its FOV.
-    doubt: why the images may be wrong, if that shows before there are any.
+    Attributes:
+        maps: (set, coil, y, x) in the mixed coils. Non-Cartesian ones may reach beyond the FOV.
+        noise_std: σ of one mixed sample, if a noise scan or a whole volume has told it.
+        mix: (mixed coil, coil), which whitens and compresses; None if it would do neither.
+        delays: The gradient delays (x, y, xy) of radial spokes, in samples.
+        non_cartesian: Whether the frames have a trajectory.
+        refinable: Whether the maps are an estimate, which a method may go on refining.
+        rough: Whether it only bridges the time to the first full calibration of a live series.
+        warning: Why the images may be wrong, if that shows before there are any.
+        report: What the report says of it.
     """
 
-    mix: np.ndarray | None
     maps: np.ndarray
-    noise_std: float | None
-    delays: spokes.Delays | None
-    non_cartesian: bool
-    doubt: str | None
-    report: dict[str, Any]
+    noise_std: float | None = None
+    mix: np.ndarray | None = None
+    delays: spokes.Delays | None = None
+    non_cartesian: bool = False
+    refinable: bool = False
+    rough: bool = False
+    warning: str | None = None
+    report: dict[str, Any] = field(default_factory=dict)
 
     def corrected(self, frame: Frame) -> Frame:
         """The frame as the maps see it. No filter gets a frame any other way."""
@@ -76,12 +88,21 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
     if non_cartesian:
         report["gradient_delays"] = delays and list(delays)
     noise_std = noise_std / measured[0].averages ** 0.5 if noise_std else receiver.noise_std
-    doubt = (
+    warning = (
         (consistency.BLIND if receiver.needs_maps and not covers_centre(used) else None)
         or consistency.of_delays(delays, measured_delays)
         or consistency.of_noise(settings.noise_std, noise_std, mix, measured[0])
     )
-    return Calibration(mix, maps, noise_std, delays, non_cartesian, doubt, report)
+    return Calibration(
+        maps,
+        noise_std,
+        mix,
+        delays,
+        non_cartesian,
+        receiver.needs_maps,
+        warning=warning,
+        report=report,
+    )
 
 
 def _own_maps(receiver: Receiver, frames: list[Frame], unmix: np.ndarray | None) -> np.ndarray:
@@ -122,33 +143,55 @@ def _mixed_sets(mix: np.ndarray, maps: np.ndarray) -> np.ndarray:
 
 
 class SliceCalibration:
-    """The sets and contrasts of a slice share one, so that the phase between them is true."""
+    """The calibrations of one slice. Its sets and contrasts share them, and so their phase.
 
-    def __init__(self, receiver: Receiver, settings: Settings) -> None:
-        self.receiver, self._settings = receiver, settings
-        self._first: Calibration | None = None
+    Any thread may ask. A live slice can move, so each question names its ``plane``, by the number
+    of the first frame that lay there.
 
-    def is_ready(self, frames: Sequence[Frame]) -> bool:
-        """Whether a series can start with these first frames. All series wait as long."""
-        if self._first is None:
-            return bool(frames) and is_ready(self.receiver, frames, self._settings)
-        return len(frames) > self._first.report["look_ahead_frames"]
+    Args:
+        receiver: What is known before the first frame.
+        settings: The run's.
+        given: A calibration to use as it is, in place of one from the first frames.
+    """
 
-    def first(self, frames: Sequence[Frame]) -> Calibration:
-        """The calibration from the first frames of the first series that asks."""
-        self._first = self._first or calibrate(self.receiver, frames, self._settings)
-        return self._first
+    def __init__(
+        self, receiver: Receiver, settings: Settings, given: Calibration | None = None
+    ) -> None:
+        self.receiver = receiver
+        self._settings = settings
+        # By the plane, and by whether they are rough.
+        self._first = {(0, False): given} if given else {}
 
-    def again(self, frames: Sequence[Frame]) -> Calibration:
-        """A new calibration from these frames.
+    def is_ready(self, frames: Sequence[Frame], plane: int) -> bool:
+        """Whether a series' first frames are enough to start with. All series wait as long."""
+        if first := self._first.get((plane, False)):
+            return len(frames) > first.report["look_ahead_frames"]
+        return is_ready(self.receiver, frames, self._settings)
 
-        Its maps get the first ones' phase, since they would take up that of their own series.
+    def first(self, frames: Sequence[Frame], plane: int, rough: bool = False) -> Calibration:
+        """Give the calibration from the first frames of the first series that asks.
+
+        A ``rough`` one is quick. It has few virtual coils, and comes from the first frames merged:
+        so few lines tell the maps better as one still frame than with an image for each.
         """
-        new = calibrate(self.receiver, frames, self._settings)
-        if self._first is None:
+        if found := self._first.get((plane, rough)):
+            return found
+        made = self._rough(frames) if rough else self._calibrate(frames)
+        for key in list(self._first):
+            if key[0] < plane:
+                self._first.pop(key, None)
+        return self._first.setdefault((plane, rough), made)  # Another thread may have been quicker.
+
+    def again(self, frames: Iterable[Frame], plane: int) -> Calibration:
+        """Calibrate anew from these frames.
+
+        The maps get the first ones' phase, since they would take up that of their own series.
+        """
+        new = self._calibrate(list(frames))
+        if not (first := self._first.get((plane, False))):
             return new
         grid = self.receiver.grid
-        old, own = (fourier.crop_centre(each.unmixed()[0], grid) for each in (self._first, new))
+        old, own = (fourier.crop_centre(each.unmixed()[0], grid) for each in (first, new))
         phasor = np.exp(1j * np.angle((own.conj() * old).sum(axis=0)))
         margins = [
             (window.start, size - window.stop)
@@ -156,3 +199,12 @@ class SliceCalibration:
             for window in [fourier.centre_window(size, kept)]
         ]
         return replace(new, maps=new.maps * np.pad(phasor, margins, "edge").astype(np.complex64))
+
+    def _calibrate(self, frames: Sequence[Frame]) -> Calibration:
+        return calibrate(self.receiver, frames, self._settings)
+
+    def _rough(self, frames: Sequence[Frame]) -> Calibration:
+        count = min(self._settings.virtual_coils or ROUGH_COILS, ROUGH_COILS)
+        still = merge_frames([without_spikes(frame) for frame in frames[:FIRST_TRY_FRAMES]])
+        made = calibrate(self.receiver, [still], replace(self._settings, virtual_coils=count))
+        return replace(made, rough=True, refinable=False)

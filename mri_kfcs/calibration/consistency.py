@@ -1,10 +1,15 @@
-"""The checks of the images against the data, and what to tell the user when they fail."""
+"""Data consistency: the checks of images against their samples, and what to say when they fail.
+
+A wrong value that the user gives can leave images that look clean and fit their samples. So such
+values are held against what the scan itself shows, before there is any image.
+"""
 
 from __future__ import annotations
 
 import statistics
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,90 +25,135 @@ if TYPE_CHECKING:
     from mri_kfcs.calibration.calibrate import Calibration
 
 
-class Agreement:
-    """Follows one series' estimates, and warns at most once of a frame and once of the series.
+@dataclass(frozen=True)
+class FrameFit:
+    """How well an image explains its frame. It keeps the figures of an Estimate, and no image.
+
+    Attributes:
+        time: The frame's number in its series.
+        residual, misfit, innovation, abrupt: As in :class:`Estimate`.
+        hasty: The step was hurried, or of merged frames. The part of the residual and the misfit
+            which that explains has been taken out.
+        spiked: The frame was abrupt, and has a spike.
+    """
+
+    time: int
+    residual: float
+    misfit: float
+    innovation: float
+    abrupt: bool
+    hasty: bool
+    spiked: bool
+
+    @classmethod
+    def of(cls, time: int, estimate: Estimate, hasty: bool, spiked: bool = False) -> FrameFit:
+        """Take the figures of an estimate."""
+        share = 1.0
+        if hasty and estimate.residual:
+            share = max(1 - constants.HASTE_RESIDUAL / estimate.residual, 0.5)
+        residual, misfit = share * estimate.residual, share * estimate.misfit
+        return cls(time, residual, misfit, estimate.innovation, estimate.abrupt, hasty, spiked)
+
+
+class ConsistencyCheck:
+    """Follows one series' fits, and warns at most once of a frame and once of the series.
 
     It checks the residual of each frame's own samples, and the innovation, which is the error on
     samples that the filter had not yet seen.
+
+    Args:
+        receiver: Tells whether the maps were given.
+        calibration: The series' first. Its own warning is passed on at once.
+        warn: Called with a message, and the frames that show the fault or None for all.
     """
 
     def __init__(
-        self, receiver: Receiver, calibration: Calibration, warn: Callable[[str], None]
+        self,
+        receiver: Receiver,
+        calibration: Calibration,
+        warn: Callable[[str, range | None], None],
     ) -> None:
         self._receiver = receiver
         self._calibration = calibration
         self._warn = warn
-        self._recent = deque[tuple[int, Estimate]](maxlen=constants.MISFIT_FRAMES)
-        self._unforeseen = deque[float](maxlen=constants.PREDICTION_FRAMES)
-        self._warned = self._warned_of_one = bool(calibration.doubt)
-        self._frames = 0
-        if calibration.doubt:
-            warn(calibration.doubt)
+        self._recent = deque[FrameFit](maxlen=constants.MISFIT_FRAMES)
+        self._predicted = deque[FrameFit](maxlen=constants.PREDICTION_FRAMES)
+        self._warned = self._warned_of_one = bool(calibration.warning)
+        self._time = -1
+        if calibration.warning:
+            warn(calibration.warning, None)
 
-    def follow(self, estimate: Estimate, spiked: bool = False) -> None:
-        """Take the next estimate. ``spiked``: its frame was abrupt, and has a spike."""
-        if spiked:
-            self._warn_of(self._frames)
-        if estimate.residual:
-            self._recent.append((self._frames, estimate))
+    def follow(self, fit: FrameFit) -> None:
+        """Take the next frame's fit. One of a frame that was checked before is passed over."""
+        if fit.time <= self._time:
+            return
+        self._time = fit.time
+        if fit.spiked:
+            self._warn_of(fit.time)
+        if fit.residual:
+            self._recent.append(fit)
             if len(self._recent) > 1:
-                self._check_alone(self._recent[-1], self._recent[-2][1])
-                self._unforeseen.append(_unforeseen(estimate))
+                self._check_alone(fit, self._recent[-2])
+                self._predicted.append(fit)
             if len(self._recent) == 2:  # The first frame has only a later one to go by.
-                self._check_alone(self._recent[0], estimate)
-        self._frames += 1
+                self._check_alone(self._recent[0], fit)
         if len(self._recent) == self._recent.maxlen:
             self._check_residuals()
-        if len(self._unforeseen) == self._unforeseen.maxlen:
+        if len(self._predicted) == self._predicted.maxlen:
             self._check_innovations()
 
     def finish(self) -> None:
-        """A short scan is judged by the frames that it has."""
+        """Judge a short series by the frames that it has."""
         self._check_residuals()
-        if len(self._unforeseen) >= constants.LEAST_PREDICTION_FRAMES:
+        if len(self._predicted) >= constants.LEAST_PREDICTION_FRAMES:
             self._check_innovations()
 
     def _check_residuals(self) -> None:
         radial = self._calibration.non_cartesian
         share = constants.NON_CARTESIAN_MISFIT_SHARE if radial else constants.MISFIT_SHARE
-        recent = [each for _, each in self._recent]
         misfits = [
-            each.misfit > constants.MISFIT_NOISES and each.residual > share for each in recent
+            fit.misfit > constants.MISFIT_NOISES and fit.residual > share for fit in self._recent
         ]
-        if misfits and all(misfits) and not self._warned:
-            self._warned, last = True, recent[-1]
-            self._warn(
+        if misfits and all(misfits):
+            last = self._recent[-1]
+            self._warn_of_series(
                 f"the images do not fit the data, and may be wrong: {last.residual:.0%} of the "
-                f"signal is unexplained, {last.misfit:.1f} times the noise; {self._remedy()}"
+                f"signal is unexplained, {last.misfit:.1f} times the noise; {self._remedy()}",
+                self._recent,
             )
 
     def _check_innovations(self) -> None:
-        share = statistics.median(self._unforeseen)
-        if share > constants.POOR_PREDICTION and not self._warned:
-            self._warned = True
+        share = statistics.median(map(_unforeseen, self._predicted))
+        if share > constants.POOR_PREDICTION:
             maps = "give --maps"
             if self._receiver.maps is not None:
                 maps = "leave out --maps, which need two sets if there is phase wrap"
-            self._warn(
+            self._warn_of_series(
                 f"the images predict the next frames' samples badly, and may be wrong: {share:.0%} "
                 "of their signal is unforeseen; probably the frames are no series in time, or the "
-                f"coil maps are wrong: check the axes and the order of the frames, or {maps}"
+                f"coil maps are wrong: check the axes and the order of the frames, or {maps}",
+                self._predicted,
             )
 
-    def _check_alone(self, frame: tuple[int, Estimate], beside: Estimate) -> None:
-        time, estimate = frame
+    def _check_alone(self, fit: FrameFit, beside: FrameFit) -> None:
         most = max(constants.MISFIT_NOISES, constants.SUDDEN_MISFIT * beside.misfit)
-        if estimate.abrupt:
+        if fit.abrupt:
             most = constants.ABRUPT_MISFIT * max(beside.misfit, 1)
-        if estimate.misfit > most and estimate.residual > constants.MISFIT_SHARE:
-            self._warn_of(time)
+        if fit.misfit > most and fit.residual > constants.MISFIT_SHARE:
+            self._warn_of(fit.time)
+
+    def _warn_of_series(self, message: str, fits: Sequence[FrameFit]) -> None:
+        if not self._warned:
+            self._warned = True
+            self._warn(message, range(fits[0].time, fits[-1].time + 1))
 
     def _warn_of(self, time: int) -> None:
         if not (self._warned or self._warned_of_one):
             self._warned_of_one = True
             self._warn(
                 f"frame {time} does not fit its data, and may be wrong: probably it has a "
-                "spike, or the body jumped; leave it out, and see the report's misfit for others"
+                "spike, or the body jumped; leave it out, and see the report's misfit for others",
+                range(time, time + 1),
             )
 
     def _remedy(self) -> str:
@@ -124,10 +174,10 @@ class Agreement:
         )
 
 
-def _unforeseen(estimate: Estimate) -> float:
+def _unforeseen(fit: FrameFit) -> float:
     """The innovation beyond what noise would leave, as a share of the samples."""
-    noise = estimate.residual / estimate.misfit
-    return float(max(estimate.innovation**2 - noise**2, 0) ** 0.5)
+    noise = fit.residual / fit.misfit
+    return float(max(fit.innovation**2 - noise**2, 0) ** 0.5)
 
 
 BLIND = (

@@ -139,8 +139,11 @@ BODY_CLEARANCE = 1.4
 MOST_BODY_THRESHOLD = 0.4
 
 # RECALIBRATION
-# Frames after a change from which to calibrate again: soon at first, and then well.
-RECALIBRATION_FRAMES = (2, 8)
+# Frames from which maps are first tried, after a change and at a live start: time with the old maps
+# or the preview, against aliasing in the new ones. The second try waits for --calibration-frames.
+FIRST_TRY_FRAMES = 2
+# Virtual coils that a live start's preview and rough maps have at most: time against unfolding.
+ROUGH_COILS = 8
 # If so many frames in a row leave so many σ, the maps are estimated again, once. The new ones must
 # then leave at most this share of the old ones' residual.
 STALE_FRAMES = 3
@@ -152,6 +155,8 @@ LASTING_CHANGE = 0.2
 # THE CHECK AGAINST THE DATA
 # A given σ that is over so many times the scan's own draws a warning.
 WRONG_NOISE = 3.0
+# The share of a frame's samples that a hurried or merged update may leave unexplained by itself.
+HASTE_RESIDUAL = 0.06
 # A frame misfits if it leaves so many σ, and so large a share of its samples. The second spares
 # nearly noiseless data, which no model fits to the noise.
 MISFIT_NOISES = 2.0

@@ -15,59 +15,94 @@ the maps in JSENSE (Ying and Sheng, Magn Reson Med 57:1196, 2007). Three things 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, replace
 
-import finufft
 import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.calibration import constants
 from mri_kfcs.calibration.constants import LEAST_SAMPLE_WEIGHT
-from mri_kfcs.calibration.packing import pack, unpack
 from mri_kfcs.data import Frame
+from mri_kfcs.filters import gridding
 from mri_kfcs.kernels.blur import blur
-from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
+from mri_kfcs.operators import CartesianEncoding, encoding_of
 from mri_kfcs.operators.encoding import CoilMaps
 
 
-class MapRefiner:
-    """Keeps the latest frames, and refines the maps from them: often, while that changes much."""
+@dataclass(frozen=True, eq=False)
+class FittedFrame:
+    """A frame with a method's image of it.
 
-    def __init__(self, shortest_interval: int) -> None:
+    Attributes:
+        packed: The frame in the maps' coils, as ``data.pack`` leaves it.
+        image: Complex (y, x), on the maps' grid.
+        scale: The factor on the image that puts it on the samples' scale.
+    """
+
+    packed: Frame
+    image: np.ndarray
+    scale: float
+
+
+class MapRefiner:
+    """Keeps the latest frames, and refines the maps from them: often, while that changes much.
+
+    Args:
+        shortest_interval: The fewest frames from one refinement to the next.
+        background: If given, refinements run there, and take effect at a later frame.
+        prepare: Called with new maps before they are given out, in the thread that made them.
+    """
+
+    def __init__(
+        self,
+        shortest_interval: int,
+        background: Executor | None,
+        prepare: Callable[[CoilMaps], None],
+    ) -> None:
         self._frames: dict[int, FittedFrame] = {}
         self._shortest = self._interval = shortest_interval
+        self._background = background
+        self._prepare = prepare
+        self._job: Future[tuple[CoilMaps, float]] | None = None
         self._waited = 0
         self.updates = 0
 
     def follow(self, time: int, fitted: FittedFrame, maps: CoilMaps, noise_std: float) -> CoilMaps:
-        """Take a frame, in place of any earlier fit to the same time. Give the maps from now on."""
+        """Take a frame, in place of any earlier fit to the same time. Give the maps from now on.
+
+        ``noise_std`` is the σ that it was fitted with, on the scale of its image.
+        """
         self._frames[time] = fitted
         if len(self._frames) > constants.LEARNING_FRAMES:
             del self._frames[min(self._frames)]
         self._waited += 1
         if self._waited < self._interval or len(self._frames) < constants.LEAST_LEARNING_FRAMES:
             return maps
-        found = self._refined(maps, [self._frames[each] for each in sorted(self._frames)])
-        if found is None:
-            return maps
-        maps, change = found
+        frames = [self._frames[each] for each in sorted(self._frames)]
+        if self._background:
+            self._job = self._job or self._background.submit(self._refine, maps, frames)
+            if not self._job.done():
+                return maps
+        maps, change = self._job.result() if self._job else self._refine(maps, frames)
         slower = min(2 * self._interval, constants.LONGEST_LEARNING_INTERVAL)
         self._interval = self._shortest if change > constants.SETTLED_MAPS * noise_std else slower
+        self._job = None
         self._waited = 0
         self.updates += 1
         return maps
 
     def forget(self) -> None:
-        """After an abrupt change, the frames before it say nothing of the maps."""
+        """Drop the frames so far. After an abrupt change they say nothing of the maps."""
         self._frames.clear()
         self._interval = self._shortest
+        self._job = None
 
-    def _refined(
-        self, maps: CoilMaps, frames: Sequence[FittedFrame]
-    ) -> tuple[CoilMaps, float] | None:
-        """One refinement. A learner that has to wait for it gives None, and is asked again."""
-        return refine_maps(maps, frames)
+    def _refine(self, maps: CoilMaps, frames: Sequence[FittedFrame]) -> tuple[CoilMaps, float]:
+        maps, change = refine_maps(maps, frames)
+        self._prepare(maps)
+        return maps, change
 
 
 def refine_maps(maps: CoilMaps, frames: Sequence[FittedFrame]) -> tuple[CoilMaps, float]:
@@ -88,7 +123,7 @@ def refine_maps(maps: CoilMaps, frames: Sequence[FittedFrame]) -> tuple[CoilMaps
         products = _binned(residual[:, fov_rows] * common.conj(), step)
         return np.stack([products.real, products.imag])
 
-    signal, noise = map(gradient, residual_images(maps, frames, steadied, gains))
+    signal, noise = map(gradient, _residual_images(maps, frames, steadied, gains))
     # Tissues that wrap onto each other share one residual.
     power = np.zeros(inside.shape[1:], np.float32)
     np.add.at(power, fov_rows, abs(common) ** 2)
@@ -169,26 +204,7 @@ def _enlarged(parts: np.ndarray, step: int, rows: int, columns: int) -> np.ndarr
     return np.asarray((weights(rows, parts.shape[-2]) @ pairs).view(np.complex64))
 
 
-@dataclass(frozen=True, eq=False)
-class FittedFrame:
-    """A frame and the filter's image of it, which times ``scale`` goes with the samples.
-
-    To save memory, a Cartesian ``packed`` frame's k-space holds only the lines that have samples.
-    """
-
-    packed: Frame
-    image: np.ndarray
-    scale: float
-
-    @classmethod
-    def of(cls, frame: Frame, image: np.ndarray, scale: float) -> FittedFrame:
-        return cls(pack(replace(frame, calibration=None)), image, scale)
-
-    def frame(self) -> Frame:
-        return unpack(self.packed)
-
-
-def residual_images(
+def _residual_images(
     maps: CoilMaps, frames: Sequence[FittedFrame], images: np.ndarray, gains: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Two (coil, y, x) in the FOV: the mean residual, and the part in which its halves differ.
@@ -225,15 +241,10 @@ def _summed(maps: CoilMaps, terms: _Terms) -> tuple[np.ndarray, np.ndarray]:
 
 def _gridded(maps: CoilMaps, terms: _Terms) -> np.ndarray:
     """The residuals of non-Cartesian frames, gridded together with density compensation."""
-    coils, *grid = maps.values.shape
-    points, residuals = [], []
+    residuals = []
     for fitted, image, gain in terms:
-        operator = NonCartesianEncoding(maps, np.asarray(fitted.packed.trajectory))
-        residual = fitted.packed.kspace.ravel() * (1 / fitted.scale) - operator @ image.ravel()
-        points.append(operator.points)
-        residuals.append(gain.conj() * residual.reshape(coils, -1))
-    joint = NonCartesianEncoding(maps, np.concatenate(points))
-    weighted = (np.concatenate(residuals, axis=1) / joint.sample_density()).astype(np.complex64)
-    down, across = np.ascontiguousarray(2 * np.pi * joint.points.T[::-1])
-    images = finufft.nufft2d1(down, across, weighted, tuple(grid), eps=1e-3, nthreads=1)
-    return np.asarray(images / math.sqrt(math.prod(grid)))
+        frame = fitted.packed
+        expected = encoding_of(maps, frame).matvec(image.ravel()).reshape(frame.kspace.shape)
+        residual = gain.conj() * (frame.kspace * (1 / fitted.scale) - expected)
+        residuals.append(replace(frame, kspace=residual))
+    return gridding.coil_images(gridding.merge_frames(residuals), maps.values.shape[1:])

@@ -11,20 +11,29 @@ import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.calibration import constants
-from mri_kfcs.calibration.acs import covers_centre, without_spikes
+from mri_kfcs.calibration.acs import covers_centre
+from mri_kfcs.calibration.consistency import FrameFit
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.data import Frame
-from mri_kfcs.filters.base import Estimate
+from mri_kfcs.options.settings import Settings
 
 
 class Recalibration:
-    """Follows one series, and says when to calibrate again and from which frames."""
+    """Follows one series, and says when to calibrate again and from which frame on.
 
-    def __init__(self, receiver: Receiver) -> None:
+    Attributes:
+        since: The number of the frame at which a change began, while new maps may yet be wanted
+            from the frames after it. None while all is steady.
+    """
+
+    def __init__(self, receiver: Receiver, settings: Settings) -> None:
         self._receiver = receiver
+        most = settings.calibration_frames
+        self._tries = min(constants.FIRST_TRY_FRAMES, most), most
+        self.since: int | None = None
+        # The frames from that one on, the newest image, and the one before the change.
+        self._frames: list[Frame] = []
         self._last = self._before = np.zeros(receiver.grid, np.complex64)
-        # The frames from an abrupt one on; none while all is steady.
-        self._since: list[Frame] = []
         # Whether a misfit began them instead, and the frames in a row that have misfit so far.
         self._stale = False
         self._misfits: int | None = 0
@@ -36,57 +45,60 @@ class Recalibration:
 
     @property
     def is_open(self) -> bool:
-        """Whether the frames from the last abrupt one on may yet be wanted again."""
-        return bool(self._since)
+        """Whether the frames since a change may yet be wanted again."""
+        return self.since is not None
 
-    def take_lasting(self) -> bool:
-        """Whether a change has just proved to last. If so, its frames are left to the caller."""
-        lasting = _measured(self._since[1:]) > 0
-        if lasting:
-            self._since = []
-        return lasting
-
-    def follow(self, frame: Frame, estimate: Estimate) -> list[Frame]:
-        """Take the next frame. If it is time, give those from the abrupt one on; usually none."""
-        last, self._last = self._last, fourier.crop_centre(estimate.image, self._receiver.grid)
-        after, tries = _measured(self._since[1:]), constants.RECALIBRATION_FRAMES
-        if not self._since or (estimate.abrupt and after >= tries[0]):
-            # A spike explains why a frame is abrupt, and says nothing against the maps.
-            if estimate.abrupt and self._receiver.needs_maps and without_spikes(frame) is frame:
-                self._since, self._before, self._stale = [frame], last, False
-            elif self._since:
-                self._since.append(frame)
-            else:
-                self._follow_misfit(frame, estimate)
-            return []
-        self._since.append(frame)
+    def follow(self, frame: Frame, image: np.ndarray, fit: FrameFit) -> int | None:
+        """Take the next frame with its image (y, x). If new maps are due, give ``since``."""
+        last, self._last = self._last, fourier.crop_centre(image, self._receiver.grid)
+        after, (first_try, last_try) = _measured(self._frames[1:]), self._tries
+        # A spike explains why a frame is abrupt, and says nothing against the maps.
+        changed = fit.abrupt and self._receiver.needs_maps and not fit.spiked
+        if changed and (not self.is_open or after >= first_try):
+            self._begin(frame, fit, stale=False)
+            self._before = last
+            return None
+        if not self.is_open:
+            self._follow_misfit(frame, fit)
+            return None
+        self._frames.append(frame)
         if not frame.samples:
-            if len(self._since) > 2 * tries[-1]:
-                self._since = []
-            return []
-        passing = not (after or self._stale)
-        if passing and _difference(self._last, self._before) < constants.LASTING_CHANGE:
-            self._since = []
-            return []
-        since = list(self._since)
-        if after + 1 >= tries[-1]:
-            self._since = []
-        due = tries[-1:] if self._stale else tries
-        return since if after + 1 in due and covers_centre(since[1:]) else []
+            return self._end() if len(self._frames) > 2 * last_try else None
+        if (
+            not (after or self._stale)
+            and _difference(self._last, self._before) < constants.LASTING_CHANGE
+        ):
+            return self._end()
+        due = after + 1 >= last_try or (after + 1 == first_try and not self._stale)
+        since = self.since if due and covers_centre(self._frames[1:]) else None
+        if after + 1 >= last_try:
+            self._end()
+        return since
 
-    def at_the_end(self) -> list[Frame]:
-        """The frames from an abrupt one on, if the series ends before they have all been tried."""
-        since = self._since
-        untried = _measured(since[1:]) not in constants.RECALIBRATION_FRAMES
-        usable = _measured(since[1:] or since) and covers_centre(since[1:] or since)
-        return list(since) if untried and usable and not self._stale else []
+    def at_the_end(self) -> int | None:
+        """Give ``since`` if the series ends before all frames after a change have been tried."""
+        frames = self._frames[1:] or self._frames
+        untried = _measured(self._frames[1:]) not in self._tries
+        usable = _measured(frames) and covers_centre(frames)
+        return self.since if untried and usable and not self._stale else None
 
-    def _follow_misfit(self, frame: Frame, estimate: Estimate) -> None:
+    def _begin(self, frame: Frame, fit: FrameFit, stale: bool) -> None:
+        self.since = fit.time
+        self._frames = [frame]
+        self._stale = stale
+
+    def _end(self) -> int | None:
+        self.since = None
+        self._frames = []
+        return None
+
+    def _follow_misfit(self, frame: Frame, fit: FrameFit) -> None:
         if self._misfits is None or not (self._receiver.needs_maps and frame.samples):
             return
-        self._misfits = self._misfits + 1 if estimate.misfit > constants.STALE_MISFIT else 0
+        self._misfits = self._misfits + 1 if fit.misfit > constants.STALE_MISFIT else 0
         if self._misfits >= constants.STALE_FRAMES:
-            self._since, self._stale, self._misfits = [frame], True, None
+            self._begin(frame, fit, stale=True)
+            self._misfits = None
 
 
 def _measured(frames: list[Frame]) -> int:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from mri_kfcs.fourier import crop_centre
 from mri_kfcs.solvers.base import length
 
 
@@ -57,6 +58,14 @@ class Estimate:
         """The estimate of a next frame that brings no data."""
         return replace(self, innovation=0.0, abrupt=False, residual=0.0, misfit=0.0, recall=0.0)
 
+    def cropped(self, shape: tuple[int, int]) -> Estimate:
+        """The estimate with only the central (y, x) pixels of its image and its maps."""
+        maps = {name: getattr(self, name) for name in ("image", "support", "uncertainty")}
+        crops: dict[str, Any] = {
+            name: crop_centre(each, shape) for name, each in maps.items() if each is not None
+        }
+        return replace(self, **crops)
+
 
 @dataclass(frozen=True)
 class Extras:
@@ -70,7 +79,7 @@ class Extras:
     model: bool = False
 
 
-class Method(Protocol):
+class Estimator(Protocol):
     """A recursive reconstruction of images.
 
     It is given normalised, non-empty measurements: the images' root-mean-square value is near 1,
@@ -82,6 +91,13 @@ class Method(Protocol):
     def levels(self) -> dict[str, float]:
         """The variances and thresholds in use, by their settings' names."""
         ...
+
+
+def blank_estimate(grid: tuple[int, ...], extras: Extras) -> Estimate:
+    """Make the estimate before any data: zeros (y, x), also in the maps that are asked for."""
+    support = np.zeros(grid, np.float32) if extras.support else None
+    deviation = np.zeros(grid, np.float32) if extras.uncertainty else None
+    return Estimate(np.zeros(grid, np.complex64), support=support, uncertainty=deviation)
 
 
 def relative_misfit(measurement: Measurement, signal: np.ndarray) -> float:

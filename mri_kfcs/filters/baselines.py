@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Sequence
 from itertools import cycle
 
 import numpy as np
 
+from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Extras, Measurement, image_level, relative_misfit
-from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
+from mri_kfcs.filters.gridding import SharedViews
+from mri_kfcs.operators import NonCartesianEncoding, WaveletBasis, encoding_of
 from mri_kfcs.operators.encoding import CoilMaps
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.solvers.base import NormalEquations, length
@@ -66,24 +67,21 @@ class ViewSharing(ZeroFilled):
 
     def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
         super().__init__(grid, settings, extras)
-        self._newest: np.ndarray | None = None
-        self._window: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_LONGEST_WINDOW)
+        self._views = SharedViews(_LONGEST_WINDOW)
 
     def _reconstruct(self, measurement: Measurement) -> np.ndarray:
         operator = measurement.operator
-        values = measurement.values.reshape(operator.coils, -1)
+        values = measurement.values.reshape(operator.coils, 1, -1)
         if isinstance(operator, NonCartesianEncoding):
-            self._window.append((operator.points, values))
-            # About one sample a pixel is enough; older frames would only blur.
-            recent = list(self._window)[-max(round(operator.shape[1] / values.shape[1]), 1) :]
-            joint = NonCartesianEncoding(operator.maps, np.concatenate([p for p, _ in recent]))
-            return joint.grid_image(np.concatenate([v for _, v in recent], axis=1))
-        if self._newest is None:
-            self._newest = np.zeros(operator.maps.fov_shape, np.complex64)
-        self._newest[:, operator.mask] = values
-        return CartesianEncoding(operator.maps, np.ones_like(operator.mask)).grid_image(
-            self._newest
-        )
+            self._views.add(Frame(values, trajectory=operator.points[None]))
+        else:
+            kspace = np.zeros(operator.maps.fov_shape, np.complex64)
+            kspace[:, operator.mask] = values[:, 0]
+            self._views.add(Frame(kspace, operator.mask))
+        # About one sample a pixel is enough; older frames would only blur.
+        shared = self._views.frame(max(round(operator.shape[1] / values.shape[2]), 1))
+        joint = encoding_of(operator.maps, shared)
+        return joint.grid_image(joint.select(shared.kspace))
 
 
 class Sense:

@@ -12,26 +12,22 @@ _RECURSIVE = _SPARSE | {"addition_threshold", "deletion_threshold", "max_additio
 class Traits:
     """``options`` are those that not every method has a use for, and this one has.
 
-    composed: it is a ``KFCS``, with parts, a warm start and geometric coil compression.
     joint: it takes all frames at once, so it gives no image before the series ends.
-    primed: it starts with the samples of the frames that the coil maps waited for.
     """
 
     options: frozenset[str] = frozenset()
-    composed: bool = False
     joint: bool = False
-    primed: bool = False
 
 
 DEFAULT_METHOD = "kfcs"
 TRAITS = {
     DEFAULT_METHOD: Traits(
-        _RECURSIVE | {"operator", "preset", "process_std", "smooth", "uncertainty"}, composed=True
+        _RECURSIVE | {"operator", "preset", "process_std", "smooth", "uncertainty"}
     ),
     "cs": Traits(_SPARSE | {"operator"}),
     "sense": Traits(frozenset({"iterations", "operator"})),
     "temporal-tv": Traits(_SPARSE - {"solver"} | {"tv_weight"}, joint=True),
-    "view-sharing": Traits(primed=True),
+    "view-sharing": Traits(),
     "zero-filled": Traits(frozenset({"operator"})),
     "kfcs-paper": Traits(_RECURSIVE | {"operator", "training", "process_std"}),
     "lscs": Traits(_RECURSIVE | {"operator", "training"}),

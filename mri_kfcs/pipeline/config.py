@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,9 +11,8 @@ from mri_kfcs.data import Frame
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.filters.kfcs.composition import KFCS, departures
-from mri_kfcs.filters.kfcs.tuning import Tuning, tuning_for
 from mri_kfcs.operators.wavelet import filter_bank
-from mri_kfcs.options.methods import DEFAULT_METHOD, TRAITS, refusal, supports
+from mri_kfcs.options.methods import DEFAULT_METHOD, TRAITS, not_frame_by_frame, refusal, supports
 from mri_kfcs.options.settings import Settings
 
 Wrapper = Callable[[Any, Frame], Any]
@@ -51,23 +51,55 @@ class RunConfig:
         return cls(replace(settings, **name_of(method)), extras, parts, operator)
 
     @property
-    def composed(self) -> bool:
-        """Whether the method is made of the ``parts``."""
-        return TRAITS[self.settings.method].composed
-
-    @property
     def joint(self) -> bool:
         """Whether the method takes all frames at once."""
         return TRAITS[self.settings.method].joint
 
     @property
-    def tuning(self) -> Tuning:
-        return tuning_for(self.settings, self.parts.tuning)
+    def is_portable(self) -> bool:
+        """Whether it can go to worker processes.
+
+        A user's parts and operator may be neither picklable nor made for a second thread, and
+        estimates that carry their maps are too large to send.
+        """
+        return set(self.custom()) <= {"tuning"} and not self.extras.model
 
     def custom(self) -> dict[str, Any]:
         """For the report: what the settings alone would not repeat."""
         name = getattr(self.operator, "__name__", type(self.operator).__name__)
         return departures(self.parts) | ({} if self.operator is None else {"operator": name})
+
+
+def _never_cancelled() -> None:
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesSetup:
+    """What the reconstruction of one series is told, besides its frames and its calibration.
+
+    Attributes:
+        config: What the caller has chosen.
+        index: The series' number, which its results and warnings carry as their slice.
+        image_shape: (y, x), the central part of the grid that is kept, or None for all of it.
+        gated: The frames are the phases of one heartbeat, so the last comes before the first.
+        at_once: Every frame gets an image when it comes, also before there are coil maps.
+        background: Runs calibrations while images go on coming. With None they are made inline,
+            and the images do not depend on the machine's timing.
+        check_cancelled: Called now and then during long work, which an exception from it ends.
+    """
+
+    config: RunConfig
+    index: int = 0
+    image_shape: tuple[int, int] | None = None
+    gated: bool = False
+    at_once: bool = False
+    background: Executor | None = None
+    check_cancelled: Callable[[], None] = _never_cancelled
+
+    def __post_init__(self) -> None:
+        if self.config.joint and (self.at_once or self.background):
+            raise SettingsError(not_frame_by_frame(self.config.settings.method))
 
 
 def name_of(method: str | KFCS | None) -> dict[str, Any]:

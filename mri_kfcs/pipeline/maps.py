@@ -10,12 +10,12 @@ from mri_kfcs.calibration.receiver import Receiver, first_frames
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.scan import slices_at
+from mri_kfcs.pipeline.scan import group_of
 
 
 def coil_maps(scan: Scan, settings: Settings) -> np.ndarray:
     """(slice, set, coil, y, x), as the public function of this name describes them."""
-    firsts = [slices_at(scan, index)[0] for index in range(scan.slices)]
+    firsts = [group_of(scan, index)[0] for index in range(scan.slices)]
     made = {first: slice_maps(scan, settings, first) for first in dict.fromkeys(firsts)}
     found = [made[first] for first in firsts]
     sets = max(map(len, found))
@@ -25,7 +25,7 @@ def coil_maps(scan: Scan, settings: Settings) -> np.ndarray:
 
 def slice_maps(scan: Scan, settings: Settings, index: int) -> np.ndarray:
     """One slice's maps (set, coil, y, x). They come from the first series at its place."""
-    first = slices_at(scan, index)[0]
+    first = group_of(scan, index)[0]
     receiver = Receiver.of(scan, first)
     if not (frames := first_frames(receiver, scan.frames_of(first), settings)):
         raise InputError(f"{scan.source}: slice {first} has no samples; leave it out")

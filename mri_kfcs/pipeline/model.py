@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from mri_kfcs.calibration import spokes
 from mri_kfcs.calibration.calibrate import Calibration
 from mri_kfcs.calibration.constants import LEAST_NOISE, NOISE_FRAMES
 from mri_kfcs.calibration.jsense import FittedFrame
 from mri_kfcs.calibration.noise import estimate_noise_std
 from mri_kfcs.calibration.shading import Shading
-from mri_kfcs.data import Frame
+from mri_kfcs.data import Frame, pack, unpack
 from mri_kfcs.errors import InputError
-from mri_kfcs.filters.base import Estimate, Extras, Measurement
-from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding
+from mri_kfcs.filters.base import Estimate, Measurement
+from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, encoding_of
 from mri_kfcs.operators.cartesian import GeometricCompression
 from mri_kfcs.operators.custom import CustomEncoding
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
@@ -34,24 +35,42 @@ _ROOT_TWO = np.float32(2**0.5)
 
 
 class MeasurementModel:
-    """Gives measurements of an image whose root-mean-square value is near 1, through even maps.
+    """Turns frames into the measurements y = H z + noise that filters take, and their images back.
 
-    The scale is set by the first frame, and σ by the first few, unless they are given.
+    Filters see an image whose root-mean-square value is near 1, through maps that are equally
+    strong everywhere. The first frame sets the scale, and the first few set σ, unless given.
+
+    Args:
+        calibration: It has the maps, and σ if a noise scan has told it.
+        config: What the caller has chosen.
+        coil_loss: If given, frames of whole lines get geometric coil compression, which gives up
+            this share of the maps' energy.
+
+    Attributes:
+        grid: (y, x) of the filters' image, with any rows of phase wrap beyond the FOV.
     """
 
-    def __init__(self, maps: np.ndarray, config: RunConfig, measured_noise: float | None) -> None:
-        self._shading = Shading(maps)
+    def __init__(
+        self, calibration: Calibration, config: RunConfig, coil_loss: float | None = None
+    ) -> None:
+        self._calibration = calibration
+        self._shading = Shading(calibration.maps)
         self._config = config
         self.grid: tuple[int, int] = self._shading.even.values.shape[1:]
-        self._known_noise = config.settings.noise_std or measured_noise
+        self._known_noise = config.settings.noise_std or calibration.noise_std
         self._noise_levels: list[float] = []
         # The root-mean-square sample of a fully sampled frame, summed over the coils.
         self._scale: float | None = None
         self._operator_gain: float | None = None
+        self._coil_loss = (
+            coil_loss if coil_loss is None or config.settings.virtual_coils != 0 else 0
+        )
+        # That of the maps in use once a frame has needed it, and that of the next maps.
         self._compression: GeometricCompression | None = None
+        self._prepared: dict[CoilMaps, GeometricCompression] = {}
 
     def measure(self, frame: Frame) -> Measurement | None:
-        """The frame's H, y and σ. None for a frame without data."""
+        """Give H, y and σ of a frame in the calibration's coils. None if it has no data."""
         if not frame.samples:
             return None
         operator, values = self._encoded(frame)
@@ -73,6 +92,10 @@ class MeasurementModel:
         values = (values * (1 / self._scale)).astype(np.complex64, copy=False)
         return Measurement(operator, values, float(np.clip(self._noise_std / self._scale, *_RANGE)))
 
+    def measure_again(self, fitted: FittedFrame | None) -> Measurement | None:
+        """Measure a frame that was held, with the maps as they are now. None stays None."""
+        return self.measure(unpack(fitted.packed)) if fitted else None
+
     @property
     def maps(self) -> CoilMaps:
         """The maps that methods see, whose root sum of squares is 1 wherever it is not 0."""
@@ -82,22 +105,17 @@ class MeasurementModel:
     def maps(self, maps: CoilMaps) -> None:
         if maps is not self.maps:
             self._shading.use(maps)
-            self._compression = None
+            self._compression = self._prepared.pop(maps, None)
 
-    def use(self, maps: CoilMaps, compression: GeometricCompression | None) -> None:
-        """Set the maps, together with their compression if that was made ahead."""
-        self.maps = maps
-        self._compression = compression
-
-    def compression(self, maps: CoilMaps) -> GeometricCompression:
-        """The geometric coil compression for these maps. Any thread may ask for it."""
-        keep_all = self._config.settings.virtual_coils == 0
-        return GeometricCompression(maps, 0 if keep_all else self._config.tuning.coil_loss)
+    def prepare(self, maps: CoilMaps) -> None:
+        """Do ahead, in any thread, what the first frame with these maps would have to."""
+        if self._compression:
+            self._prepared = {maps: GeometricCompression(maps, self._coil_loss or 0)}
 
     def fitted(self, frame: Frame, image: np.ndarray) -> FittedFrame:
         """A measured frame with a method's image of it, for learning the maps."""
         assert self._scale is not None
-        return FittedFrame.of(frame, image, self._scale)
+        return FittedFrame(pack(replace(frame, calibration=None)), image, self._scale)
 
     def settings(self) -> Settings:
         """The settings with their thresholds normalised, which takes a first measurement."""
@@ -115,7 +133,9 @@ class MeasurementModel:
             raise InputError(f"a frame overflows; check for corrupt samples, and {own}")
         if self._config.extras.model:
             whole = estimate.image * np.float32(self._unit("noise_std"))
-            estimate = ModelledEstimate(**vars(estimate), whole_image=whole, maps=self.maps)
+            estimate = ModelledEstimate(
+                **vars(estimate), whole_image=whole, maps=self.maps, calibration=self._calibration
+            )
         deviation, support = estimate.uncertainty, estimate.support
         return replace(
             estimate,
@@ -143,16 +163,15 @@ class MeasurementModel:
 
     def _encoded(self, frame: Frame) -> tuple[Encoding, np.ndarray]:
         """The frame's H and y."""
-        maps, config, points = self._shading.even, self._config, frame.trajectory
+        maps, points = self.maps, frame.trajectory
         if points is not None and maps.margin:
             raise InputError("a second set of maps is for Cartesian scans; give only the first")
         if points is not None and frame.kspace.shape == (len(maps.values), *points.shape[:-1]):
             return NonCartesianEncoding(maps, points), frame.kspace.ravel()
         if frame.mask is not None and frame.kspace.shape == maps.fov_shape:
             lines = np.asarray(frame.mask.any(axis=1))
-            # A user's operator gets the samples as the frame has them.
-            if config.composed and config.operator is None and frame.mask[lines].all():
-                self._compression = self._compression or self.compression(maps)
+            if self._coil_loss is not None and frame.mask[lines].all():
+                self._compression = self._compression or GeometricCompression(maps, self._coil_loss)
                 return self._compression.encoded(frame.kspace, lines)
             operator = CartesianEncoding(maps, frame.mask)
             return operator, operator.select(frame.kspace)
@@ -183,45 +202,30 @@ def _peak(values: np.ndarray) -> np.floating:
     return np.maximum(parts.max(), -parts.min())
 
 
-def blank_estimate(grid: tuple[int, ...], extras: Extras) -> Estimate:
-    """The estimate before any data."""
-    support, deviation = (
-        np.zeros(grid, np.float32) if on else None for on in (extras.support, extras.uncertainty)
-    )
-    return Estimate(np.zeros(grid, np.complex64), support=support, uncertainty=deviation)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelledEstimate(Estimate):
-    """``whole_image`` is on the grid of ``maps``, and through them gives the data's own scale.
+    """An estimate together with the coil maps that it was made through, so that it predicts
+    samples.
 
-    The maps are in the coils that ``calibration`` mixes.
+    The image that a user gets cannot: phase wrap is folded into it, it is cropped to the FOV, and
+    the maps have gone on learning since they were first estimated.
+
+    Attributes:
+        whole_image: (y, x) on the grid of ``maps``, through which it gives the data's own scale.
+        maps: In the coils that the ``calibration`` mixes.
+        calibration: The one that its frame passed through.
     """
 
     whole_image: np.ndarray
     maps: CoilMaps
-    calibration: Calibration | None = None
+    calibration: Calibration
 
     def predicted(self, frame: Frame, factor: np.ndarray | float = 1.0) -> np.ndarray:
-        """(coil, sample): the samples of the whole image times a factor, in the mixed coils.
+        """Predict samples (coil, sample) in the mixed coils, from the image times ``factor`` (y,
+        x).
 
         They lie where the receiver's own ``frame`` has its samples.
         """
-        assert self.calibration
-        image = (self.whole_image * factor).ravel()
-        if frame.mask is not None:
-            values = CartesianEncoding(self.maps, frame.mask).matvec(image)
-        else:
-            points = np.asarray(self.calibration.corrected(frame).trajectory)
-            values = NonCartesianEncoding(self.maps, points).matvec(image)
-        return np.asarray(values).reshape(len(self.maps.values), -1)
-
-
-def with_calibration(estimates: list[Estimate], calibration: Calibration) -> list[Estimate]:
-    """Tell those that have a model, and no calibration yet, which one their frames passed."""
-    return [
-        replace(each, calibration=calibration)
-        if isinstance(each, ModelledEstimate) and each.calibration is None
-        else each
-        for each in estimates
-    ]
+        operator = encoding_of(self.maps, spokes.delayed(frame, self.calibration.delays))
+        values = operator.matvec((self.whole_image * factor).ravel())
+        return np.asarray(values).reshape(operator.coils, -1)

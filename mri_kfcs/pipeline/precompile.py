@@ -18,9 +18,9 @@ from mri_kfcs.filters.kfcs.phase import stepped_phase
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.kernels import cache, compiler, images, planes, update
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
+from mri_kfcs.options.methods import DEFAULT_METHOD
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.config import RunConfig
-from mri_kfcs.pipeline.runs import Run
+from mri_kfcs.pipeline.frame import FrameFilter
 from mri_kfcs.processes.scheduler import side_by_side
 from mri_kfcs.processes.workers import new_workers, processes_for
 
@@ -29,9 +29,9 @@ Drill = Callable[[], object]
 _GRID = 32, 32
 
 
-def compile_for(scan: Scan, check_cancelled: Callable[[], None]) -> None:
+def compile_for(scan: Scan, settings: Settings, check_cancelled: Callable[[], None]) -> None:
     """On a cold start, compile what KF-CS needs for this scan, if several cores can share that."""
-    if not _is_worth_sharing():
+    if settings.method != DEFAULT_METHOD or not _is_worth_sharing():
         return
     cartesian = scan.load_frame(0, 0).mask is not None
     drills = _drills([cartesian])
@@ -95,7 +95,7 @@ def _frame(cartesian: bool) -> Frame:
 
 def _filter(cartesian: bool) -> None:
     WaveletBasis(_GRID).analyse(planes.to_planes(_noise(*_GRID)))
-    run = Run(_noise(2, *_GRID), RunConfig(Settings(cs_threshold=0.0)), None)
+    run = FrameFilter(_noise(2, *_GRID), Settings(cs_threshold=0.0))
     for _ in range(3):
         run.step(_frame(cartesian))
 

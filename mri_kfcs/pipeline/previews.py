@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.data import Frame, Scan
+from mri_kfcs.filters import gridding
 from mri_kfcs.options.settings import Settings
+from mri_kfcs.pipeline.results import FrameResult, SliceEnd
+from mri_kfcs.pipeline.scan import group_of, read_group, reconstruct_group, with_scan_levels
 
 # A trajectory is drawn at least so many pixels wide, so that its samples lie apart.
 _TRAJECTORY_PIXELS = 256
@@ -17,32 +21,21 @@ _AVERAGED = 48  # frames: enough to fill k-space, and soon read
 
 
 def coil_images(scan: Scan, frame: Frame) -> np.ndarray:
-    """(coil, y, x): the zero-filled images of the frame."""
-    kspace = frame.kspace
-    if frame.trajectory is None:
-        coils = fourier.to_images(kspace)
-    elif not frame.samples:
-        coils = np.zeros((len(kspace), *scan.grid), np.complex64)
-    else:
-        operator = _encoding(scan, frame)
-        weighted = kspace.reshape(len(kspace), -1) / operator.sample_density()
-        coils = np.array([operator.rmatvec(values).reshape(scan.grid) for values in weighted])
-    return fourier.crop_centre(coils, scan.image_shape)
+    """Make the zero-filled or gridded images (coil, y, x) of a scan's frame, within the FOV."""
+    return fourier.crop_centre(gridding.coil_images(frame, scan.grid), scan.image_shape)
 
 
 def zero_filled(scan: Scan, frame: Frame) -> np.ndarray:
-    """(y, x): the root sum of squares of the frame's coil images."""
-    return _combined(coil_images(scan, frame))
+    """Make the root sum of squares (y, x) of the frame's coil images."""
+    return gridding.root_sum_of_squares(coil_images(scan, frame))
 
 
 def time_average(scan: Scan, index: int) -> np.ndarray:
     """(y, x): the image of each sample's mean over time. A long scan gives its middle frames."""
     first = max(scan.frames - _AVERAGED, 0) // 2
     frames = (scan.load_frame(index, t) for t in range(first, min(first + _AVERAGED, scan.frames)))
-    if scan.load_frame(index, 0).trajectory is not None:
-        own = [frame for frame in frames if frame.samples] or [scan.load_frame(index, 0)]
-        points = np.concatenate([np.asarray(frame.trajectory) for frame in own])
-        return zero_filled(scan, Frame(np.concatenate([f.kspace for f in own], 1), None, points))
+    if not scan.load_frame(index, 0).is_cartesian:
+        return zero_filled(scan, gridding.merge_frames(list(frames)))
     total = np.zeros((scan.coils, *scan.grid), np.complex64)
     counts = np.zeros(scan.grid, np.float32)
     for frame in frames:
@@ -68,22 +61,45 @@ def sampling(scan: Scan, frame: Frame) -> np.ndarray:
 
 def misfits(scan: Scan, settings: Settings, index: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each frame of a slice, its residual as an image and in k-space. Noise alone gives 1."""
-    from mri_kfcs.pipeline.residuals import residuals
-
     found = []
-    for left in residuals(scan, settings, index):
+    for left in _residuals(scan, settings, index):
         coils, weight = len(left.kspace), float(left.samples)
-        if left.trajectory is not None and left.samples:
-            weight = float(np.sum(_encoding(scan, left).sample_density() ** -2.0))
+        if left.samples and not left.is_cartesian:
+            weight = float(np.sum(gridding.sample_density(left, scan.grid) ** -2.0))
         noise = (coils * weight / math.prod(scan.grid)) ** 0.5 or 1
-        samples = _on_grid(scan.grid, left, _combined(left.kspace) / coils**0.5)
+        samples = _on_grid(scan.grid, left, gridding.root_sum_of_squares(left.kspace) / coils**0.5)
         found.append((zero_filled(scan, left) / noise, samples))
     return found
 
 
-def _combined(coils: np.ndarray) -> np.ndarray:
-    """The root sum of squares over the first axis, safe at any scale."""
-    return np.linalg.norm(abs(coils).astype(float), axis=0).astype(np.float32)
+def _residuals(scan: Scan, settings: Settings, index: int) -> Iterator[Frame]:
+    """A slice's frames less the samples that its images predict, over the noise's σ.
+
+    The slice is reconstructed again, which gives the same images, but this time with each frame's
+    model: its sets of maps as learned so far, its corrected trajectory, and the body beyond the
+    FOV. The frames are in the whitened and compressed coils that the method saw.
+    """
+    from mri_kfcs.filters.base import Extras
+    from mri_kfcs.pipeline.config import RunConfig
+    from mri_kfcs.pipeline.model import ModelledEstimate
+
+    config, volume_noise = with_scan_levels(scan, RunConfig(settings, Extras(model=True)))
+    group = group_of(scan, index)
+    inputs = read_group(scan, group[: group.index(index) + 1], config, volume_noise, False)
+    *events, end = (each for each in reconstruct_group(inputs, lambda: None) if each.slice == index)
+    assert isinstance(end, SliceEnd)
+    estimates = (each.estimate for each in events if isinstance(each, FrameResult))
+    for frame, estimate in zip(scan.frames_of(index), estimates, strict=True):
+        if not (frame.samples and isinstance(estimate, ModelledEstimate)):
+            yield replace(frame, kspace=np.zeros_like(frame.kspace))
+            continue
+        seen = estimate.calibration.corrected(frame)
+        left, predicted = np.array(seen.kspace), estimate.predicted(frame)
+        if seen.is_cartesian:
+            left[:, seen.mask] -= predicted
+        else:
+            left -= predicted.reshape(left.shape)
+        yield replace(seen, kspace=left / (end.estimated["noise_std"] or 1.0))
 
 
 def _on_grid(grid: tuple[int, int], frame: Frame, values: np.ndarray) -> np.ndarray:
@@ -97,10 +113,3 @@ def _on_grid(grid: tuple[int, int], frame: Frame, values: np.ndarray) -> np.ndar
     cells = np.rint(frame.trajectory.reshape(-1, 2)[:, ::-1] * size).astype(int) + size // 2
     np.maximum.at(found, tuple(np.clip(cells, 0, size - 1).T), values.ravel())
     return found
-
-
-def _encoding(scan: Scan, frame: Frame) -> Any:
-    from mri_kfcs.operators import NonCartesianEncoding
-
-    assert frame.trajectory is not None
-    return NonCartesianEncoding(np.ones((1, *scan.grid), np.complex64), frame.trajectory)

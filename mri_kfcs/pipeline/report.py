@@ -3,6 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -12,114 +17,161 @@ from mri_kfcs.data import Scan
 from mri_kfcs.options.fields import changed, flag_of, options_of
 from mri_kfcs.options.methods import TRAITS, supports
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.slice import Timed
+from mri_kfcs.pipeline.results import Event, FrameResult, SliceWarning
 
 REPORT_VERSION = 1
+# The report's lists with a figure for each frame, and those that name frames.
+_FIGURES = "frame_seconds", "support_size", "innovation", "misfit", "recall"
+_MARKS = "abrupt_frames", "empty_frames", "provisional_frames", "hurried_frames"
+# The slices that a warning names, before it only counts the others.
+_NAMED_SLICES = 8
 
 
 class Recorder:
-    """Gathers the report. Lists over frames run through one slice after another."""
+    """Gathers the engine's events, of a file or a stream, into the report.
 
-    def __init__(self, scan: Scan, settings: Settings, custom: dict[str, Any]) -> None:
-        self._scan, self._settings = scan, settings
+    Args:
+        settings: The run's.
+        custom: What the settings alone would not repeat: see ``RunConfig.custom``.
+
+    Attributes:
+        samples: How many each coil has measured so far.
+    """
+
+    def __init__(self, settings: Settings, custom: dict[str, Any]) -> None:
+        self._settings = settings
         self._custom = custom
-        self._slices: list[dict[str, Any]] = []
-        names = (
-            "frame_seconds",
-            "support_size",
-            "innovation",
-            "misfit",
-            "recall",
-            "abrupt_frames",
-            "empty_frames",
-        )
-        self._lists: dict[str, list[Any]] = {name: [] for name in names}
-        self._doubts: dict[int, str] = {}
+        # By slice: a row for each frame, with its figures and then its marks.
+        self._rows = defaultdict[int, list[tuple[Any, ...]]](list)
+        self._estimated: dict[int, dict[str, Any]] = {}
+        self._warnings: dict[tuple[int, str], SliceWarning] = {}
         self.samples = 0
 
-    def add_frame(self, slice_index: int, time: int, timed: Timed) -> None:
-        self.samples += timed.samples
-        self._lists["frame_seconds"].append(timed.seconds)
-        self._lists["support_size"].append(timed.estimate.support_size)
-        self._lists["innovation"].append(timed.estimate.innovation)
-        self._lists["misfit"].append(timed.estimate.misfit or None)
-        self._lists["recall"].append(timed.estimate.recall)
-        for name, holds in (
-            ("abrupt_frames", timed.estimate.abrupt),
-            ("empty_frames", not timed.samples),
-        ):
-            if holds:
-                self._lists[name].append({"slice": slice_index, "frame": time})
-
-    def end_slice(self, slice_index: int, estimated: dict[str, Any], doubt: str | None) -> None:
-        self._slices.append(estimated)
-        if doubt:
-            self._doubts[slice_index] = doubt
-
-    def warning(self) -> str | None:
-        """One line for all slices whose images are in doubt."""
-        if not self._doubts:
-            return None
-        numbers, cause = list(map(str, self._doubts)), next(iter(self._doubts.values()))
-        if self._scan.slices == 1:
-            return cause
-        named = ", ".join(numbers[:8]) + (f" and {len(numbers) - 8} more" if numbers[8:] else "")
-        plural = "s" * (len(numbers) > 1)
-        if restack := self._scan.restack:  # These planes are not the result's slices.
-            return f"in the plane{plural} at {'zyx'[restack.axis]} = {named}, {cause}"
-        return f"in slice{plural} {named}, {cause}"
-
-    def report(self) -> dict[str, Any]:
-        scan, settings = self._scan, self._settings
-        ahead = max(each.get("look_ahead_frames", 0) for each in self._slices)
-        reasons = [f"the coil calibration and the first images use the first {ahead + 1} frames"]
-        reasons = reasons if ahead else []
-        if settings.smooth:
-            reasons.append("smoothing uses later frames, so the result is not causal")
-        if TRAITS[settings.method].joint:
-            reasons.append(f"{settings.method} uses all frames, so the result is not causal")
-        if scan.interpolation:
-            reasons.append(
-                f"the {scan.shape[1]} cardiac phases are interpolated from {scan.frames} real-time "
-                "frames, earlier and later ones"
+    def add(self, event: Event) -> None:
+        """Take the next event of any slice. A live image counts for all frames that share it."""
+        if isinstance(event, FrameResult):
+            self.samples += event.samples
+            own = event.estimate
+            figures = (
+                event.seconds,
+                own.support_size,
+                own.innovation,
+                own.misfit or None,
+                own.recall,
             )
+            marks = own.abrupt, not event.samples, event.provisional, event.hurried
+            self._rows[event.slice] += [figures + marks] * event.frames
+        elif isinstance(event, SliceWarning):
+            self._warnings.setdefault((event.slice, event.message), event)
+        else:
+            self._estimated[event.slice] = event.estimated
+
+    def report(self, scan: Scan, order: Sequence[int] | None = None) -> dict[str, Any]:
+        """Make the report. ``order`` has the events' index of each slice, if that is another."""
+        order = range(scan.slices) if order is None else order
+        estimated = [self._estimated.get(index, {}) for index in order]
+        warnings = [
+            replace(warning, slice=at)
+            for at, index in enumerate(order)
+            for warning in self._warnings.values()
+            if warning.slice == index
+        ]
+        look_ahead = self._look_ahead(scan, estimated)
+        settings = self._settings
         unused = [
             f"{flag_of(name)} has no effect with --method {settings.method}; leave it out"
             for name in changed(settings)
             if not supports(settings.method, name)
         ]
-        size = scan.image_geometry.voxel_size
-        restacked = {
-            "planes": scan.slices,
-            "slices": scan.shape[0],
-            "matrix": list(scan.shape[:1:-1]),
-            "voxel_size_mm": size and list(size),
-        }
+        acceleration = scan.slices * scan.frames * math.prod(scan.grid) / (self.samples or math.inf)
         return {
             "format": "mri-kfcs report",
             "version": REPORT_VERSION,
             "mri_kfcs_version": __version__,
-            "input": {
-                **describe(scan),
-                "acceleration": scan.slices * scan.frames * math.prod(scan.grid) / self.samples,
-                **(restacked if scan.restack else {}),
-            },
+            "input": describe(scan) | {"acceleration": acceleration} | _restacked(scan),
             "settings": {o.name: o.plain(getattr(settings, o.name)) for o in options_of(settings)},
             "custom": self._custom,
-            "estimated": self._slices,
-            "causal": not reasons,
-            "look_ahead": reasons,
-            "warnings": [
-                *scan.details.get("warnings", ()),
-                *filter(None, [self.warning()]),
-                *unused,
+            "estimated": estimated,
+            "causal": not look_ahead,
+            "look_ahead": look_ahead,
+            "warnings": [*scan.warnings, *_by_cause(warnings, scan), *unused],
+            "slice_warnings": [
+                vars(each) | {"frames": each.frames and list(each.frames)} for each in warnings
             ],
-            **self._lists,
+            **self._frame_lists(order, scan.frames),
         }
+
+    def _look_ahead(self, scan: Scan, estimated: list[dict[str, Any]]) -> list[str]:
+        """The reasons why images depend on later frames."""
+        reasons, method = [], self._settings.method
+        if ahead := max(each.get("look_ahead_frames", 0) for each in estimated):
+            reasons.append(
+                f"the coil calibration and the first images use the first {ahead + 1} frames"
+            )
+        if self._settings.smooth:
+            reasons.append("smoothing uses later frames, so the result is not causal")
+        if TRAITS[method].joint:
+            reasons.append(f"{method} uses all frames, so the result is not causal")
+        if scan.interpolation:
+            reasons.append(
+                f"the {scan.shape[1]} cardiac phases are interpolated from {scan.frames} real-time "
+                "frames, earlier and later ones"
+            )
+        return reasons
+
+    def _frame_lists(self, order: Sequence[int], frames: int) -> dict[str, list[Any]]:
+        """They run through one slice after another. A slice that was cut short has None."""
+        lists: dict[str, list[Any]] = {name: [] for name in _FIGURES + _MARKS}
+        for at, index in enumerate(order):
+            for time, row in zip_longest(range(frames), self._rows[index], fillvalue=()):
+                for name, value in zip_longest(lists, row):
+                    if name in _FIGURES:
+                        lists[name].append(value)
+                    elif value:
+                        lists[name].append({"slice": at, "frame": time})
+        return lists
+
+
+def _by_cause(warnings: list[SliceWarning], scan: Scan) -> list[str]:
+    """One line for each cause, with all the slices that have it."""
+    causes = defaultdict[str, list[SliceWarning]](list)
+    for warning in warnings:
+        causes[re.sub(r"-?\d[\d.]*", "", warning.message)].append(warning)
+    lines = []
+    for alike in causes.values():
+        first, slices = alike[0], sorted({each.slice for each in alike})
+        line = first.message if scan.slices == 1 else f"in {_named(slices, scan)}, {first.message}"
+        if len(slices) > 1 and any(each.message != first.message for each in alike):
+            line += f" (the numbers are those of {_named([first.slice], scan)})"
+        lines.append(line)
+    return lines
+
+
+def _named(slices: list[int], scan: Scan) -> str:
+    names = ", ".join(map(str, slices[:_NAMED_SLICES]))
+    if more := len(slices[_NAMED_SLICES:]):
+        names += f" and {more} more"
+    plural = "s" * (len(slices) > 1)
+    if scan.restack:  # These planes are not the result's slices.
+        return f"the plane{plural} at {'zyx'[scan.restack.axis]} = {names}"
+    return f"slice{plural} {names}"
+
+
+def _restacked(scan: Scan) -> dict[str, Any]:
+    """The result's sizes, for a 3-D scan whose planes are not its slices."""
+    if not scan.restack:
+        return {}
+    size = scan.image_geometry.voxel_size
+    return {
+        "planes": scan.slices,
+        "slices": scan.shape[0],
+        "matrix": list(scan.shape[:1:-1]),
+        "voxel_size_mm": size and list(size),
+    }
 
 
 def describe(scan: Scan) -> dict[str, Any]:
-    """A scan's sizes and geometry, and what its reader found. Sizes are given as (x, y)."""
+    """Give a scan's sizes and geometry, and what its reader found. Sizes are given as (x, y)."""
     geometry = scan.geometry
     return {
         "file": scan.source,

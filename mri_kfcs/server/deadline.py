@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from dataclasses import dataclass
 
-from mri_kfcs.pipeline.live.arrival import MOST_MERGED
+from mri_kfcs.pipeline.arrival import MOST_MERGED
 from mri_kfcs.server.intake import DecodedFrame
 
 # Frame times after its last readout at which an image is due: quality against latency.
@@ -25,10 +25,9 @@ _DOUBT = 0.98
 
 @dataclass(frozen=True, eq=False)
 class Turn:
-    """The ``frames`` of one update. Its image stands for ``count``, with those passed over."""
+    """The ``frames`` of one update, and whether it must be ``hurried`` to be on time."""
 
     frames: list[DecodedFrame]
-    count: int
     hurried: bool
 
 
@@ -41,7 +40,6 @@ class Backlog:
 
     def __init__(self) -> None:
         self._waiting: list[tuple[DecodedFrame, float]] = []
-        self._taken = 0
         self._arrivals = deque[float](maxlen=_PACE_FRAMES + 1)
         # The last two full steps, of which the shorter counts, so that one hitch does not.
         self._full_seconds = deque([0.0], maxlen=2)
@@ -72,9 +70,7 @@ class Backlog:
         hurried = self._would_be_late(now, _DUE if length == 1 else _MERGED_DUE)
         frames = [frame for frame, _ in self._waiting[:length]]
         del self._waiting[:length]
-        count = frames[-1].time + 1 - self._taken
-        self._taken += count
-        return Turn(frames, count, hurried)
+        return Turn(frames, hurried)
 
     def spent(self, seconds: float, hurried: bool) -> None:
         """Note what an update took."""

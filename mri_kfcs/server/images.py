@@ -1,16 +1,19 @@
-"""A reconstructed frame as an MRD image."""
+"""Reconstructed frames as MRD images: numbered, and with one display window for each series."""
 
 from __future__ import annotations
 
+from collections import deque
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
-from mri_kfcs.filters.base import Estimate
+from mri_kfcs.display import white_level
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.readouts import ismrmrd
 from mri_kfcs.io.raw.wire import IMAGE_HEAD, Image
+from mri_kfcs.pipeline.results import FrameResult
 
 # The attribute that tells a scanner not to rotate the image, and ours for a pixel's unit.
 KEEP_GEOMETRY, SCALE = "Keep_image_geometry", "KfcsScale"
@@ -80,56 +83,130 @@ def rotated(pixels: np.ndarray) -> np.ndarray:
     return pixels[np.ix_(rows, columns)]
 
 
-def image_of(
-    estimate: Estimate,
-    source: Any,
-    framing: Framing,
-    numbers: tuple[int, int],
-    greys: Greys,
-    marks: LiveMarks | None,
-) -> Image:
-    """Make the MRD image of an estimate. ``numbers`` are its series' and its own, from 1.
+@dataclass(frozen=True, eq=False)
+class SentImage:
+    """An MRD ``image``, and the ``result`` that it shows.
 
-    Its magnitudes run along the directions in ``source``, a header of the frame's readouts.
-    For Siemens' sign that takes a rotation by 180°, which the scanner must then not repeat.
+    Attributes:
+        magnitude: (y, x) float32, as ``recon`` has it.
+        key: Its series' counters, as ``readouts.series_and_time`` packs them.
+        source: The header of its frame's first readout.
+        live: Whether its series is live.
     """
-    pixels, rotate = greys.pixels(abs(estimate.image)), framing.protocol.opposite_sign
-    (ny, nx), (dx, dy) = pixels.shape, framing.pixel or (1.0, 1.0)
-    series, number = numbers
-    head, width = np.zeros((), IMAGE_HEAD), greys.window_maximum / greys.scale
-    for name in (*_PLACE, *_CLOCKS):
-        head[name] = source[name]
-    for name in _COUNTERS:
-        head[name] = source["idx"][name]
-    attributes = {
-        "DataRole": "Image",
-        "ImageProcessingHistory": "MRI-KFCS",
-        "ImageComments": "Research software, not for diagnosis",
-        "WindowCenter": f"{width / 2:.6g}",
-        "WindowWidth": f"{width:.6g}",
-        "ImageRowDir": [f"{value:.9f}" for value in source["read_dir"]],
-        "ImageColumnDir": [f"{value:.9f}" for value in source["phase_dir"]],
-        "KfcsInnovation": f"{estimate.innovation:.6g}",
-        "KfcsAbrupt": str(int(estimate.abrupt)),
-        **({SCALE: f"{greys.scale:.9g}"} if greys.whole else {}),
-        **({KEEP_GEOMETRY: "1"} if rotate else {}),
-        **(marks.attributes() if marks else {}),
-    }
-    text = ismrmrd.Meta(attributes).serialize().encode()
-    own = {
-        "version": 1,
-        "data_type": ismrmrd.DATATYPE_SHORT if greys.whole else ismrmrd.DATATYPE_FLOAT,
-        "image_type": ismrmrd.IMTYPE_MAGNITUDE,
-        "matrix_size": (nx, ny, 1),
-        "field_of_view": (nx * dx, ny * dy, framing.protocol.thickness or 1.0),
-        "channels": 1,
-        "image_index": (number - 1) % 0xFFFF + 1,
-        "image_series_index": series,
-        "attribute_string_len": len(text),
-    }
-    for name, value in own.items():
-        head[name] = value
-    return Image(head, text, (rotated(pixels) if rotate else pixels)[None, None])
+
+    image: Image
+    result: FrameResult
+    magnitude: np.ndarray
+    key: int
+    source: Any
+    live: bool
+
+
+class ImageSender:
+    """Makes the MRD images of one series.
+
+    Args:
+        framing: The scan's layout.
+        key: The series' counters, as ``readouts.series_and_time`` packs them.
+        whole_pixels: Whether pixels are int16.
+        live: Whether the images carry :class:`LiveMarks`.
+        warn: Told if pixels are clipped.
+
+    Attributes:
+        count: The images so far.
+    """
+
+    def __init__(
+        self,
+        framing: Framing,
+        key: int,
+        whole_pixels: bool,
+        live: bool,
+        warn: Callable[[str], None],
+    ) -> None:
+        self.key = key
+        self.count = 0
+        self._framing = framing
+        self._whole_pixels = whole_pixels
+        self._live = live
+        self._warn = warn
+        self._sources = deque[Any]()
+        self._white: float | None = None
+
+    def expect(self, source: Any) -> int:
+        """Take a readout's header for the next image that is owed. Gives that image's number."""
+        self._sources.append(source)
+        return self.count + len(self._sources) - 1
+
+    def image_of(self, result: FrameResult) -> SentImage:
+        """Make the image that has been owed for longest."""
+        self.count += 1
+        source = self._sources.popleft()
+        magnitude = abs(result.estimate.image).astype("<f4", copy=False)
+        greys = Greys(self._window(magnitude, result.provisional), self._whole_pixels)
+        if greys.clips(magnitude):
+            self._warn("the signal has outgrown int16 pixels, and is clipped; use float32")
+        image = self._encoded(result, magnitude, source, greys)
+        return SentImage(image, result, magnitude, self.key, source, self._live)
+
+    def _window(self, magnitude: np.ndarray, provisional: bool) -> float:
+        """The window maximum: one for the whole series, or it would flicker.
+
+        The first provisional images may lack most of the signal, so each of those has its own.
+        """
+        if self._white is not None or not magnitude.any():
+            return self._white or 1.0
+        white = white_level(magnitude)
+        if not provisional:
+            self._white = white
+        return white
+
+    def _encoded(
+        self, result: FrameResult, magnitude: np.ndarray, source: Any, greys: Greys
+    ) -> Image:
+        """The pixels run along the directions in ``source``.
+
+        For Siemens' sign that takes a rotation by 180°, which the scanner must then not repeat.
+        """
+        marks = LiveMarks(result.provisional, result.hurried, result.frames)
+        framing = self._framing
+        pixels = greys.pixels(magnitude)
+        rotate = framing.protocol.opposite_sign
+        (ny, nx), (dx, dy) = pixels.shape, framing.pixel or (1.0, 1.0)
+        head, width = np.zeros((), IMAGE_HEAD), greys.window_maximum / greys.scale
+        for name in (*_PLACE, *_CLOCKS):
+            head[name] = source[name]
+        for name in _COUNTERS:
+            head[name] = source["idx"][name]
+        attributes = {
+            "DataRole": "Image",
+            "ImageProcessingHistory": "MRI-KFCS",
+            "ImageComments": "Research software, not for diagnosis",
+            "WindowCenter": f"{width / 2:.6g}",
+            "WindowWidth": f"{width:.6g}",
+            "ImageRowDir": [f"{value:.9f}" for value in source["read_dir"]],
+            "ImageColumnDir": [f"{value:.9f}" for value in source["phase_dir"]],
+            "KfcsInnovation": f"{result.estimate.innovation:.6g}",
+            "KfcsAbrupt": str(int(result.estimate.abrupt)),
+            **({SCALE: f"{greys.scale:.9g}"} if greys.whole else {}),
+            **({KEEP_GEOMETRY: "1"} if rotate else {}),
+            **(marks.attributes() if self._live else {}),
+        }
+        text = ismrmrd.Meta(attributes).serialize().encode()
+        own = {
+            "version": 1,
+            "data_type": ismrmrd.DATATYPE_SHORT if greys.whole else ismrmrd.DATATYPE_FLOAT,
+            "image_type": ismrmrd.IMTYPE_MAGNITUDE,
+            "matrix_size": (nx, ny, 1),
+            "field_of_view": (nx * dx, ny * dy, framing.protocol.thickness or 1.0),
+            "channels": 1,
+            "image_index": (self.count - 1) % 0xFFFF + 1,
+            "image_series_index": result.slice + 1,
+            "attribute_string_len": len(text),
+        }
+        for name, value in own.items():
+            head[name] = value
+        return Image(head, text, (rotated(pixels) if rotate else pixels)[None, None])
 
 
 def as_reconstructed(image: Image, opposite_sign: bool) -> np.ndarray:

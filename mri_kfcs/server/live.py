@@ -5,67 +5,106 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from time import perf_counter
+from typing import Any
 
-from mri_kfcs.calibration.receiver import Receiver
-from mri_kfcs.cores import available_threads, thread_limit
+import numpy as np
+
+from mri_kfcs.cores import available_threads, one_blas_thread, thread_limit
 from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.wire import StreamError
-from mri_kfcs.pipeline.config import RunConfig
-from mri_kfcs.pipeline.live.growth import LiveSetup
-from mri_kfcs.pipeline.live.series import LiveSeries
+from mri_kfcs.pipeline.results import Event, FrameResult
+from mri_kfcs.pipeline.series import SeriesReconstructor
 from mri_kfcs.server.deadline import Backlog, Turn
-from mri_kfcs.server.images import LiveMarks
+from mri_kfcs.server.images import ImageSender
 from mri_kfcs.server.intake import Intake
 from mri_kfcs.server.link import TICK_SECONDS
-from mri_kfcs.server.results import ImageRun, Result
-from mri_kfcs.server.workers import Workers
 
 # Readouts that come within so long are decoded together, which costs little more than one does.
 _DECODING_SECONDS = 0.004
 
 
+class Background(ThreadPoolExecutor):
+    """The threads that calibrate beside a stream. They take a core each, and leave one free."""
+
+    def __init__(self) -> None:
+        super().__init__(max(available_threads() - 1, 1), "calibration")
+        self._running: set[object] = set()
+        self._cancelled = False
+
+    @property
+    def busy(self) -> int:
+        """How many jobs are running."""
+        return len(self._running)
+
+    def submit(self, work: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        def run() -> Any:
+            self._running.add(job := object())
+            try:
+                # Overflow needs no warning: a result that is not finite is refused.
+                with thread_limit(1), one_blas_thread(), np.errstate(all="ignore"):
+                    return work(*args, **kwargs)
+            finally:
+                self._running.remove(job)
+
+        return super().submit(run)
+
+    def cancel(self) -> None:
+        """Let :meth:`check` raise from now on."""
+        self._cancelled = True
+
+    def check(self) -> None:
+        """For jobs to call now and then, so that they end with their session."""
+        if self._cancelled:
+            raise StreamError("the session has ended")
+
+
 @dataclass(eq=False)
-class _Series:
+class _LiveSeries:
+    """A series' stages, in the order in which its frames pass them."""
+
     intake: Intake
-    filtered: LiveSeries
-    images: ImageRun
-    backlog: Backlog = field(default_factory=Backlog)
+    backlog: Backlog
+    engine: SeriesReconstructor
+    sender: ImageSender
 
 
 class LiveScan:
     """The live series of one connection, by their keys. It must be closed.
 
     The session's thread calls the methods, and none that takes readouts waits for the filter. A
-    second thread makes the images and calls ``deliver``, always for the series that has waited
-    longest. Calibration runs in yet others.
+    second thread makes the images, always for the series that has waited longest.
+
+    Args:
+        background: Where the series calibrate. The filter leaves it the cores that it is using.
+        give: Takes the engine's events, in that second thread.
+        warn: Told if the server cannot keep the pace.
     """
 
     def __init__(
-        self, config: RunConfig, deliver: Callable[[Result], None], warn: Callable[[str], None]
+        self, background: Background, give: Callable[[Event], None], warn: Callable[[str], None]
     ) -> None:
-        self._config = config
-        self._deliver = deliver
+        self._background = background
+        self._give = give
         self._warn = warn
-        self._series: dict[int, _Series] = {}
-        self._newest: _Series | None = None
+        self._series: dict[int, _LiveSeries] = {}
+        self._newest: _LiveSeries | None = None
         self._decoded_at = -math.inf
         self._changed = threading.Condition()
         self._idle = True
         self._closed = False
         self._cores = available_threads()
-        self._background = Workers(max(self._cores - 1, 1), "calibration")
-        self._foreground = Workers(1, "live")
+        self._foreground = ThreadPoolExecutor(1, "live")
         self._filtering = self._foreground.submit(self._filter)
 
-    def __contains__(self, key: int) -> bool:
-        return key in self._series
-
-    def start(self, key: int, receiver: Receiver, intake: Intake, images: ImageRun) -> None:
-        setup = LiveSetup(receiver, self._config, self._background, self._check_open)
+    def start(
+        self, key: int, engine: SeriesReconstructor, intake: Intake, sender: ImageSender
+    ) -> None:
+        """Take on a series."""
         with self._changed:
-            self._series[key] = _Series(intake, LiveSeries(setup, self._warn), images)
+            self._series[key] = _LiveSeries(intake, Backlog(), engine, sender)
 
     def add(self, key: int, readout: Readout) -> None:
         """Take an imaging readout of an open frame. Those of a series' first frame wait for it."""
@@ -77,7 +116,7 @@ class LiveScan:
         """Decode, whiten and compress what was just added, so that its frame's end need not."""
         now = perf_counter()
         if self._newest and now >= self._decoded_at + _DECODING_SECONDS:
-            self._newest.intake.decode(self._newest.filtered.mix)
+            self._newest.intake.decode(self._newest.engine.mix)
             self._decoded_at = now
 
     def complete(self, key: int, readouts: list[Readout]) -> None:
@@ -101,30 +140,19 @@ class LiveScan:
                 self.check()
                 self._changed.wait(TICK_SECONDS)
 
-    def finish(self, check_cancelled: Callable[[], None]) -> None:
-        """Wait for the last images, and complete the checks of all."""
-        self.drain()
-        for series in self._series.values():
-            check_cancelled()
-            series.filtered.finish()
-
     def close(self) -> None:
-        """End all threads. Frames that still wait get no image."""
+        """End the filter's thread. Frames that still wait get no image."""
         with self._changed:
             self._closed = True
             self._changed.notify_all()
         self._foreground.shutdown()
-        self._background.shutdown(cancel_futures=True)
-
-    def _check_open(self) -> None:
-        if self._closed:
-            raise StreamError("the session has ended")
 
     def _filter(self) -> None:
-        while work := self._next():
-            self._update(*work)
+        with np.errstate(all="ignore"):
+            while work := self._next():
+                self._update(*work)
 
-    def _next(self) -> tuple[_Series, Turn] | None:
+    def _next(self) -> tuple[_LiveSeries, Turn] | None:
         """Wait for the next update. None once the scan is closed."""
         with self._changed:
             while not self._closed:
@@ -136,18 +164,18 @@ class LiveScan:
                 self._changed.wait()
         return None
 
-    def _update(self, series: _Series, turn: Turn) -> None:
+    def _update(self, series: _LiveSeries, turn: Turn) -> None:
         start = perf_counter()
+        series.sender.expect(turn.frames[-1].readouts[0].head)
         # A kernel's helper that shared its core with calibration would hold the filter up.
         with thread_limit(max(self._cores - self._background.busy, 1)):
-            update = series.filtered.push(turn.frames, turn.hurried)
-        seconds = perf_counter() - start
-        series.backlog.spent(seconds, update.hurried)
-        if turn.count > 1 or update.hurried:
+            *_, result = events = list(series.engine.push(turn.frames, turn.hurried))
+        assert isinstance(result, FrameResult)
+        series.backlog.spent(perf_counter() - start, result.hurried)
+        if result.frames > 1 or result.hurried:
             self._warn(
                 "the server cannot always keep the scan's pace, so some frames get less work or "
                 "share an image; use the preset fast, fewer virtual coils or more cores"
             )
-        marks = LiveMarks(update.provisional, update.hurried, turn.count)
-        source = turn.frames[-1].readouts[0].head
-        self._deliver(series.images.result(update.estimate, source, seconds, marks))
+        for event in events:
+            self._give(event)

@@ -1,15 +1,12 @@
-"""One scan, from readouts as they arrive to images: ``recon``'s steps, with a filter a series."""
+"""One streamed scan: its readouts become frames for the engine, and its results MRD images."""
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from mri_kfcs.calibration.calibrate import SliceCalibration
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.io.raw import readouts as sorting
@@ -21,14 +18,16 @@ from mri_kfcs.io.raw.schedule import cardiac_phases
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
-from mri_kfcs.pipeline.config import RunConfig
-from mri_kfcs.pipeline.slice import SliceStream, Timed
+from mri_kfcs.pipeline.arrival import Loaded
+from mri_kfcs.pipeline.config import RunConfig, SeriesSetup
+from mri_kfcs.pipeline.results import Event, FrameResult, SliceWarning
+from mri_kfcs.pipeline.series import ScanReconstructor
 from mri_kfcs.server.collector import Collector, Complete
+from mri_kfcs.server.images import ImageSender, SentImage
 from mri_kfcs.server.intake import Intake
 from mri_kfcs.server.labels import LabelWatch
-from mri_kfcs.server.live import LiveScan
+from mri_kfcs.server.live import Background, LiveScan
 from mri_kfcs.server.pace import Pace
-from mri_kfcs.server.results import ImageRun, Result
 from mri_kfcs.server.waiting import SOURCE
 
 # A filter takes about so many bytes a pixel, and so many copies of a frame's k-space.
@@ -50,52 +49,51 @@ class Request:
 
 @dataclass(frozen=True)
 class Callbacks:
-    """``deliver`` takes each image and ``warn`` each warning; in a live scan, from another thread.
+    """How a stream's reconstruction reaches its session. A live one calls from another thread.
 
-    ``check_cancelled`` is called now and then during long work, and an exception from it ends that
-    work.
+    Attributes:
+        deliver: Takes each image.
+        warn: Takes each warning.
+        record: Takes each of the engine's events, for the report.
+        check_cancelled: Called now and then during long work, which an exception from it ends.
     """
 
-    deliver: Callable[[Result], None]
+    deliver: Callable[[SentImage], None]
     warn: Callable[[str], None]
+    record: Callable[[Event], None]
     check_cancelled: Callable[[], None]
 
 
-@dataclass(eq=False)
-class _Series:
-    """``sources`` are the headers of the frames that are in the stream, and have no image yet."""
+class StreamReconstructor:
+    """Sorts a stream's readouts into frames, and hands those to the engine. It must be closed.
 
-    stream: SliceStream
-    images: ImageRun
-    whole: bool
-    sources: deque[Any] = field(default_factory=deque)
+    The session's thread waits for each frame's image, unless the scan is live. Frames that come
+    whole, after they were held, are never live.
 
-
-class Reconstructor:
-    """Gives every frame its full image, or in a live scan hands the frames to a ``LiveScan``.
-
-    Frames that come whole, after they were held, are never live. It must be closed.
+    Attributes:
+        framing: The layout of the readouts, once the first frame has shown it.
     """
 
     def __init__(self, protocol: Protocol, request: Request, callbacks: Callbacks) -> None:
         protocol.check_supported(SOURCE)
+        self.request = request
+        self.framing: Framing | None = None
         self._config = RunConfig(request.settings)
-        self._protocol, self.request, self._settings = protocol, request, request.settings
-        self._deliver = callbacks.deliver
+        self._protocol = protocol
+        self._callbacks = callbacks
         self._warn = callbacks.warn
-        self._check_cancelled = callbacks.check_cancelled
         self._pace = Pace(protocol, self._warn)
         self._labels = LabelWatch(protocol, self._warn)
         self._collector = Collector(
             protocol, request.options, request.memory_bytes, self._warn, self._add_live
         )
-        self._series: dict[int, _Series] = {}
-        self._places: dict[tuple[int, bool], SliceCalibration] = {}
-        self._reserved: set[int] = set()
-        self._series_made = 0
-        self.framing: Framing | None = None
         self._noise: np.ndarray | None = None
-        self._live = LiveScan(self._config, self._deliver, self._warn) if request.live else None
+        self._engine = ScanReconstructor()
+        # By a series' key and whether it came whole: its index in the engine, and in the senders.
+        self._indices: dict[tuple[int, bool], int] = {}
+        self._senders: list[ImageSender] = []
+        self._background = Background()
+        self._live = LiveScan(self._background, self._give, self._warn) if request.live else None
 
     def add(self, readout: Readout) -> bool:
         """Take the next readout, and say whether a frame has ended."""
@@ -111,13 +109,15 @@ class Reconstructor:
             self._live.work_ahead()
 
     def finish(self) -> None:
+        """End the scan, and deliver the images that are still owed."""
         for complete in self._collector.finish():
             self._push(complete)
         self._labels.finish(self.framing)
         if self._live:
-            self._live.finish(self._check_cancelled)
-        for own in self._series.values():
-            self._give(own, own.stream.finish(), paced=False)
+            self._live.drain()
+        for event in self._engine.finish():
+            self._give(event)
+            self._callbacks.check_cancelled()
 
     def check(self) -> None:
         """Raise what has gone wrong in a live scan's other threads."""
@@ -125,43 +125,78 @@ class Reconstructor:
             self._live.check()
 
     def close(self) -> None:
+        """End all threads. Frames that still wait get no image."""
+        self._background.cancel()
         if self._live:
             self._live.close()
+        self._background.shutdown(cancel_futures=True)
 
     def _add_live(self, key: int, readout: Readout) -> None:
         if self._live:
             self._live.add(key, readout)
 
     def _push(self, complete: Complete) -> None:
-        self._check_cancelled()
-        self.framing = self.framing or self._fit(complete.readouts)
-        if complete.series not in self._reserved:
-            self._reserve(self.framing, complete.series)
-        self._check(self.framing, complete.readouts)
-        if self._live and not complete.whole:
-            self._push_live(self._live, self.framing, complete)
-        else:
-            self._push_queued(self.framing, complete)
-
-    def _push_live(self, live: LiveScan, framing: Framing, complete: Complete) -> None:
-        if (key := complete.series) not in live:
-            intake = Intake(framing, list(self._collector.reference(key)))
-            live.start(key, self._receiver(framing), intake, self._images(framing, key))
-        live.complete(key, complete.readouts)
-
-    def _push_queued(self, framing: Framing, complete: Complete) -> None:
+        self._callbacks.check_cancelled()
+        key, readouts, whole = complete.series, complete.readouts, complete.whole
+        self.framing = framing = self.framing or self._fit(readouts)
+        is_first = (key, whole) not in self._indices
+        if is_first:
+            self._start(framing, key, whole)
+        self._check(framing, readouts)
+        if self._live and not whole:
+            self._live.complete(key, readouts)
+            return
         if self._live:  # Whole images come after the live ones that they replace.
             self._live.drain()
-        key, reference = complete.series, []
-        if key not in self._series or complete.whole > self._series[key].whole:
-            self._series[key] = self._start(framing, key, complete.whole)
-            reference = self._collector.reference(key)
-        own, frame = self._series[key], framing.partitions(complete.readouts, reference)(0)
-        own.sources.append(complete.readouts[0].head)
-        self._pace.measured(complete.readouts)
+        index, settings = self._indices[key, whole], self.request.settings
+        sender = self._senders[index]
+        frame = framing.partitions(readouts, self._collector.reference(key) if is_first else [])(0)
+        time = sender.expect(readouts[0].head)
+        self._pace.measured(readouts)
         # The wait for calibration passes, and a scan that was held is late by its nature.
-        paced = own.images.count >= self._settings.calibration_frames and not complete.whole
-        self._give(own, own.stream.push(frame), paced and not self._settings.smooth)
+        paced = sender.count >= settings.calibration_frames and not (whole or settings.smooth)
+        for event in self._engine[index].push([Loaded(frame, time)]):
+            if paced and isinstance(event, FrameResult):
+                self._pace.spent(event.seconds)
+            self._give(event)
+            self._callbacks.check_cancelled()
+
+    def _start(self, framing: Framing, key: int, whole: bool) -> None:
+        """Begin a series. Frames that come again, whole, replace theirs and calibrate anew."""
+        request, index = self.request, len(self._senders)
+        if (replaced := self._indices.get((key, not whole))) is None:
+            self._reserve(framing)
+        elif not self._live:
+            del self._engine[replaced]
+        inline = whole or request.settings.smooth
+        setup = SeriesSetup(
+            self._config,
+            index,
+            framing.image_shape,
+            gated=bool(cardiac_phases(self._protocol, request.options)),
+            at_once=request.live and not whole,
+            background=None if inline else self._background,
+            check_cancelled=self._callbacks.check_cancelled if inline else self._background.check,
+        )
+        receiver = Receiver(framing.coils, framing.grid, None, self._noise)
+        self._engine.start(setup, (sorting.slice_of(key), whole), receiver)
+        self._indices[key, whole] = index
+        self._senders.append(
+            ImageSender(framing, key, request.whole_pixels, setup.at_once, self._warn)
+        )
+        if self._live and not whole:
+            intake = Intake(framing, list(self._collector.reference(key)))
+            self._live.start(key, self._engine[index], intake, self._senders[index])
+
+    def _give(self, event: Event) -> None:
+        """Deliver an image or a warning. With several series, the warning names its slice."""
+        self._callbacks.record(event)
+        sender = self._senders[event.slice]
+        if isinstance(event, FrameResult):
+            self._callbacks.deliver(sender.image_of(event))
+        elif isinstance(event, SliceWarning):
+            several = len({sorting.slice_of(key) for key, _ in list(self._indices)}) > 1
+            self._warn(f"in slice {sorting.slice_of(sender.key)}, " * several + event.message)
 
     def _fit(self, readouts: list[Readout]) -> Framing:
         heads, options = sorting.heads_of(readouts), self.request.options
@@ -190,9 +225,9 @@ class Reconstructor:
             if framing.spokes.units is None or len(spokes.stored_points(own)) < len(own):
                 raise spokes.no_trajectory(SOURCE)
 
-    def _reserve(self, framing: Framing, key: int) -> None:
+    def _reserve(self, framing: Framing) -> None:
         """Take a new filter's memory from the connection's, before it is allocated."""
-        settings, coils = self._settings, framing.coils
+        settings, coils = self.request.settings, framing.coils
         frames = _FRAME_COPIES + settings.calibration_frames
         frames += settings.smooth * (Tuning.window + Tuning.overlap)
         pixels = framing.x.filled * framing.y.filled
@@ -200,43 +235,10 @@ class Reconstructor:
         needed *= _LIVE_FACTOR if self._live else 1
         if needed > self._collector.room:
             raise StreamError(
-                f"{len(self._reserved) + 1} slices of {coils} coils x {framing.grid[0]} x "
+                f"{len(self._senders) + 1} slices of {coils} coils x {framing.grid[0]} x "
                 f"{framing.grid[1]} pass the memory limit; send fewer, or raise --max-memory"
             )
         self._collector.room -= needed
-        self._reserved.add(key)
-
-    def _start(self, framing: Framing, key: int, whole: bool) -> _Series:
-        """A slice's series share a calibration. Frames that come again, whole, calibrate anew."""
-        receiver = self._receiver(framing)
-        place = self._places.setdefault(
-            (sorting.slice_of(key), whole), SliceCalibration(receiver, self._settings)
-        )
-        gated = bool(cardiac_phases(self._protocol, self.request.options))
-        stream = SliceStream(
-            place,
-            self._config,
-            framing.image_shape,
-            self._check_cancelled,
-            self._warn,
-            gated=gated,
-            streamed=not whole,
-        )
-        return _Series(stream, self._images(framing, key), whole)
-
-    def _receiver(self, framing: Framing) -> Receiver:
-        return Receiver(framing.coils, framing.grid, None, self._noise)
-
-    def _images(self, framing: Framing, key: int) -> ImageRun:
-        self._series_made += 1
-        return ImageRun(framing, key, self._series_made, self.request.whole_pixels, self._warn)
-
-    def _give(self, own: _Series, finished: Iterator[Timed], paced: bool) -> None:
-        """Deliver the images. If they are ``paced``, their time counts against the scan's."""
-        for timed in finished:
-            self._pace.spent(timed.seconds * paced)
-            self._deliver(own.images.result(timed.estimate, own.sources.popleft(), timed.seconds))
-            self._check_cancelled()
 
 
 def _three_dimensional() -> StreamError:

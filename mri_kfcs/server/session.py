@@ -20,12 +20,13 @@ from mri_kfcs.io.raw import wire
 from mri_kfcs.io.raw.protocol import Protocol, parse_header
 from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.wire import StreamError
+from mri_kfcs.pipeline.report import Recorder
+from mri_kfcs.server.images import SentImage
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import Link, Outbox
 from mri_kfcs.server.parameters import read_parameters, split_parameters
-from mri_kfcs.server.reconstructor import Callbacks, Reconstructor, Request
+from mri_kfcs.server.reconstructor import Callbacks, Request, StreamReconstructor
 from mri_kfcs.server.recording import Recording
-from mri_kfcs.server.results import Result
 from mri_kfcs.server.waiting import SOURCE, Opening
 from mri_kfcs.text import printable
 
@@ -59,12 +60,14 @@ class Session:
         self._link = Link(connection, service.limits.idle_seconds, self._check_cancelled)
         self._outbox = Outbox(self._link, self._check_stopping)
         self._values = dict(service.values)
-        self._warnings: set[str] = set()
+        self._warnings: list[str] = []
         self._protocol: Protocol | None = None
         self._opening: Opening | None = None
-        self._reconstructor: Reconstructor | None = None
+        self._reconstructor: StreamReconstructor | None = None
         self._recording: Recording | None = None
-        self._images, self._seconds = 0, deque[float](maxlen=10_000)
+        self._recorder: Recorder | None = None
+        self._images = 0
+        self._seconds = deque[float](maxlen=10_000)
         self._sending = True
 
     def run(self) -> None:
@@ -146,8 +149,10 @@ class Session:
         settings, options, delivery = split_parameters(self._values)
         memory = service.limits.memory_bytes
         request = Request(settings, options, delivery.live, service.whole_pixels, memory)
-        callbacks = Callbacks(self._deliver, self._warn, self._check_cancelled)
-        self._reconstructor = Reconstructor(protocol, request, callbacks)
+        self._recorder = Recorder(settings, {}) if self._recording else None
+        record = self._recorder.add if self._recorder else lambda event: None
+        callbacks = Callbacks(self._deliver, self._warn, record, self._check_cancelled)
+        self._reconstructor = StreamReconstructor(protocol, request, callbacks)
         for readout in readouts:
             self._reconstructor.add(readout)
 
@@ -160,24 +165,24 @@ class Session:
         if self._protocol and not self._images:
             self._warn("no imaging readouts came, so there are no images")
 
-    def _deliver(self, result: Result) -> None:
+    def _deliver(self, sent: SentImage) -> None:
         self._images += 1
-        self._seconds.append(result.seconds)
+        self._seconds.append(sent.result.seconds)
         if self._sending:
             # The next check reports a broken link. Until then, images are still made to be saved.
             with suppress(StreamError):
-                self._outbox.put(wire.encode(wire.IMAGE, result.image), alone=bool(result.marks))
+                self._outbox.put(wire.encode(wire.IMAGE, sent.image), alone=sent.live)
         if self._recording:
-            self._recording.add_image(result)
+            self._recording.add_image(sent)
 
     def _save(self) -> None:
         if self._recording:
-            self._recording.close(self._reconstructor)
+            self._recording.close(self._reconstructor, self._recorder, self._warnings)
             log.info("%s: saved as %s.*", self._name, self._stem)
 
     def _warn(self, text: str) -> None:
         if text not in self._warnings and len(self._warnings) < _MOST_WARNINGS:
-            self._warnings.add(text)
+            self._warnings.append(text)
             log.warning("%s: %s", self._name, text)
             with suppress(StreamError):
                 self._outbox.put(text_message("WARNING", text))

@@ -117,3 +117,21 @@ def test_a_given_noise_level_far_above_the_scans_is_warned_of(caplog, noise_scan
     own = reconstruct(scan, method="sense").report["estimated"][0]["noise_std"]
     assert not reconstruct(scan, method="sense", noise_std=2 * own).report["warnings"]
     assert "too smooth" in warning_of(scan, caplog, method="sense", noise_std=5 * own)
+
+
+def test_each_slice_is_named_with_its_own_causes_and_all_of_them():
+    scan = acquired(ImageSeries(heart(12).images.repeat(2, axis=0)), true_maps=True)
+
+    def load_frame(index, time):
+        frame = scan.load_frame(index, time)
+        kspace = frame.kspace.copy()
+        if index == 1 and time == 3:
+            kspace[:, frame.mask.any(axis=1).argmax(), 9] = 3 * abs(kspace).max()
+        return replace(frame, kspace=kspace[::-1] if index == 0 or time > 5 else kspace)
+
+    report = reconstruct(replace(scan, load_frame=load_frame)).report
+    found = [(each["slice"], each["frames"]) for each in report["slice_warnings"]]
+    assert found == [(0, [0, 1, 2, 3]), (1, [3]), (1, [6, 7, 8, 9])]
+    maps, spike = report["warnings"]
+    assert maps.startswith("in slices 0, 1, the images do not fit") and "of slice 0)" in maps
+    assert spike.startswith("in slice 1, frame 3 ")

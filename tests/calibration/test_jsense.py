@@ -9,6 +9,7 @@ import pytest
 import mri_kfcs
 from mri_kfcs import KFCS, Frame, ImageSeries, reconstruct
 from mri_kfcs.calibration.jsense import FittedFrame, refine_maps
+from mri_kfcs.data import pack
 from mri_kfcs.operators import NonCartesianEncoding
 from mri_kfcs.operators.encoding import CoilMaps
 from mri_kfcs.simulation.acquire import coil_maps
@@ -32,10 +33,10 @@ def fitted(time, pattern, maps=MAPS, noise_std=0.0):
             [np.cos(angles), np.sin(angles)], -1
         )
         kspace = (NonCartesianEncoding(maps, points) @ still()).reshape(4, 12, 112)
-        return FittedFrame.of(Frame(kspace, trajectory=points), still(), 1.0)
+        return FittedFrame(Frame(kspace, trajectory=points), still(), 1.0)
     mask = np.broadcast_to((np.arange(GRID[0]) % 4 == time % 4)[:, None], GRID)
     kspace = centred_fft(maps * still()) + noise_std * noise(time, 4, *GRID)
-    return FittedFrame.of(Frame((kspace * mask).astype(np.complex64), mask), still(), 1.0)
+    return FittedFrame(pack(Frame((kspace * mask).astype(np.complex64), mask)), still(), 1.0)
 
 
 def unexplained(maps):

@@ -1,18 +1,18 @@
 """CG-SENSE and temporal TV, against plain solutions of their own objectives."""
 
+from concurrent.futures import Executor
+
 import numpy as np
 import pytest
 
 import mri_kfcs
 from mri_kfcs import FrameFilter, Scan, Settings, reconstruct
-from mri_kfcs.calibration.calibrate import Receiver, SliceCalibration
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.filters.base import Extras, Measurement
 from mri_kfcs.filters.baselines import Sense
 from mri_kfcs.filters.temporal_tv import TemporalTV, Weights
 from mri_kfcs.operators import CartesianEncoding, WaveletBasis
-from mri_kfcs.pipeline.config import RunConfig
-from mri_kfcs.pipeline.slice import SliceStream
+from mri_kfcs.pipeline.config import RunConfig, SeriesSetup
 from mri_kfcs.simulation.acquire import coil_maps
 from tests.support import distance, kspace_of, noise, ser
 
@@ -116,11 +116,8 @@ def test_the_output_scales_with_the_input_and_an_empty_frame_is_filled(small, me
     assert distance(plain.images[0, 2], plain.images[0, 1]) < 0.3
 
 
-def test_temporal_tv_is_refused_where_each_image_is_awaited(small):
+def test_temporal_tv_is_refused_where_each_image_is_awaited():
     with pytest.raises(SettingsError, match="all frames at once"):
         FrameFilter(np.ones((1, 4, 4)), method="temporal-tv")
-    settings = Settings(method="temporal-tv", calibration_frames=1)
-    calibration = SliceCalibration(Receiver.of(small, 0), settings)
-    stream = SliceStream(calibration, RunConfig(settings), None, streamed=True)
     with pytest.raises(SettingsError, match="all frames at once"):
-        list(stream.push(small.load_frame(0, 0)))
+        SeriesSetup(RunConfig(Settings(method="temporal-tv")), background=Executor())

@@ -9,6 +9,7 @@ import pytest
 
 import mri_kfcs
 from mri_kfcs import KFCS, FrameFilter, ImageSeries, KfcsError, Prediction, reconstruct
+from mri_kfcs.calibration.calibrate import Calibration
 from mri_kfcs.filters.base import Extras
 from mri_kfcs.filters.kfcs.filter import Filter
 from mri_kfcs.pipeline.config import RunConfig
@@ -154,7 +155,7 @@ def test_a_sure_prior_sets_the_image(scan):
 
 def test_the_state_is_all_that_is_carried_and_a_step_leaves_it_whole():
     scan = acquired(heart(14, beat_frames=5), true_maps=True)
-    units = MeasurementModel(scan.load_maps(0), RunConfig(mri_kfcs.Settings()), None)
+    units = MeasurementModel(Calibration(scan.load_maps(0)), RunConfig(mri_kfcs.Settings()))
     measurements = [units.measure(frame) for frame in scan.frames_of(0)]
     first, second = (Filter(GRID, units.settings(), Extras(True, True), KFCS()) for _ in range(2))
     for each in measurements[:10]:

@@ -1,7 +1,9 @@
 """A live series, with a background whose jobs run only when the test says so."""
 
+import gc
+import weakref
 from concurrent.futures import Executor, Future
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,16 +12,16 @@ from hypothesis import strategies as st
 
 import mri_kfcs
 from mri_kfcs import Frame, Settings, reconstruct
-from mri_kfcs.calibration.coils import mix_frame
+from mri_kfcs.calibration.calibrate import SliceCalibration
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.cores import one_blas_thread
-from mri_kfcs.fourier import crop_centre
-from mri_kfcs.pipeline.config import RunConfig
-from mri_kfcs.pipeline.live.arrival import merged
-from mri_kfcs.pipeline.live.growth import LiveSetup
-from mri_kfcs.pipeline.live.series import LiveSeries
+from mri_kfcs.filters.gridding import merge_frames
+from mri_kfcs.pipeline.arrival import Loaded
+from mri_kfcs.pipeline.config import RunConfig, SeriesSetup
+from mri_kfcs.pipeline.results import FrameResult, SliceWarning
+from mri_kfcs.pipeline.series import ScanReconstructor, SeriesReconstructor
 from tests.calibration.test_agreement import other_angles, with_maps
-from tests.scans import acquired, edited, heart
+from tests.scans import KY, acquired, edited, heart, only_lines
 from tests.support import distance, noise, ser
 
 
@@ -35,20 +37,14 @@ class Background(Executor):
         while self.jobs:
             future, work, args = self.jobs.pop(0)
             if future.set_running_or_notify_cancel():
-                future.set_result(work(*args))
+                try:
+                    future.set_result(work(*args))
+                except Exception as error:
+                    future.set_exception(error)
 
 
-@dataclass
-class Came:
-    frame: Frame
-    time: int
-    new_plane: bool = False
-
-    def raw(self):
-        return self.frame
-
-    def mixed(self, mix):
-        return mix_frame(mix, self.frame)
+def messages(events):
+    return [each.message for each in events if isinstance(each, SliceWarning)]
 
 
 class Played:
@@ -57,21 +53,22 @@ class Played:
     @one_blas_thread()
     def __init__(self, scan, busy=range(99), planes=(), group=1, hurried=False, **settings):
         background = Background()
-        self.warnings = []
-        self.updates = []
         config = RunConfig(Settings(**{"preset": "fast", "calibration_frames": 4} | settings))
-        setup = LiveSetup(Receiver.of(scan, 0), config, background, lambda: None)
-        series = LiveSeries(setup, self.warnings.append)
-        came = [Came(frame, time, time in planes) for time, frame in enumerate(scan.frames_of(0))]
+        series = SeriesReconstructor(
+            SeriesSetup(config, at_once=True, background=background),
+            SliceCalibration(Receiver.of(scan, 0), config.settings),
+        )
+        came = [Loaded(frame, time, time in planes) for time, frame in enumerate(scan.frames_of(0))]
+        events = []
         for time in range(0, len(came), group):
-            self.updates.append(series.push(came[time : time + group], hurried))
+            events += series.push(came[time : time + group], hurried)
             if time in busy:
                 background.work()
-        self.early_warnings = list(self.warnings)
-        series.finish()
-        self.images = np.array(
-            [crop_centre(each.estimate.image, scan.grid) for each in self.updates]
-        )
+        self.early_warnings = messages(events)
+        events += series.finish()
+        self.warnings = messages(events)
+        self.updates = [each for each in events if isinstance(each, FrameResult)]
+        self.images = np.array([each.estimate.image for each in self.updates])
         self.provisional = [time for time, each in enumerate(self.updates) if each.provisional]
 
 
@@ -167,7 +164,7 @@ def test_merged_lines_have_their_newest_samples(seed, count):
     rng = np.random.default_rng(seed)
     masks = rng.random((count, 6, 5)) < 0.4
     kspace = noise(rng, count, 2, 6, 5) * masks[:, None]
-    frame = merged(list(map(Frame, kspace, masks)))
+    frame = merge_frames(list(map(Frame, kspace, masks)))
     newest = count - 1 - masks[::-1].argmax(axis=0)
     assert np.array_equal(frame.mask, masks.any(axis=0))
     assert np.array_equal(frame.kspace, np.take_along_axis(kspace, newest[None, None], 0)[0])
@@ -214,3 +211,46 @@ def test_frames_without_samples_get_an_image_at_any_stage():
     played = Played(edited(scan, empty, times=(0, 2, 4, 9)))
     assert not played.images[0].any() and np.array_equal(played.images[9], played.images[8])
     assert ser(played.images[-1], Played(scan).images[-1]) > 18
+
+
+def live_scan(scan, series=1):
+    """The engine with so many live series at one location, and their background."""
+    running, background = ScanReconstructor(), Background()
+    config = RunConfig(Settings(preset="fast", calibration_frames=4))
+    for index in range(series):
+        setup = SeriesSetup(config, index, at_once=True, background=background)
+        running.start(setup, 0, Receiver.of(scan, 0))
+    return running, background
+
+
+@pytest.mark.parametrize("planes", [(), (3,)], ids=["one plane", "after a move"])
+def test_live_sets_keep_the_phase_between_them(planes):
+    ramp = np.linspace(-1, 1, heart().images.shape[-1])
+    sets = [heart(12).images, heart(12).images * np.exp(1j * (0.5 + ramp))]
+    scans = [acquired(mri_kfcs.ImageSeries(each.astype(np.complex64))) for each in sets]
+    running, background = live_scan(scans[0], 2)
+    for time in range(12):
+        arrivals = [Loaded(scan.load_frame(0, time), time, time in planes) for scan in scans]
+        first, second = (list(running[at].push([each]))[-1] for at, each in enumerate(arrivals))
+        background.work()
+    turned = (second.estimate.image * first.estimate.image.conj()).sum(axis=0)
+    assert not second.provisional
+    assert np.angle(turned)[12:-12] == pytest.approx(0.5 + ramp[12:-12], abs=0.03)
+
+
+def test_a_new_plane_has_its_own_calibration_judged():
+    full = acquired(heart(12), acceleration=1)
+    scan = edited(full, lambda frame: only_lines(frame, KY % 2 == 1), times=range(6, 12))
+    assert sum("nothing to calibrate" in each for each in Played(scan, planes=[6]).warnings) == 1
+
+
+def test_a_plane_that_is_left_keeps_no_image_and_no_frame():
+    scan = acquired(heart(9))
+    running, background = live_scan(scan)
+    left = []
+    for time, frame in enumerate(scan.frames_of(0)):
+        [result] = running[0].push([Loaded(frame, time, new_plane=time in (3, 6))])
+        left += [weakref.ref(frame), weakref.ref(result.estimate.image.base)] * (time < 6)
+        background.work()
+    gc.collect()
+    assert len(left) == 12 and not any(each() is not None for each in left)

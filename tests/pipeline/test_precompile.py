@@ -38,7 +38,7 @@ def test_a_cold_start_drills_only_what_the_scan_needs(scan, truth, monkeypatch, 
     assert cache.can_add(update.__file__, "descend")
     radial = mri_kfcs.simulate(truth, pattern="radial", coils=2, true_maps=False)
     for each in (scan, radial):
-        precompile.compile_for(each, lambda: None)
+        precompile.compile_for(each, mri_kfcs.Settings(), lambda: None)
     assert [precompile._maps in given for given in asked] == [False, True]
     assert [{each.args for each in given[:2]} for given in asked] == [{(True,)}, {(False,)}]
 

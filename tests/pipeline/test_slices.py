@@ -10,14 +10,16 @@ import pytest
 import mri_kfcs
 from mri_kfcs.data import ImageSeries
 from mri_kfcs.errors import KfcsError
-from mri_kfcs.pipeline import places
+from mri_kfcs.pipeline.results import FrameResult, SliceEnd
+from mri_kfcs.pipeline.scan import in_order, reconstruct_group
 from mri_kfcs.processes import scheduler, workers
 
 
 def test_events_come_out_slice_by_slice():
-    end = places.Ended({}, None)
-    events = [(1, "b0"), (0, "a0"), (2, "c0"), (1, end), (2, end), (0, "a1"), (0, end)]
-    assert list(places.in_order(events)) == sorted(events, key=lambda event: event[0])
+    ends = [SliceEnd(index, {}) for index in range(3)]
+    a0, a1, b0, c0 = (FrameResult(*at, None, 0.0) for at in ((0, 0), (0, 1), (1, 0), (2, 0)))
+    events = [b0, a0, c0, ends[1], ends[2], a1, ends[0]]
+    assert list(in_order(events)) == [a0, a1, ends[0], b0, ends[1], c0, ends[2]]
 
 
 @pytest.fixture
@@ -51,8 +53,8 @@ def test_a_worker_process_gives_the_same_images_and_report(stack, request):
 def test_a_workers_error_is_raised_here_and_its_end_is_one_line(stack, all_in_a_worker):
     with workers.workers(2) as (worker,):
         assert worker.comes_up()
-        with pytest.raises(AttributeError, match="receiver"):
-            list(worker.run(places.reconstruct_place, iter(["no place"]), 1))
+        with pytest.raises(ValueError, match="unpack"):
+            list(worker.run(reconstruct_group, iter(["no group"]), 1))
         worker.comes_up = lambda: True
 
         def load_frame(*index):

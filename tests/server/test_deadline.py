@@ -23,13 +23,15 @@ def simulated(cost, frames=300):
         while arrived <= min(now, frames - 1):
             backlog.add(came(arrived), arrived)
             arrived += 1
-        turns.append(turn := backlog.take(now))
+        turn = backlog.take(now)
+        count = turn.frames[-1].time + 1 - shown
+        turns.append(SimpleNamespace(count=count, **vars(turn)))
         seconds = cost(shown) / (2 if turn.hurried else 1)
         backlog.spent(seconds, turn.hurried)
         now += seconds
         delay = max(delay, now - shown)
-        shown += turn.count
-        assert turn.frames[-1].time == shown - 1
+        assert turn.frames[0].time >= shown
+        shown += count
     return turns, delay
 
 
@@ -67,4 +69,4 @@ def test_of_too_many_frames_a_planes_first_and_the_newest_stay(new_plane, kept):
     for time in range(50):
         backlog.add(came(time, time == new_plane), time)
     turn = backlog.take(50)
-    assert [each.time for each in turn.frames] == kept and turn.count == 50 and not backlog
+    assert [each.time for each in turn.frames] == kept and not backlog

@@ -2,28 +2,28 @@
 
 import contextlib
 import io
+import json
 import socket
 import struct
 import threading
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import mri_kfcs
+from mri_kfcs.calibration import calibrate
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw import wire
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.protocol import parse_header
 from mri_kfcs.options.reading import ReadOptions
-from mri_kfcs.pipeline.live import growth
-from mri_kfcs.pipeline.live.series import LiveSeries
+from mri_kfcs.pipeline.series import SeriesReconstructor
 from mri_kfcs.server import live
 from mri_kfcs.server.intake import Intake
 from mri_kfcs.server.link import Outbox
-from mri_kfcs.server.workers import Workers
 from tests.io.raw.scanner import AXIAL, REFERENCE, REVERSED, described, messages
 from tests.io.saving import FORMATS, readout
 from tests.io.test_damage import ROUNDS, damaged
@@ -36,16 +36,6 @@ LIVE = OPENING + parameters(live=True, calibration_frames=4)
 LAST = (12,)
 
 
-class AtOnce(Executor):
-    """Calibration that is done before the next frame."""
-
-    busy = 0
-
-    def submit(self, work, /, *args):
-        (future := Future()).set_result(work(*args))
-        return future
-
-
 @pytest.fixture(autouse=True)
 def still_clock(monkeypatch):
     monkeypatch.setattr(live, "perf_counter", lambda: 0.0)
@@ -54,10 +44,13 @@ def still_clock(monkeypatch):
 
 @pytest.fixture
 def prompt(monkeypatch):
-    def pool(count, name):
-        return AtOnce() if name == "calibration" else Workers(count, name)
+    """Calibration that is done before the next frame."""
 
-    monkeypatch.setattr(live, "Workers", pool)
+    def submit(_, work, /, *args):
+        (future := Future()).set_result(work(*args))
+        return future
+
+    monkeypatch.setattr(live.Background, "submit", submit)
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +102,7 @@ def burst(monkeypatch, peer, frames):
     """Send frames of which all but the first come while that is being filtered."""
     taken = []
     complete = live.LiveScan.complete
-    with monkeypatch.context() as patch, stalled(patch, LiveSeries, "push") as called:
+    with monkeypatch.context() as patch, stalled(patch, SeriesReconstructor, "push") as called:
         patch.setattr(live.LiveScan, "complete", lambda *args: taken.append(complete(*args)))
         peer.send(frames[0])
         assert called.wait(180)
@@ -131,7 +124,7 @@ def test_every_frame_gets_its_image_at_once_and_the_first_are_provisional(port, 
 
 def test_images_come_while_calibration_is_stuck(port, kspace, monkeypatch):
     with Peer(port) as peer:
-        with stalled(monkeypatch, growth, "calibrate"):
+        with stalled(monkeypatch, calibrate, "calibrate"):
             in_step(peer.send(LIVE), *frames(kspace, last=LAST))
         peer.send(CLOSE).read()
     assert marks(peer, "Provisional") == [1] * 12 and peer.texts == []
@@ -167,22 +160,25 @@ def test_frames_that_pile_up_share_an_image_which_is_said_once_and_all_are_saved
     assert marks(peer, "Frames") == [1] * 7 + [3, 1, 24, 1]
     assert len(peer.texts) == 1 and "share an image" in peer.texts[0]
     assert ser(peer.images()[-2], recon(kspace)[10]) > 18
-    raw, images = sorted((here / "kept").iterdir())
+    raw, report, images = sorted((here / "kept").iterdir())
     assert np.array_equal(kspace_of(mri_kfcs.read(raw)), long)
     shown = peer.images().repeat(marks(peer, "Frames"), axis=0)
     assert np.array_equal(mri_kfcs.read_images(images).images[0], shown)
+    report = json.loads(report.read_text())
+    assert [each["frame"] for each in report["provisional_frames"]] == [0, 1, 2, 3]
+    assert len(report["misfit"]) == 36 and report["causal"] and "share an" in report["warnings"][0]
 
 
 def test_a_slow_filter_is_hurried_and_says_so_once(port, kspace, prompt, monkeypatch):
     clock = SimpleNamespace(now=0.0)
-    push = LiveSeries.push
+    push = SeriesReconstructor.push
 
     def slow(*args):
         clock.now += 3
         return push(*args)
 
     monkeypatch.setattr(live, "perf_counter", lambda: clock.now)
-    monkeypatch.setattr(LiveSeries, "push", slow)
+    monkeypatch.setattr(SeriesReconstructor, "push", slow)
     with Peer(port) as peer:
         peer.send(LIVE)
         for time, each in enumerate(frames(kspace, last=LAST)):
@@ -194,18 +190,25 @@ def test_a_slow_filter_is_hurried_and_says_so_once(port, kspace, prompt, monkeyp
 
 
 def test_a_live_image_is_not_queued_behind_one_that_has_not_left():
+    """The first message leaves only once this thread waits for it, or else too late."""
     order = []
     go = threading.Event()
     link = SimpleNamespace(send=lambda message, _: go.wait(180) and order.append(message))
     outbox = Outbox(link, lambda: None)
+    wait, putting = outbox._changed.wait, threading.current_thread()
+
+    def noticed(timeout):
+        if threading.current_thread() is putting:
+            go.set()
+        return wait(timeout)
+
+    outbox._changed.wait = noticed
     outbox.put(b"first")
-    putting = threading.Thread(target=lambda: order.append(outbox.put(b"second", alone=True)))
-    putting.start()
-    putting.join(0.05)
+    outbox.put(b"second", alone=True)
+    has_left = list(order)
     go.set()
-    putting.join()
     outbox.close()
-    assert order[0] == b"first" and b"second" in order
+    assert has_left[:1] == [b"first"] and order == [b"first", b"second"]
 
 
 def test_the_servers_flag_is_a_default_that_a_client_may_undo(kspace):
@@ -266,7 +269,7 @@ def test_an_error_in_the_background_ends_the_scan_with_its_reason(port, kspace, 
     def fail(*_):
         raise InputError("the coils are odd")
 
-    monkeypatch.setattr(growth, "calibrate", fail)
+    monkeypatch.setattr(calibrate, "calibrate", fail)
     with Peer(port) as peer:
         in_step(peer.send(LIVE), *frames(kspace[:2], last=LAST))
         if end:

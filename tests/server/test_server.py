@@ -126,6 +126,7 @@ def test_each_slice_and_each_client_has_its_own_filter(port, kspace):
 def test_a_finished_slice_does_not_wait_for_the_scans_end(port, kspace):
     with Peer(port) as peer:
         peer.send(OPENING, *frames(kspace), *frames(kspace[:7], index=1)).read(11)
+    assert np.array_equal(peer.images(), recon(kspace))
 
 
 def test_a_segmented_scan_comes_whole_at_its_end(port, kspace):
@@ -301,13 +302,17 @@ def test_saving_keeps_raw_data_and_images(here, kspace, end):
             peer.send(OPENING, waveform([7, 8]), *frames(kspace), *frames(2 * kspace, index=1), end)
             peer.socket.shutdown(socket.SHUT_WR)
             peer.read()
-        raw, images = sorted((here / "kept").iterdir())
+        raw, report, images = sorted((here / "kept").iterdir())
     wanted, kept = reconstruct(mri_kfcs.read(raw), preset="fast"), mri_kfcs.read_images(images)
     assert np.array_equal(kspace_of(mri_kfcs.read(raw)), kspace)
     assert np.array_equal(
         kept.images, abs(wanted.images)
     ) and kept.geometry.frame_time == pytest.approx(0.04)
     assert distance(kept.geometry.affine, wanted.geometry.affine) < 1e-6
+    report = json.loads(report.read_text())
+    assert set(wanted.report) == set(report) and report["input"]["slices"] == 2
+    for key in ("estimated", "misfit", "innovation", "look_ahead", "settings"):
+        assert report[key] == wanted.report[key]
     with h5py.File(raw) as file:
         assert file["dataset/waveforms"][0]["data"].tolist() == [7, 8]
 

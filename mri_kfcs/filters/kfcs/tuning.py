@@ -299,6 +299,22 @@ PRESETS = {
         error_factor=1.05,
     ),
 }
+# Changes to either preset for a live series, where no frame may take much longer than another.
+LIVE = {
+    "start_passes": (4, 4, 4),
+    "start_phased_passes": 1,
+    "start_overtime": 1.0,
+    "trial_interval": 0,
+}
+# And further for a live frame that would be late: one pass, so neither optical flow nor recall.
+HURRIED = {
+    "passes": (5,),
+    "non_cartesian_passes": (5,),
+    "start_passes": (3, 3),
+    "overtime": 1.0,
+    "cs_iterations": 2,
+    "debias_iterations": 0,
+}
 
 
 class Tuned:
