@@ -31,6 +31,7 @@ from mri_kfcs.pipeline.model import MeasurementModel
 
 # How often temporal-tv refines estimated maps from all frames, each time with a new rough solve.
 _MAP_ROUNDS = 3
+_STRENGTHS = "spatial_slack", "variance_ceiling"
 
 _ESTIMATORS: dict[str, Callable[[tuple[int, int], Settings, Extras], Estimator]] = {
     "cs": FrameCS,
@@ -138,21 +139,20 @@ class _KalmanFilter(Method):
         if built_in and calibration.refinable and tuning.map_interval:
             background = setup.background if setup.at_once else None
             self._refiner = MapRefiner(tuning.map_interval, background, self._model.prepare)
-        # The frames with samples so far, and the last of them that the warm start has seen.
-        self._time = self._seen = 0
+        # The frames with samples so far.
+        self._time = 0
 
     def warm_start(self, frames: Sequence[Frame]) -> None:
         """Filter the frames there and back."""
         times = range(1, len(frames) + 1)
-        for count, time in enumerate((*times[:-1], *reversed(times)), 1):
+        for time in (*times[:-1], *reversed(times)):
             if measurement := self._model.measure(frames[time - 1]):
                 # On the way back, a frame would recall its own poorer image and agree with it.
-                self._filter.step(measurement, reliable=False, tune=count < len(frames))
+                self._filter.step(measurement, reliable=False)
                 self._levels = self._filter.levels()
                 self._refine_maps(frames[time - 1], time)
         if self._levels:
             self._filter.interrupt()
-        self._seen = len(frames)
 
     def step(self, frame: Frame, hurried: bool = False) -> Estimate:
         if (measurement := self._model.measure(frame)) is None:
@@ -165,7 +165,7 @@ class _KalmanFilter(Method):
             estimate = self._hurried_filter.step(measurement)
             self._filter.state = self._hurried_filter.state
         else:
-            estimate = self._filter.step(measurement, tune=self._time > self._seen)
+            estimate = self._filter.step(measurement)
         self._levels = self._filter.levels()
         self._hold(frame, estimate)
         self._last = self._model.restore(estimate)
@@ -175,9 +175,10 @@ class _KalmanFilter(Method):
 
     def estimated(self) -> dict[str, Any]:
         found = super().estimated()
-        if self._levels and (state := self._filter.state):
-            found["strengths"] = dict(state.strengths.values)
-            found["strength_trials"] = state.strengths.trials
+        if self._levels:
+            # These two keys are of releases that tuned the strengths to each scan.
+            found["strengths"] = {name: getattr(self._tuning, name) for name in _STRENGTHS}
+            found["strength_trials"] = 0
             found["map_refinements"] = self._refiner.updates if self._refiner else 0
         return found
 

@@ -33,7 +33,6 @@ PARTS = {
     "re-estimating variances within a frame": {"change_weight": 0, "process_weight_later": 4},
     "variances learned from earlier frames": {"deletion": 1e6},
     "maps that keep learning": {"map_interval": 0},
-    "strengths from the data": {"trial_interval": 0},
     "least squares on the support": {"debias_iterations": 0},
     "CS on the residual": {"detection": 1e6},
 }

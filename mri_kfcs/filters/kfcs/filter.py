@@ -19,8 +19,7 @@ from mri_kfcs.filters.kfcs.data_term import DataTerm
 from mri_kfcs.filters.kfcs.predictors import Prediction
 from mri_kfcs.filters.kfcs.priors import UNBOUNDED, GaussianPrior, least_variance
 from mri_kfcs.filters.kfcs.sparse_recovery import ResidualCS, cs_alone, debiased
-from mri_kfcs.filters.kfcs.strengths import Strengths
-from mri_kfcs.filters.kfcs.tuning import Tuning, tuned, tuning_for
+from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import standard_deviation
 from mri_kfcs.filters.kfcs.update import Fit, Workspace
 from mri_kfcs.kernels.images import dot
@@ -37,7 +36,6 @@ class State:
     posterior: (shift, 2, y, x), each coefficient's variance: the diagonal of the paper's P_t.
     process_variance: the same shape, the paper's Q_t. The support N_t is where it is not zero.
     noise_std: the σ that the frame was fitted with. residual_std: what it left unexplained.
-    density: (y, x), the frame's sampling.
     predictor_memory, detector_memory: those parts' own.
     fallback: the state before, if this frame may be corrupt.
     """
@@ -47,8 +45,6 @@ class State:
     process_variance: np.ndarray
     noise_std: float
     residual_std: float
-    density: np.ndarray
-    strengths: Strengths
     predictor_memory: Any
     detector_memory: Any
     fallback: State | None = None
@@ -60,7 +56,6 @@ class _Frame:
 
     past: the state that it was predicted from; None if it starts afresh.
     mean: the prediction's coefficients. innovation: ‖y − H prediction‖², before the update.
-    tuning: the constants, with the ``strengths`` in their places.
     """
 
     fit: Fit
@@ -69,8 +64,6 @@ class _Frame:
     mean: np.ndarray
     process_variance: np.ndarray
     innovation: float
-    strengths: Strengths
-    tuning: Tuning
 
 
 class Filter:
@@ -88,11 +81,8 @@ class Filter:
         self._space = Workspace(tuning, *bases)
         self._residual_cs = ResidualCS(grid, settings, tuning)
 
-    def step(self, measurement: Measurement, reliable: bool = True, tune: bool = True) -> Estimate:
-        """Filter one frame. Only a ``reliable`` one is debiased, and may be recalled by later ones.
-
-        ``tune`` says that the next frame's samples will be new to the filter, and so a fair test.
-        """
+    def step(self, measurement: Measurement, reliable: bool = True) -> Estimate:
+        """Filter one frame. Only a ``reliable`` one is debiased, and may be recalled by later ones."""
         data, last, detector = self._data_term(measurement), self.state, self._parts.detector
         if last is None:
             _, watched = detector.test(data.energy, None, None, data)
@@ -104,14 +94,14 @@ class Filter:
         if abrupt:
             frame = self._start_afresh(frame, last)
         else:
-            self._kalman_update(frame)
+            self._update(frame, self._tuning.process_weight_first, 0.0, self._passes(data)[0][0])
         # 2. CS on the residual.
         least = self._levels(data.noise_std)["addition_threshold"]
         unforeseen = self._residual_cs.detect(frame.fit, least)
         # 3. Additions to the support, and the update again, about a re-linearised prediction.
         if unforeseen is not None:
             self._add(frame, unforeseen)
-        self._iterate(frame, unforeseen is not None, tune)
+        self._iterate(frame, unforeseen is not None)
         # 4. Deletions, as the process noise variance learns from this frame's change.
         change = self._space.energy(frame.fit.coefficients, frame.mean)
         self._delete(frame, change)
@@ -148,27 +138,25 @@ class Filter:
             level = (dot(last.image, last.image) / pixels) ** 0.5 if last else 1.0
             residual = tuning.residual_weight * last.residual_std if last else 0.0
             noise_std = max(noise_std, residual, tuning.aliasing * missing * level)
-        return DataTerm(measurement, noise_std, last.density if last else None)
+        return DataTerm(measurement, noise_std)
 
     def _predict(self, data: DataTerm, last: State) -> _Frame:
         """Predict from the last frame or, if that may be corrupt, from the one before if better."""
-        options, tuning = [], tuned(self._tuning, last.strengths.values)
+        options = []
         for past in filter(None, (last, last.fallback)):
             made = self._parts.predictor.predict(past.image, past.predictor_memory, data)
-            prediction = checked_prediction(made, past.image.shape, tuning)
+            prediction = checked_prediction(made, past.image.shape, self._tuning)
             assert prediction.phase is not None
             fit = Fit(self._space, data, prediction.phase, prediction.image)
             known = fit.coefficients, past.process_variance, fit.squared_residual()
-            options.append(_Frame(fit, past, prediction, *known, last.strengths, tuning))
+            options.append(_Frame(fit, past, prediction, *known))
         return min(options, key=lambda option: option.innovation)
 
     def _first_frame(self, data: DataTerm) -> _Frame:
-        fit, tuning = cs_alone(self._space, data, self._parts.prior), self._tuning
-        prediction, variance = Prediction(fit.image, None, fit.phase), self._first_variance(fit)
-        strengths = Strengths.first(tuning, self._parts.tuning)
-        frame = _Frame(
-            fit, None, prediction, fit.coefficients, variance, data.energy, strengths, tuning
-        )
+        fit = cs_alone(self._space, data, self._parts.prior)
+        prediction = Prediction(fit.image, None, fit.phase)
+        variance = self._first_variance(fit)
+        frame = _Frame(fit, None, prediction, fit.coefficients, variance, data.energy)
         self._delete(frame, variance)
         return frame
 
@@ -195,15 +183,8 @@ class Filter:
             return tuning.passes, tuning.motion_passes
         return tuning.non_cartesian_passes, tuning.non_cartesian_motion_passes
 
-    def _kalman_update(self, frame: _Frame) -> None:
-        """The first pass. The frame's samples first judge the last frame's trial, while unseen."""
-        data = frame.fit.data
-        frame.strengths = frame.strengths.judged(frame.prediction.image, data, self._tuning)
-        frame.tuning = tuned(self._tuning, frame.strengths.values)
-        self._update(frame, self._tuning.process_weight_first, 0.0, self._passes(data)[0][0])
-
     def _update(self, frame: _Frame, weight: float, change_weight: float, iterations: int) -> None:
-        fit, tuning = frame.fit, frame.tuning
+        fit, tuning = frame.fit, self._tuning
         surprise = frame.innovation / (len(fit.data.values) * fit.data.noise_std**2)
         gaussian = GaussianPrior(
             mean=frame.mean,
@@ -228,50 +209,19 @@ class Filter:
         frame.process_variance = frame.process_variance + added
         fit.move_to(fit.image + unforeseen)
 
-    def _iterate(self, frame: _Frame, surprised: bool, tune: bool) -> None:
+    def _iterate(self, frame: _Frame, surprised: bool) -> None:
         """The later passes. A surprise misleads the first re-linearisation, so it gets another."""
-        fit, tuning = frame.fit, frame.tuning
+        fit, tuning = frame.fit, self._tuning
         passes, relinearisations = self._passes(fit.data)
         if surprised and relinearisations:
             relinearisations += 1
-        name = frame.strengths.due(tuning) if tune and frame.past else None
-        frame.strengths = frame.strengths.waiting()
         for done, iterations in enumerate(passes[1:], 1):
             if done <= relinearisations:
                 made = self._parts.predictor.relinearise(frame.prediction, fit.image, fit.data)
                 frame.prediction = checked_prediction(made, fit.basis.grid, tuning)
             fit.shift_basis()
             frame.mean = fit.analyse(frame.prediction.image)
-            if name is None or done < len(passes) - 1:
-                self._later_pass(frame, iterations)
-            elif fit.data.new_share < tuning.least_new_share:
-                self._cross_validate(frame, name, iterations)
-                self._later_pass(frame, iterations)
-            else:
-                frame.strengths = self._trial(frame, name, iterations)
-
-    def _later_pass(self, frame: _Frame, iterations: int) -> None:
-        tuning = frame.tuning
-        self._update(frame, tuning.process_weight_later, tuning.change_weight, iterations)
-
-    def _trial(self, frame: _Frame, name: str, iterations: int) -> Strengths:
-        """Make a pass, and also with one strength raised. Gives the strengths with that trial."""
-        raised = tuned(self._tuning, frame.strengths.raised(name))
-        rival = replace(frame, fit=frame.fit.copy(), tuning=raised)
-        self._later_pass(rival, iterations)
-        self._later_pass(frame, iterations)
-        return frame.strengths.with_trial(name, rival.fit.image - frame.fit.image)
-
-    def _cross_validate(self, frame: _Frame, name: str, iterations: int) -> None:
-        """Try a strength on the side, from the prediction, and judge it on held-out readouts."""
-        fit, tuning = frame.fit, frame.tuning
-        if parts := fit.data.parted(frame.strengths.trials, tuning.held_out_folds):
-            kept, unseen = parts
-            side = replace(frame, fit=Fit(self._space, kept, fit.phase, frame.prediction.image))
-            side.mean = side.fit.coefficients
-            self._update(side, tuning.process_weight_first, 0.0, iterations)
-            tried = self._trial(side, name, iterations)
-            frame.strengths = tried.judged(side.fit.image, unseen, tuning, held_out=True)
+            self._update(frame, tuning.process_weight_later, tuning.change_weight, iterations)
 
     def _delete(self, frame: _Frame, change: np.ndarray) -> None:
         """Blend the change's energy into Q, and drop the variances that have decayed to α_del².
@@ -321,8 +271,6 @@ class Filter:
             noise_std=data.noise_std,
             # σ may grow, but no single frame sets it.
             residual_std=min(residual_std, most) if suspect else residual_std,
-            density=data.density,
-            strengths=frame.strengths,
             predictor_memory=predictor.interrupt(memory) if abrupt else memory,
             detector_memory=detector_memory,
             fallback=replace(last, fallback=None) if last and suspect else None,

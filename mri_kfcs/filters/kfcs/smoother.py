@@ -21,7 +21,7 @@ from mri_kfcs.filters.kfcs.data_term import DataTerm
 from mri_kfcs.filters.kfcs.filter import Filter, State
 from mri_kfcs.filters.kfcs.priors import GaussianPrior, least_variance
 from mri_kfcs.filters.kfcs.recall import History
-from mri_kfcs.filters.kfcs.tuning import Tuning, tuned, tuning_for
+from mri_kfcs.filters.kfcs.tuning import Tuning, tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import refitted
 from mri_kfcs.filters.kfcs.update import Fit, Workspace
 from mri_kfcs.kernels.images import blur
@@ -49,9 +49,12 @@ class Smoother:
         method: KFCS,
         check_cancelled: Callable[[], None],
     ) -> None:
+        tuning = tuning_for(settings, method.tuning)
+        slack = {"spatial_slack": tuning.smoothing_slack * tuning.spatial_slack}
+        method = replace(method, tuning=slack | dict(method.tuning))
         self._filter = Filter(grid, settings, Extras(uncertainty=True), method)
-        self._joint = Sweep(grid, settings, method, check_cancelled)
-        self._tuning = tuning_for(settings, method.tuning)
+        self._sweep = Sweep(grid, settings, method, check_cancelled)
+        self._tuning = tuning
         self._extras = extras
         self._check_cancelled = check_cancelled
         self._given = 0
@@ -68,10 +71,8 @@ class Smoother:
         tuning, start = self._tuning, self._given
         if gated is not None and len(frames) >= tuning.shortest_loop and not start:
             self._looped = gated or _returns([each.estimate.image for each in frames], tuning)
-        strengths = state.strengths.waiting().scaled("spatial_slack", tuning.smoothing_slack)
-        state = replace(state, strengths=strengths)
         blended = dict(enumerate(self._both_ways(frames, state), start))
-        fitted = self._joint.fit(
+        fitted = self._sweep.fit(
             {time: blended[time] for time, each in enumerate(frames, start) if each.measurement},
             [(each.measurement, each.noise_std) for each in frames if each.measurement],
             start + count,
@@ -112,9 +113,7 @@ class Smoother:
         for each in frames[1:]:
             self._check_cancelled()
             measurement = each.measurement
-            estimates.append(
-                running.step(measurement, tune=False) if measurement else estimates[-1]
-            )
+            estimates.append(running.step(measurement) if measurement else estimates[-1])
         return estimates
 
     def _blend(self, first_run: Estimate, earlier: Estimate, later: Estimate) -> Estimate:
@@ -183,7 +182,7 @@ class Sweep:
         Those before ``until`` are then final. ``state`` is the forward filter's.
         """
         times, current = list(estimates), list(estimates.values())
-        tuning = tuned(self._tuning, state.strengths.values)
+        tuning = self._tuning
         # What the filter does not know of a neighbour is much the same in every frame.
         carried = tuning.sweep_carried * state.posterior.mean(axis=0, keepdims=True)
         carried = carried.repeat(len(tuning.sweep_shifts), axis=0)
@@ -193,7 +192,7 @@ class Sweep:
             if neighbours := self._neighbours(current, at, loop):
                 alike = partial(history.alike, times[at], motion.halved(current[at].image), tuning)
                 data = DataTerm(measurement, noise_std)
-                current[at] = self._refit(data, current[at], neighbours, alike, carried, tuning)
+                current[at] = self._refit(data, current[at], neighbours, alike, carried)
         if final := sum(time < until for time in times):
             self._past = self._history_with(times[:final], current[:final])
             self._before = current[final - 1].image
@@ -220,9 +219,8 @@ class Sweep:
         neighbours: list[np.ndarray],
         alike: Callable[[], Sequence[np.ndarray]],
         carried: np.ndarray,
-        tuning: Tuning,
     ) -> Estimate:
-        image = estimate.image
+        image, tuning = estimate.image, self._tuning
         made = self._parts.predictor.interpolate(neighbours, image, alike, data)
         prediction = checked_prediction(made, image.shape, tuning)
         assert prediction.phase is not None

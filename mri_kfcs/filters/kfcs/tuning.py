@@ -114,19 +114,7 @@ class Tuning:
     # The step's most length, as a share of the image's: the size of small changes against noise.
     most_debiasing: float = 0.01
 
-    # LEARNING FROM THE SCAN
-    # Frames from one trial of a strength to the next, once the first are over. 0: no trials.
-    trial_interval: int = 6
-    # The share of a frame's samples that must be new, for the next frame to be a test.
-    least_new_share: float = 0.1
-    # With fewer, one in so many of the frame's own readouts is held out.
-    held_out_folds: int = 6
-    # A strength's most move after a trial, in the trial's own steps.
-    trial_rate: float = 0.7
-    # Rounds of trials after which the square of that rate has halved.
-    trial_rounds: float = 4.0
-    # Share of the noise's energy under which a trial's effect on the samples counts for little.
-    least_trial_effect: float = 1e-5
+    # THE COIL MAPS
     # The fewest frames from one refinement of estimated coil maps to the next. 0: they stay.
     map_interval: int = 4
 
@@ -249,27 +237,15 @@ class Tuning:
     sweep_floor: float = 0.2
 
 
-@dataclass(frozen=True)
-class Knob:
-    """How the filter sets one of the constants itself: see ``strengths.py``.
-
-    factor: what a trial multiplies it by. limits: its range, in its own unit.
-    neutral: the best step along a trial's difference, if the constant is right. The next frame has
-    moved on, and so asks for a smoother image than this one should be.
-    full_step: the step beyond that which moves the constant at the full rate.
-    """
-
-    factor: float
-    limits: tuple[float, float]
-    neutral: float
-    full_step: float
-
-
-KNOBS = {
-    "spatial_slack": Knob(2.0, (1.5, 12.0), -3.0, 5.0),
-    "variance_ceiling": Knob(4.0, (100.0, 20_000.0), 2.0, 6.0),
+# Names of earlier releases that are still taken, and have no effect.
+_RETIRED = {
+    "trial_interval": 0,
+    "least_new_share": 0.0,
+    "held_out_folds": 0,
+    "trial_rate": 0.0,
+    "trial_rounds": 0.0,
+    "least_trial_effect": 0.0,
 }
-
 
 PRESETS = {
     "best": Tuning(),
@@ -287,7 +263,6 @@ PRESETS = {
         overtime=1.0,
         start_overtime=4.0,
         debias_iterations=0,
-        trial_interval=0,
         map_interval=8,
         process_weight_first=3.0,
         change_weight=0.4,
@@ -304,7 +279,6 @@ LIVE = {
     "start_passes": (4, 4, 4),
     "start_phased_passes": 1,
     "start_overtime": 1.0,
-    "trial_interval": 0,
 }
 # And further for a live frame that would be late: one pass, so neither optical flow nor recall.
 HURRIED = {
@@ -331,12 +305,6 @@ def with_tuning(part: Part, tuning: Tuning) -> Part:
     return part
 
 
-def tuned(tuning: Tuning, values: Mapping[str, Any]) -> Tuning:
-    """The constants with these values in their places."""
-    same = all(getattr(tuning, name) == value for name, value in values.items())
-    return tuning if same else replace(tuning, **values)
-
-
 def tuning_for(settings: Settings, changes: Mapping[str, Any]) -> Tuning:
     """The preset's constants, with the settings' iterations and then these changes."""
     tuning = PRESETS[settings.preset]
@@ -349,12 +317,12 @@ def tuning_for(settings: Settings, changes: Mapping[str, Any]) -> Tuning:
             sweep_iterations=count,
             overtime=1.0,
         )
-    return replace(tuning, **changes)
+    return replace(tuning, **{name: v for name, v in changes.items() if name not in _RETIRED})
 
 
 def checked(changes: Mapping[str, Any]) -> dict[str, Any]:
     """The changes in their constants' own types. An unknown name or an unfit value is refused."""
-    defaults = {each.name: each.default for each in fields(Tuning)}
+    defaults = {each.name: each.default for each in fields(Tuning)} | _RETIRED
     typed = {}
     for name, value in changes.items():
         if name not in defaults:

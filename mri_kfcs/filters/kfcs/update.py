@@ -5,7 +5,6 @@ Only this module and its workspace know how the kernels lay out their arrays.
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -189,13 +188,6 @@ class Fit:
                 columns = both[band].sum(axis=0) / (2 * height)
                 out[band] = columns if by_column else columns.mean()
         return out
-
-    def copy(self) -> Fit:
-        """A fit that goes on from here by itself."""
-        other = copy.copy(self)
-        other._image = planes.copy(self._image)
-        other._gradient = planes.copy(self._gradient)
-        return other
 
     def _demodulated(self, image: np.ndarray) -> np.ndarray:
         return images.demodulated(image, self.phase)

@@ -1,4 +1,4 @@
-"""The carried variance, the strengths that the data set, small changes, and the filter's laws."""
+"""The carried variance, small changes, and the filter's laws."""
 
 from dataclasses import replace
 
@@ -10,12 +10,11 @@ from mri_kfcs import KFCS, ImageSeries, reconstruct
 from mri_kfcs.filters.base import Measurement
 from mri_kfcs.filters.kfcs.data_term import DataTerm
 from mri_kfcs.filters.kfcs.priors import GaussianPrior
-from mri_kfcs.filters.kfcs.strengths import Strengths
-from mri_kfcs.filters.kfcs.tuning import KNOBS, Tuning
+from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.filters.kfcs.update import Fit, Workspace
+from mri_kfcs.filters.temporal_tv import held_out
 from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, WaveletBasis
-from mri_kfcs.operators.held_out import held_out
-from tests.scans import GRID, KY, acquired, edited, estimated, heart, only_lines, scores
+from tests.scans import GRID, acquired, estimated, heart, scores
 from tests.support import distance, noise
 
 ONES = np.ones(GRID, np.complex64)
@@ -32,35 +31,15 @@ def test_the_posterior_variance_of_a_fully_sampled_frame_is_the_kalman_filters()
     np.testing.assert_allclose(fit.posterior(None), 1 / (1 / prior + 1 / 0.5**2), rtol=1e-3)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_strength_moves_the_way_that_unseen_samples_point(sign):
-    name, tuning, image, difference = "spatial_slack", Tuning(), noise(0, *GRID), noise(1, *GRID)
-    data = DataTerm(Measurement(FULL, FULL @ (image + 20 * sign * difference).ravel(), 0.1), 0.1)
-    strengths = Strengths.first(tuning, ())
-    for _ in range(20):
-        strengths = strengths.with_trial(name, difference).judged(image, data, tuning)
-    assert strengths.values[name] == KNOBS[name].limits[sign > 0]
-    assert strengths.values["variance_ceiling"] == tuning.variance_ceiling
-
-
-def test_the_report_names_the_strengths_but_not_those_that_were_given():
-    scan = acquired(true_maps=True)
-    own = reconstruct(scan)
-    assert estimated(own, "strength_trials") > 2
-    assert all(
-        value != getattr(Tuning, name) for name, value in estimated(own, "strengths").items()
-    )
-    given = reconstruct(scan, method=KFCS(tuning={"spatial_slack": 3}))
-    assert list(estimated(given, "strengths")) == ["variance_ceiling"]
-
-
-def test_a_mask_that_never_changes_is_judged_on_held_out_lines():
-    full = acquired(acceleration=1, true_maps=True)
-    scan = edited(full, lambda frame: only_lines(frame, (KY % 3 == 0) | (abs(KY) < 4)))
-    result = reconstruct(scan)
-    assert estimated(result, "strengths")["spatial_slack"] != Tuning.spatial_slack
-    fixed = reconstruct(scan, method=KFCS(tuning={"trial_interval": 0}))
-    assert scores(result, scan).mean() > scores(fixed, scan).mean() - 0.3
+def test_the_names_of_the_self_tuned_strengths_are_still_taken_and_reported():
+    scan = acquired(heart(4), true_maps=True)
+    plain = reconstruct(scan)
+    retired = reconstruct(scan, method=KFCS(tuning={"trial_interval": 2, "trial_rate": 0.5}))
+    given = reconstruct(scan, method=KFCS(tuning={"spatial_slack": 1}))
+    np.testing.assert_array_equal(retired.images, plain.images)
+    assert distance(given.images, plain.images) > 1e-3
+    assert estimated(given, "strengths") == {"spatial_slack": 1, "variance_ceiling": 800}
+    assert estimated(retired, "strength_trials") == 0
 
 
 @pytest.mark.parametrize("kind", ["lines", "points", "radial"])
