@@ -27,21 +27,35 @@ _SENSE_ITERATIONS = 30
 
 
 class ZeroFilled:
-    """The zero-filled or gridding reconstruction: H'y, with density compensation."""
+    """The zero-filled or gridding reconstruction: H'y, with density compensation.
+
+    It is an ``Estimator``, and the base of the others here. None of them predicts, so their
+    innovation is what the last image leaves unexplained of the new samples.
+
+    Args:
+        grid: (y, x) of the images.
+        settings: With their thresholds normalised.
+        extras: Unused: no baseline has a support map or error bars.
+    """
 
     def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
+        self._settings = settings
         self._image = np.zeros(grid, np.complex64)
+        self._support_size = 0
 
     def step(self, measurement: Measurement) -> Estimate:
+        """Reconstruct the next frame, as a complex image (y, x)."""
         innovation = relative_misfit(measurement, self._image)
-        self._image = _unmixed(self._reconstruct(measurement), measurement.operator.maps)
-        return Estimate(self._image, innovation=innovation)
+        self._image = self._reconstruct(measurement)
+        return Estimate(self._image, self._support_size, innovation)
 
     def levels(self) -> dict[str, float]:
+        """Give the thresholds in use, by their settings' names."""
         return {}
 
     def _reconstruct(self, measurement: Measurement) -> np.ndarray:
-        return np.asarray(measurement.operator.grid_image(measurement.values))
+        operator = measurement.operator
+        return _unmixed(operator.grid_image(measurement.values), operator.maps)
 
 
 def _unmixed(image: np.ndarray, maps: CoilMaps) -> np.ndarray:
@@ -81,54 +95,48 @@ class ViewSharing(ZeroFilled):
         # About one sample a pixel is enough; older frames would only blur.
         shared = self._views.frame(max(round(operator.shape[1] / values.shape[2]), 1))
         joint = encoding_of(operator.maps, shared)
-        return joint.grid_image(joint.select(shared.kspace))
+        return super()._reconstruct(Measurement(joint, joint.select(shared.kspace)))
 
 
-class Sense:
+class Sense(ZeroFilled):
     """CG-SENSE of each frame alone, with Tikhonov regularisation: min ‖y − H z‖² + λ‖z‖².
 
     λ is the noise's variance over the image's power, as in a Wiener filter. That would dim a
     noisy frame, so the solution is scaled to fit the samples best.
     """
 
-    def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
-        self._grid = grid
-        self._iterations = settings.iterations or _SENSE_ITERATIONS
-
-    def step(self, measurement: Measurement) -> Estimate:
+    def _reconstruct(self, measurement: Measurement) -> np.ndarray:
         operator = measurement.operator
         weight = max((measurement.noise_std / image_level(measurement)) ** 2, _LEAST_TIKHONOV)
         image = conjugate_gradients(
             lambda image: operator.gram(image) + weight * image,
             operator.rmatvec(measurement.values),
-            iterations=self._iterations,
+            iterations=self._settings.iterations or _SENSE_ITERATIONS,
             tolerance=1e-4,
         ).x
         fitted = operator.matvec(image.ravel())
         scale = float(np.vdot(fitted, measurement.values).real) / (length(fitted) ** 2 or 1.0)
-        return Estimate(scale * image.reshape(self._grid), innovation=1.0)
-
-    def levels(self) -> dict[str, float]:
-        return {}
+        return np.asarray(scale * image.reshape(self._image.shape))
 
 
-class FrameCS:
+class FrameCS(ZeroFilled):
     """ℓ₁-wavelet CS-SENSE of each frame alone: min ½‖y − H Φ x‖² + λ‖x‖₁.
 
     The method is Lustig et al.'s Sparse MRI (Magn Reson Med 58, 2007).
     """
 
     def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
-        self._settings, self._threshold = settings, 0.0
+        super().__init__(grid, settings, extras)
+        self._threshold = 0.0
         shifts = (0, 0), (63, 63), (21, 42), (42, 21)
         self._bases = [WaveletBasis(grid, settings.wavelet, settings.levels, [s]) for s in shifts]
 
-    def step(self, measurement: Measurement) -> Estimate:
+    def _reconstruct(self, measurement: Measurement) -> np.ndarray:
         given = self._settings.cs_threshold
         self._threshold = _CS_THRESHOLD * measurement.noise_std if given is None else given
         basis, coefficients = image_cs(measurement, self._bases, self._threshold, self._settings)
-        image = (basis @ coefficients).reshape(basis.grid)
-        return Estimate(image, int(np.count_nonzero(coefficients)), 1.0)
+        self._support_size = int(np.count_nonzero(coefficients))
+        return np.asarray((basis @ coefficients).reshape(basis.grid))
 
     def levels(self) -> dict[str, float]:
         return {"cs_threshold": self._threshold}

@@ -121,3 +121,13 @@ def test_temporal_tv_is_refused_where_each_image_is_awaited():
         FrameFilter(np.ones((1, 4, 4)), method="temporal-tv")
     with pytest.raises(SettingsError, match="all frames at once"):
         SeriesSetup(RunConfig(Settings(method="temporal-tv")), background=Executor())
+
+
+@pytest.mark.parametrize("method", ["sense", "cs", "zero-filled"])
+def test_a_baselines_innovation_is_what_its_last_image_leaves_of_the_new_samples(scan, method):
+    maps, frames = scan.load_maps(0), list(scan.frames_of(0))[:2]
+    running = FrameFilter(maps, method=method)
+    first, second = map(running.step, frames)
+    operator = CartesianEncoding(maps, frames[1].mask)
+    wanted = distance(operator @ first.image.ravel(), operator.select(frames[1].kspace))
+    assert first.innovation == 1 and second.innovation == pytest.approx(wanted, rel=1e-3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mri_kfcs
-from mri_kfcs import KFCS, ImageSeries, reconstruct
+from mri_kfcs import KFCS, FrameFilter, ImageSeries, Settings, reconstruct
 from mri_kfcs.filters.base import Measurement
 from mri_kfcs.filters.kfcs.data_term import DataTerm
 from mri_kfcs.filters.kfcs.priors import GaussianPrior
@@ -124,3 +124,14 @@ def test_frames_that_do_not_predict_each_other_draw_a_warning(smooth):
 def test_every_frame_of_noiseless_data_has_a_misfit():
     report = reconstruct(acquired(acceleration=1, coils=1, snr=200)).report
     assert all(misfit > 0 for misfit in report["misfit"])
+
+
+@pytest.mark.parametrize("most", [0.001, 1.0], ids=["cut back", "whole step"])
+def test_the_residual_is_that_of_the_image_that_is_returned(most):
+    scan = acquired(heart(4), true_maps=True)
+    maps, method = scan.load_maps(0), KFCS(tuning={"most_debiasing": most})
+    running = FrameFilter(maps, Settings(virtual_coils=0), method=method)
+    for frame in scan.frames_of(0):
+        estimate, operator = running.step(frame), CartesianEncoding(maps, frame.mask)
+        residual = distance(operator @ estimate.image.ravel(), operator.select(frame.kspace))
+        assert estimate.residual == pytest.approx(residual, rel=2e-3)

@@ -18,7 +18,7 @@ from mri_kfcs.filters.kfcs.composition import (
 from mri_kfcs.filters.kfcs.data_term import DataTerm
 from mri_kfcs.filters.kfcs.predictors import Prediction
 from mri_kfcs.filters.kfcs.priors import UNBOUNDED, GaussianPrior, least_variance
-from mri_kfcs.filters.kfcs.sparse_recovery import ResidualCS, cs_alone, debiased
+from mri_kfcs.filters.kfcs.sparse_recovery import ResidualCS, cs_alone, debias
 from mri_kfcs.filters.kfcs.tuning import tuning_for
 from mri_kfcs.filters.kfcs.uncertainty import standard_deviation
 from mri_kfcs.filters.kfcs.update import Fit, Workspace
@@ -243,19 +243,22 @@ class Filter:
         abrupt = frame.past is None and self.state is not None
         self.state = state = self._fed_back(frame, abrupt, detector_memory, reliable)
         support = state.process_variance[0, 0] + state.process_variance[0, 1] > 0
-        estimate = Estimate(
-            state.image,
-            int(np.count_nonzero(support)),
-            (frame.innovation / (fit.data.energy or 1)) ** 0.5,
-            abrupt,
-            fit.basis.spread(support.astype(np.float32)) if extras.support else None,
-            standard_deviation(fit, change, state.posterior) if extras.uncertainty else None,
+        spread = fit.basis.spread(support.astype(np.float32)) if extras.support else None
+        deviation = standard_deviation(fit, change, state.posterior) if extras.uncertainty else None
+        image = state.image
+        if change is not None and reliable and self._tuning.debias_iterations:
+            debias(fit, change)
+            image = fit.image
+        return Estimate(
+            image,
+            support_size=int(np.count_nonzero(support)),
+            innovation=(frame.innovation / (fit.data.energy or 1)) ** 0.5,
+            abrupt=abrupt,
+            support=spread,
+            uncertainty=deviation,
             recall=frame.prediction.recall,
             **fit.residuals(),
         )
-        if change is None or not reliable:
-            return estimate
-        return replace(estimate, image=debiased(fit, state.image, change))
 
     def _fed_back(self, frame: _Frame, abrupt: bool, detector_memory: Any, reliable: bool) -> State:
         fit, last, predictor = frame.fit, self.state, self._parts.predictor

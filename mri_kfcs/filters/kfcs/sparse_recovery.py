@@ -12,7 +12,6 @@ from mri_kfcs.filters.kfcs.phase import smooth_phase
 from mri_kfcs.filters.kfcs.priors import GaussianPrior, Prior
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.filters.kfcs.update import Fit, Workspace
-from mri_kfcs.kernels.images import dot
 from mri_kfcs.operators import WaveletBasis
 from mri_kfcs.options.settings import Settings
 from mri_kfcs.solvers.base import NormalEquations
@@ -100,16 +99,16 @@ class ResidualCS:
 _NONE = 1e-3
 
 
-def debiased(fit: Fit, image: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The fit's ``image`` with the shrinkage of its ``change`` undone. This moves the fit.
+def debias(fit: Fit, change: np.ndarray) -> None:
+    """Move a fit by least squares on the support, which gives small changes back their size.
 
     The update shrinks a change towards none. As in the Gauss-Dantzig selector of Vaswani's step 3,
     the residual is therefore fitted again, on the coefficients whose change stands out from the
     noise and from their band. The step lets noise in too, so its size is bounded.
+
+    ``change`` (shift, 2, y, x) is the local energy of the fit's change from its prediction.
     """
     tuning, noise = fit.space.tuning, fit.data.noise_std**2
-    if not tuning.debias_iterations:
-        return image
     usual = fit.band_means(change)
     support = change - (noise + usual)
     np.maximum(support, 0, out=support)
@@ -120,8 +119,4 @@ def debiased(fit: Fit, image: np.ndarray, change: np.ndarray) -> np.ndarray:
         floor=_NONE * noise,
         ceiling=tuning.variance_ceiling,
     )
-    fit.update(gaussian, tuning.debias_iterations)
-    step = fit.image - image
-    size = (dot(step, step) / (dot(image, image) + 1e-30)) ** 0.5
-    step *= min(tuning.most_debiasing / (size + 1e-30), 1)
-    return np.add(step, image, out=step)
+    fit.update_within(gaussian, tuning.debias_iterations, tuning.most_debiasing)

@@ -162,6 +162,18 @@ class Fit:
             keep = progress / previous
         solver.finish()
 
+    def update_within(self, gaussian: GaussianPrior, iterations: int, most: float) -> None:
+        """Update, but cut the step back to at ``most`` this share of the image's length."""
+        start = planes.copy(self._image), planes.copy(self._gradient)
+        self.update(gaussian, iterations)
+        step = self._image - start[0]
+        size = (dot(step, step) / (dot(start[0], start[0]) + 1e-30)) ** 0.5
+        if size > most:  # The gradient is linear in the image.
+            for moved, before in zip((self._image, self._gradient), start, strict=True):
+                moved -= before
+                moved *= np.float32(most / size)
+                moved += before
+
     def posterior(self, earlier: np.ndarray | None) -> np.ndarray:
         """Each coefficient's variance after the last update: the diagonal of the paper's P_t.
 
