@@ -1,4 +1,4 @@
-"""The centre of k-space of some frames, in the form that NLINV takes."""
+"""The autocalibration signal (ACS): the centre of k-space of some frames, as NLINV takes it."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from mri_kfcs.solvers import conjugate_gradients
 
 
 def covers_centre(frames: Sequence[Frame]) -> bool:
-    """Whether the frames together can tell coil maps: that takes neighbouring lines near k = 0."""
+    """Say whether frames together can tell coil maps, which takes neighbouring lines near k = 0."""
     masks = [frame.mask for frame in frames if frame.mask is not None]
     if not masks:
         return bool(frames)
@@ -40,7 +40,10 @@ def covers_centre(frames: Sequence[Frame]) -> bool:
 
 
 def without_spikes(frame: Frame) -> Frame:
-    """Leave out the readouts in which one sample stands far above its neighbours."""
+    """Give a frame without the readouts in which one sample stands far above its neighbours.
+
+    If there are none, the result is the very same object.
+    """
     rows = np.arange(frame.kspace.shape[1]) if frame.mask is None else frame.mask.any(axis=1)
     size = abs(frame.kspace[:, rows]).max(axis=0)
     if frame.trajectory is not None:
@@ -71,6 +74,13 @@ def _stands_out(size: np.ndarray) -> np.ndarray:
 
 
 def acs_of(frames: Sequence[Frame], grid: tuple[int, int]) -> Acs:
+    """Gather the centre of k-space of frames, in a few groups that follow each other in time.
+
+    Args:
+        frames: In their order of time, all with samples. Non-Cartesian ones are gridded into one
+            group.
+        grid: (y, x) of the FOV.
+    """
     if frames[0].mask is None:
         part = min(grid[0], GRIDDED_SIDE), min(grid[1], GRIDDED_SIDE)
         return _in_kspace([gridded(frames, grid, part)], grid)
@@ -89,7 +99,18 @@ def acs_of(frames: Sequence[Frame], grid: tuple[int, int]) -> Acs:
 
 
 def gridded(frames: Sequence[Frame], grid: tuple[int, int], part: tuple[int, int]) -> Frame:
-    """The centre ``part`` of the grid's k-space, by least squares: density weights leave a haze."""
+    """Resample the centre of non-Cartesian k-space onto a Cartesian grid, by least squares.
+
+    Density compensation alone would leave a haze.
+
+    Args:
+        frames: Their samples are taken together.
+        grid: (y, x), in whose cycles per pixel the trajectories are.
+        part: (y, x), the central samples of that grid's k-space that are wanted.
+
+    Returns:
+        A Cartesian frame of the shape ``part``, whose largest given sample is scaled to 1.
+    """
     points = np.concatenate([np.asarray(frame.trajectory).reshape(-1, 2) for frame in frames])
     values = np.concatenate([frame.kspace.reshape(len(frame.kspace), -1) for frame in frames], 1)
     points = points * grid[::-1] / part[::-1]

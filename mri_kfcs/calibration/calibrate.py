@@ -48,16 +48,22 @@ class Calibration:
     report: dict[str, Any] = field(default_factory=dict)
 
     def corrected(self, frame: Frame) -> Frame:
-        """The frame as the maps see it. No filter gets a frame any other way."""
+        """Whiten and compress a receiver's frame, and correct its trajectory, to suit the maps."""
         return spokes.delayed(coils.mix_frame(self.mix, frame), self.delays)
 
     def unmixed(self) -> np.ndarray:
-        """The maps in the receiver's own coils."""
+        """Give the maps (set, coil, y, x) in the receiver's own coils."""
         return self.maps if self.mix is None else _mixed_sets(np.linalg.pinv(self.mix), self.maps)
 
 
 def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> Calibration:
-    """``frames`` are the first ones, of which at least one has samples."""
+    """Whiten, compress, find the gradient delays, and estimate the coil maps unless they are given.
+
+    Args:
+        receiver: What is known before the first frame.
+        frames: In the receiver's own coils and in their order of time. At least one has samples.
+        settings: They may give the number of virtual coils, the delays and σ.
+    """
     measured = [frame for frame in frames if frame.samples]
     # A reference scan has a contrast of its own, so it is used alone if it can be.
     references = [each for frame in frames if (each := separate_reference(frame))]
@@ -118,7 +124,10 @@ def _own_maps(receiver: Receiver, frames: list[Frame], unmix: np.ndarray | None)
 
 
 def widening(grid: tuple[int, ...], fov: tuple[int, int]) -> float:
-    """The factor on maps that keeps an image's scale on a grid larger than the FOV."""
+    """Give the factor on maps that keeps an image's scale on a ``grid`` wider than the ``fov``.
+
+    Both are (y, x), in pixels of the same size.
+    """
     return float((math.prod(grid) / math.prod(fov)) ** 0.5)
 
 

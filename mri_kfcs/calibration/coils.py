@@ -12,9 +12,11 @@ from mri_kfcs.data import Frame
 
 
 def whitener(noise: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """From noise (coil, sample): the mix that makes it white at its mean level σ, and that σ.
+    """Find the noise pre-whitening for a noise scan (coil, sample).
 
-    None if there are too few samples to tell, or they are all zero.
+    Returns:
+        The matrix (coil, coil) that makes the noise white at its mean level, and that level σ. None
+        if there are too few samples to tell, or they are all zero.
     """
     coils, count = noise.shape
     if count < 4 * coils or not noise.any():
@@ -28,7 +30,16 @@ def whitener(noise: np.ndarray) -> tuple[np.ndarray, float] | None:
 
 
 def compressor(frames: Sequence[Frame], mix: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """The mixed coils' ``count`` principal components as rows, and their share of the energy."""
+    """Find the coil compression by principal components.
+
+    Args:
+        frames: Their samples give the covariance of the coils.
+        mix: (coil, coil), applied first, to whiten.
+        count: The virtual coils to keep.
+
+    Returns:
+        The components (virtual coil, coil) of the mixed coils, and their share of the energy.
+    """
     covariance = np.zeros((len(mix), len(mix)), complex)
     for frame in frames:
         samples = (
@@ -43,11 +54,12 @@ def compressor(frames: Sequence[Frame], mix: np.ndarray, count: int) -> tuple[np
 
 
 def mix_coils(mix: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(coil, ...) -> (mixed coil, ...)."""
+    """Apply a ``mix`` (mixed coil, coil) to values (coil, ...), giving (mixed coil, ...)."""
     return np.tensordot(mix.astype(np.complex64), values, 1)
 
 
 def mix_frame(mix: np.ndarray | None, frame: Frame) -> Frame:
+    """Give a frame in the coils of ``mix`` (mixed coil, coil), or as it is for None."""
     if mix is None:
         return frame
     if frame.mask is None:

@@ -188,7 +188,10 @@ BLIND = (
 
 
 def of_delays(used: Delays | None, measured: Delays | None) -> str | None:
-    """A warning if the spokes show other gradient delays. Zeros say only that none were found."""
+    """Give a warning if the spokes show other gradient delays than those that are used.
+
+    Both are (x, y, xy) in samples. Measured zeros say only that none were found.
+    """
     if not (used and measured and any(measured)):
         return None
     if abs(np.subtract(used, measured)).max() <= constants.WRONG_DELAY:
@@ -203,7 +206,11 @@ def of_delays(used: Delays | None, measured: Delays | None) -> str | None:
 def of_noise(
     given: float | None, measured: float | None, mix: np.ndarray | None, frame: Frame
 ) -> str | None:
-    """A warning if the given σ is far above a noise scan's, or else that in the frame's k-space."""
+    """Give a warning if the ``given`` σ is far above the scan's own.
+
+    That is the noise scan's ``measured`` one, or else that in the ``frame``'s k-space after the
+    ``mix`` (mixed coil, coil). Both are on the samples' scale.
+    """
     measured = given and (measured or estimate_noise_std(coils.mix_frame(mix, frame)))
     if not (given and measured and given > constants.WRONG_NOISE * measured):
         return None

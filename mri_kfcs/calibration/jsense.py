@@ -106,9 +106,15 @@ class MapRefiner:
 
 
 def refine_maps(maps: CoilMaps, frames: Sequence[FittedFrame]) -> tuple[CoilMaps, float]:
-    """Better maps, and the root-mean-square change that they make to the coils' images.
+    """Make one JSENSE step on the maps.
 
-    The maps have a root sum of squares of 1, or 0. The frames are in their order of time.
+    Args:
+        maps: Their root sum of squares is 1, or 0.
+        frames: At least two, in their order of time.
+
+    Returns:
+        Better maps, and the root-mean-square change that they make to the coils' images, on the
+        scale of the frames' images.
     """
     values, margin = maps.values, maps.margin
     _, rows, columns = values.shape

@@ -52,11 +52,18 @@ from mri_kfcs.solvers import conjugate_gradients
 
 
 def estimate_maps(frames: Sequence[Frame], grid: tuple[int, int]) -> np.ndarray:
-    """(set, coil, y, x), from frames in their order of time. Each has a root sum of squares of 1.
+    """Estimate coil maps, with a second set as far as the body reaches beyond the FOV and wraps.
 
-    A second set is that of the tissue that wraps onto a pixel, and is zero where none does. Nothing
-    decides whether there is wrap. A first fit puts outside the FOV only what cannot lie inside,
-    which shows how tall the body is. A second fit, on that height, gives the maps.
+    Nothing decides whether there is wrap. A first fit puts outside the FOV only what cannot lie
+    inside, which shows how tall the body is. A second fit, on that height, gives the maps.
+
+    Args:
+        frames: In their order of time, all with samples.
+        grid: (y, x) of the FOV.
+
+    Returns:
+        (set, coil, y, x), each set with a root sum of squares of 1. A second set is that of the
+        tissue that wraps onto a pixel, and is zero where none does.
     """
     centre = acs_of(frames, grid)
     if frames[0].mask is None or not covers_centre(frames):
@@ -76,8 +83,14 @@ def _height(found: NlinvResult, rows: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class NlinvResult:
-    """``weights`` is (cosine, coil, cosine), for an image ``fovs`` high. ``profile`` is the image's
-    energy in each row."""
+    """The coil maps that NLINV has fitted, as weights of cosines, which suit a grid of any size.
+
+    Attributes:
+        weights: Complex (cosine along y, coil, cosine along x).
+        fovs: The height of the fitted image, in FOVs.
+        detail: The cycles per FOV from which the maps were damped.
+        profile: (y,), the fitted image's energy in each row.
+    """
 
     weights: np.ndarray
     fovs: float
@@ -85,7 +98,10 @@ class NlinvResult:
     profile: np.ndarray
 
     def maps(self, grid: tuple[int, int], margin: int = 0) -> np.ndarray:
-        """(coil, y, x) with a root sum of squares of 1, and ``margin`` more rows at each end."""
+        """Evaluate the maps on a ``grid`` (y, x), with ``margin`` more rows at each end.
+
+        The result is (coil, y + 2 margin, x), with a root sum of squares of 1.
+        """
         y = (np.arange(-margin, grid[0] + margin) - grid[0] // 2) / grid[0]
         x = (np.arange(grid[1]) - grid[1] // 2) / grid[1]
         down = _dct_basis(y, self.fovs, self.detail)
@@ -118,8 +134,14 @@ def _dct_basis(places: np.ndarray, fovs: float, detail: float) -> np.ndarray:
 
 
 class _Problem:
-    """The unknowns are one real vector: an image that the groups share and each one's difference
-    from it, both as blocks and over their freedom, and the cosines' weights over their damping."""
+    """The state of the Gauss-Newton iteration.
+
+    The unknowns are one real vector. It holds the image that the groups share, each group's
+    difference from it, and the maps' weights of cosines. Each unknown is divided by its prior
+    standard deviation, so that the penalty is the vector's squared length. For the images that
+    deviation is called their freedom, and for the weights their damping. Images are laid out in the
+    kernels' blocks.
+    """
 
     def __init__(self, centre: Acs, fovs: float, reluctant: bool) -> None:
         groups, _, coils, _ = centre.values.shape

@@ -14,12 +14,16 @@ Factors = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Acs:
-    """The samples to calibrate from, for an image of so many ``rows`` across the FOV.
+    """The samples at the centre of k-space that NLINV fits, in groups of frames.
 
-    values: (group, line, coil, column), at the frequencies ``lines`` (group, line), where
-    ``measured`` (group, line, 1, column or 1). ``places`` are the image's columns, in FOVs from
-    its middle. If the columns of ``values`` are frequencies, ``along_x`` (place, column) gives
-    them.
+    Attributes:
+        values: Complex (group, line, coil, column).
+        measured: (group, line, 1, column or 1), True where there is a sample.
+        lines: (group, line), each line's frequency in cycles per FOV.
+        rows: The pixels of the fitted image across the FOV, along y.
+        places: (x,), where that image's columns lie, in FOVs from its middle.
+        along_x: (x, column), the Fourier transform along x, if the columns of ``values`` are
+            frequencies. None if they are the image's own.
     """
 
     values: np.ndarray
@@ -31,9 +35,10 @@ class Acs:
 
 
 class NlinvOperator:
-    """The model, on images and maps as blocks with ``margin`` rows beyond each end of the FOV.
+    """NLINV's bilinear model P F (maps · image), by its derivative and that one's adjoint.
 
-    ``values`` are the centre's, in the form of all samples here: (group, coil, line, 2, column).
+    Images and maps are in the kernels' blocks, with ``margin`` rows beyond each end of the FOV.
+    Samples are real (group, coil, line, 2, column), as are ``values``, the ACS's own.
     """
 
     def __init__(self, centre: Acs, margin: int) -> None:
@@ -55,7 +60,7 @@ class NlinvOperator:
         self._lines = planes.empty(*values.shape[:3], 2, nx + spare)
 
     def change(self, factors: Factors, changes: Factors) -> np.ndarray:
-        """The derivative: how the samples change when the images and the maps change so."""
+        """Give the samples' change, to first order, for these ``changes`` of (images, maps)."""
         samples = self._lines
         bilinear.sample_change(*factors, *changes, *self._plan, samples)
         if self._along_x is not None:
@@ -63,7 +68,7 @@ class NlinvOperator:
         return np.asarray(samples.reshape(self.values.shape) * self._measured)
 
     def adjoint(self, factors: Factors, samples: np.ndarray) -> Factors:
-        """The adjoint of ``change``, for samples that are zero where none is measured."""
+        """Apply the adjoint of ``change`` to samples, which are zero where none is measured."""
         if self._along_x is not None:
             samples = samples.reshape(-1, self._along_x.shape[1]) @ self._along_x.T
         changes = planes.zeros(*factors[0].shape), planes.zeros(*factors[1].shape)

@@ -10,7 +10,7 @@ from mri_kfcs.data import Frame, Scan
 
 
 def estimate_noise_std(frame: Frame) -> float:
-    """σ of one complex sample, from the outer half of a frame's samples.
+    """Estimate the standard deviation σ of one complex sample, from a frame's outer k-space.
 
     Neighbouring samples and coils see much the same signal, but their own noise. So the smaller
     eigenvalues of their covariance are the noise's. Where signal fills them all, σ comes out high.
@@ -46,7 +46,10 @@ def estimate_noise_std(frame: Frame) -> float:
 
 
 def volume_levels(scan: Scan) -> tuple[float | None, float | None]:
-    """One image level and one σ for all planes, from their first frames. None without any."""
+    """Estimate one image level and one σ for all planes of a 3-D scan, from their first frames.
+
+    The level is a root-mean-square pixel. Both are on the data's scale, and None without samples.
+    """
     frames = (scan.load_frame(index, 0) for index in range(scan.slices))
     levels = [
         (np.mean(abs(frame.kspace).astype(float) ** 2) * scan.coils, estimate_noise_std(frame))

@@ -22,9 +22,14 @@ from mri_kfcs.options.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class Receiver:
-    """What is known before the first frame: see the fields of the same names in Scan.
+    """What is known of a slice's receiver before the first frame.
 
-    ``noise_std`` is σ where it was estimated for a whole volume.
+    Attributes:
+        coils: The number of channels.
+        grid: (y, x), the matrix that is reconstructed.
+        maps: ([set,] coil, y, x), if they were given.
+        noise: The noise scan (coil, sample), if there is one.
+        noise_std: σ, if it was estimated for a whole 3-D scan.
     """
 
     coils: int
@@ -35,16 +40,18 @@ class Receiver:
 
     @classmethod
     def of(cls, scan: Scan, slice_index: int, noise_std: float | None = None) -> Receiver:
+        """Take these facts from a scan, for one of its slices."""
         maps = scan.load_maps(slice_index) if scan.load_maps else None
         return cls(scan.coils, scan.grid, maps, scan.noise, noise_std)
 
     @property
     def needs_maps(self) -> bool:
+        """Whether coil maps have to be estimated."""
         return self.maps is None and self.coils > 1
 
 
 def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> bool:
-    """Whether these first frames are all that calibration will use."""
+    """Say whether these first frames of a series are all that calibration will use."""
     last = frames[-1]
     if not last.samples:
         return False
@@ -57,7 +64,7 @@ def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) ->
 
 
 def first_frames(receiver: Receiver, frames: Iterable[Frame], settings: Settings) -> list[Frame]:
-    """Those that calibration will use."""
+    """Take from a series' frames the first ones, which calibration will use."""
     first: list[Frame] = []
     for frame in frames:
         first += [frame] if first or frame.samples else []
@@ -67,7 +74,7 @@ def first_frames(receiver: Receiver, frames: Iterable[Frame], settings: Settings
 
 
 def plan(scan: Scan, settings: Settings) -> dict[str, str]:
-    """In words, what calibration will do with the scan's first slice."""
+    """Say in words what calibration will do with the scan's first slice, for ``info``."""
     receiver = Receiver.of(scan, 0)
     first = first_frames(receiver, scan.frames_of(0), settings)
     whitened = scan.noise is not None and coils.whitener(scan.noise)
@@ -82,7 +89,7 @@ def plan(scan: Scan, settings: Settings) -> dict[str, str]:
 
 
 def central_lines(mask: np.ndarray) -> int:
-    """How many lines about the centre, as many to each side, are measured at kx = 0."""
+    """Count the unbroken lines about the centre of a mask (y, x), as many to each side."""
     column = mask[:, mask.shape[1] // 2]
     middle = len(column) // 2
     sides = column[middle:], column[:middle][::-1]
@@ -90,20 +97,20 @@ def central_lines(mask: np.ndarray) -> int:
 
 
 def is_block(reference: Frame | None) -> bool:
-    """Whether these ACS lines are enough for coil maps."""
+    """Say whether a frame of ACS lines is enough for coil maps by itself."""
     if reference is None or reference.mask is None:
         return False
     return central_lines(reference.mask) >= min(FLAGGED_ACS_LINES, len(reference.mask) - 1)
 
 
 def coils_kept(receiver: Receiver, settings: Settings) -> int:
-    """How many coils are left after compression."""
+    """Count the coils that are left after compression."""
     count = AUTOMATIC_COILS if settings.virtual_coils is None else settings.virtual_coils
     return min(count or receiver.coils, receiver.coils)
 
 
 def maps_source(receiver: Receiver, frames: Sequence[Frame]) -> str:
-    """In words, where the maps come from if these are the first frames."""
+    """Say in words where the maps come from, if these are the first frames."""
     if receiver.maps is not None:
         return "given"
     if receiver.coils == 1:

@@ -1,5 +1,8 @@
-"""Between the image that a filter sees, through coils that are equally strong everywhere, and the
-image that goes with the maps as they were given."""
+"""Shading: the difference between the maps as they were given and those that a filter sees.
+
+A filter sees coils that together are equally strong everywhere, and any phase wrap as rows beyond
+the FOV. Its image is then brought back to the one that goes with the given maps.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,13 @@ from mri_kfcs.operators.encoding import CoilMaps, sets_of, unfolded
 
 
 class Shading:
-    """``maps`` is ([set,] coil, y, x). ``even`` are the filter's; ``gain`` is the best strength."""
+    """Evens out ``maps`` ([set,] coil, y, x), and undoes that on a filter's results.
+
+    Attributes:
+        grid: (y, x) of the FOV.
+        even: The filter's maps, whose root sum of squares is 1 or 0.
+        gain: The given maps' largest root sum of squares.
+    """
 
     def __init__(self, maps: np.ndarray) -> None:
         sets = np.asarray(maps, np.complex128)
@@ -42,8 +51,11 @@ class Shading:
         self._apart = np.sqrt(np.maximum(1 - abs(self._overlap) ** 2, 0))
 
     def image(self, seen: np.ndarray, unit: np.float32) -> np.ndarray:
-        """Two sets make one image with the size of the coils' images together. Its phase is that of
-        their part along the first set."""
+        """Turn a filter's image (y + 2 margin, x) into the user's (y, x), multiplied by ``unit``.
+
+        Two tissues that wrap onto one pixel get the size of their coils' images together, and the
+        phase of their part along the first set of maps.
+        """
         image = seen[self.even.margin :][: self.grid[0]].astype(np.complex64, "C")
         if self.even.margin:
             first, second = image[self._shared], seen[self._outer] * self._present[1]
@@ -57,10 +69,11 @@ class Shading:
         return image
 
     def deviation(self, seen: np.ndarray) -> np.ndarray:
-        """The sets' errors add up as if they were independent."""
+        """Do likewise for standard deviations. Two tissues' errors add up as if independent."""
         return np.asarray(np.linalg.norm(sets_of(seen, self.even.margin), axis=0) * self._undo)
 
     def support(self, seen: np.ndarray) -> np.ndarray:
+        """Do likewise for a support map. Of two tissues, the larger share counts."""
         return np.asarray(sets_of(seen, self.even.margin).max(axis=0))
 
 

@@ -34,7 +34,10 @@ Delays = tuple[float, float, float]
 
 
 def spoke_steps(frame: Frame) -> np.ndarray | None:
-    """(spoke, 2), from one sample to the next; None unless all are straight and evenly sampled."""
+    """Give each spoke's step (spoke, 2) from one sample to the next, in cycles per pixel.
+
+    The result is None unless all readouts are straight and evenly sampled.
+    """
     points = frame.trajectory
     if points is None or points.ndim != 3 or points.shape[1] < 2 or not len(points):
         return None
@@ -46,7 +49,10 @@ def spoke_steps(frame: Frame) -> np.ndarray | None:
 
 
 def delayed(frame: Frame, delays: Delays | None) -> Frame:
-    """Move each spoke by S · its step, with S = [[x, xy], [xy, y]] from the delays (x, y, xy)."""
+    """Correct a frame's trajectory for gradient ``delays`` (x, y, xy), which are in samples.
+
+    Each spoke moves by S · its step, with S = [[x, xy], [xy, y]]. Other frames stay as they are.
+    """
     if not delays or not any(delays) or frame.trajectory is None or not frame.samples:
         return frame
     points = frame.trajectory
@@ -55,7 +61,7 @@ def delayed(frame: Frame, delays: Delays | None) -> Frame:
 
 
 def estimate_delays(frames: Sequence[Frame]) -> Delays | None:
-    """The gradient delays (x, y, xy) in samples, or None if they cannot be told.
+    """Estimate the gradient delays (x, y, xy) in samples, or give None if they cannot be told.
 
     They minimise the squared differences between spokes where those cross. That is the idea of RING
     (Rosenzweig et al., Magn Reson Med 81:1898, 2019), here as one nonlinear least-squares fit.
@@ -73,7 +79,10 @@ def estimate_delays(frames: Sequence[Frame]) -> Delays | None:
 
 
 def suits_maps(frame: Frame, delays: Delays, maps: np.ndarray) -> bool:
-    """Whether the delays let these maps fit the frame better. Maps made without them may not."""
+    """Say whether ``delays`` let given maps (coil, y, x) fit a frame better than none do.
+
+    Maps that were made without the delays may fit worse with them.
+    """
     values, coils = frame.kspace.ravel() / abs(frame.kspace).max(), CoilMaps(maps / abs(maps).max())
 
     def residual(each: Frame) -> float:
@@ -87,7 +96,10 @@ def suits_maps(frame: Frame, delays: Delays, maps: np.ndarray) -> bool:
 
 
 def body_grid(frames: Sequence[Frame], grid: tuple[int, int]) -> tuple[int, int]:
-    """The grid, or a larger one that holds the body, as far as the readout's oversampling sees."""
+    """Give the ``grid`` (y, x), or a wider one that holds a body which reaches beyond the FOV.
+
+    Only spokes show that, and only as far as their readout oversampling sees.
+    """
     steps = spoke_steps(frames[0])
     seen = 0 if steps is None else min(1 / np.linalg.norm(steps, axis=1).max(), 2 * max(grid))
     side = 2 * round(seen / 2)

@@ -1,1 +1,1 @@
-"""A file for each method. Each has ``step``, from one frame's Measurement to its Estimate."""
+"""The numerics of each method, on normalised measurements. ``kfcs/`` is the default."""

@@ -55,11 +55,11 @@ class Estimate:
     recall: float = 0.0
 
     def repeated(self) -> Estimate:
-        """The estimate of a next frame that brings no data."""
+        """Give the estimate of a next frame that brings no data."""
         return replace(self, innovation=0.0, abrupt=False, residual=0.0, misfit=0.0, recall=0.0)
 
     def cropped(self, shape: tuple[int, int]) -> Estimate:
-        """The estimate with only the central (y, x) pixels of its image and its maps."""
+        """Give the estimate with only the central (y, x) pixels of its image and its maps."""
         maps = {name: getattr(self, name) for name in ("image", "support", "uncertainty")}
         crops: dict[str, Any] = {
             name: crop_centre(each, shape) for name, each in maps.items() if each is not None
@@ -80,17 +80,17 @@ class Extras:
 
 
 class Estimator(Protocol):
-    """A recursive reconstruction of images.
+    """The numerics of a method that reconstructs frame by frame.
 
     It is given normalised, non-empty measurements: the images' root-mean-square value is near 1,
     and the coil maps' root sum of squares at most 1. The settings' levels are on that scale.
     """
 
-    def step(self, measurement: Measurement) -> Estimate: ...
+    def step(self, measurement: Measurement) -> Estimate:
+        """Reconstruct the next frame, as a complex image (y, x)."""
 
     def levels(self) -> dict[str, float]:
-        """The variances and thresholds in use, by their settings' names."""
-        ...
+        """Give the variances and thresholds in use, by their settings' names."""
 
 
 def blank_estimate(grid: tuple[int, ...], extras: Extras) -> Estimate:
@@ -101,13 +101,13 @@ def blank_estimate(grid: tuple[int, ...], extras: Extras) -> Estimate:
 
 
 def relative_misfit(measurement: Measurement, signal: np.ndarray) -> float:
-    """‖y − H signal‖ / ‖y‖."""
+    """Give ‖y − H signal‖ / ‖y‖, for a signal of any shape with as many entries as H takes."""
     residual = measurement.values - measurement.operator @ signal.ravel()
     return length(residual) / (length(measurement.values) or 1.0)
 
 
 def image_level(measurement: Measurement) -> float:
-    """The root-mean-square pixel of a frame's zero-filled image, and never zero.
+    """Give the root-mean-square pixel of a frame's zero-filled image, or 1 if that is zero.
 
     It is near 1 only while the signal stays as strong as in the first frame.
     """

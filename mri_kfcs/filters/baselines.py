@@ -139,6 +139,7 @@ class FrameCS(ZeroFilled):
         return np.asarray((basis @ coefficients).reshape(basis.grid))
 
     def levels(self) -> dict[str, float]:
+        """Give λ as it was last used."""
         return {"cs_threshold": self._threshold}
 
 
@@ -151,7 +152,17 @@ _ITERATIONS = 12
 def image_cs(
     measurement: Measurement, bases: Sequence[WaveletBasis], threshold: float, settings: Settings
 ) -> tuple[WaveletBasis, np.ndarray]:
-    """The last stage's basis and coefficients. Stages take ``bases`` in turn, against blocks."""
+    """Solve min ½‖y − H Φ x‖² + λ‖x‖₁ for one frame, as λ comes down in stages.
+
+    Args:
+        measurement: H and y, normalised.
+        bases: The stages take these in turn, which removes blockiness.
+        threshold: The last λ, on the normalised scale.
+        settings: They give the solver and its iterations.
+
+    Returns:
+        The last stage's basis, and its flat coefficients x.
+    """
     operator = measurement.operator
     # Columns are scaled to at most unit length, or a radial centre would dictate a tiny step.
     shrunk = 1 / np.sqrt(np.maximum(bases[0].gains(operator.density), 1)).ravel()

@@ -53,9 +53,13 @@ class Weights(NamedTuple):
 
 
 class TemporalTV:
-    """Solves for images (t, y, x) from normalised measurements, where None is an empty frame.
+    """Solves for all images (t, y, x) of a series, from normalised measurements; None is empty.
 
-    ``cyclic`` says that the last frame comes before the first.
+    Args:
+        grid: (y, x) of the images.
+        settings: They give the wavelet and the iterations.
+        cyclic: Whether the last frame comes before the first.
+        check_cancelled: Called at each iteration; an exception from it ends the work.
     """
 
     def __init__(
@@ -78,7 +82,10 @@ class TemporalTV:
         start: np.ndarray | None = None,
         iterations: int | None = None,
     ) -> np.ndarray:
-        """The images for these weights. Without a ``start``, it is one still image for all."""
+        """Find the images (t, y, x) for these weights by ADMM.
+
+        Without a ``start`` (t, y, x), it starts from one still image for all frames.
+        """
         problem = self._normal_equations(frames)
         penalties = [
             Penalty(weights.temporal, self._differences, self._summed, self._curvature),
@@ -159,7 +166,7 @@ class TemporalTV:
 
 
 def first_weights(frames: Measurements) -> Weights:
-    """Weights that suit most scans, from the noise level alone."""
+    """Give weights that suit most scans, from the noise level alone."""
     noise_std = max(each.noise_std for each in frames if each)
     temporal = _FIRST_WEIGHT * max(noise_std, _LEAST_NOISE * _level(frames))
     return Weights(temporal, _SPATIAL_SHARE * temporal)
@@ -203,10 +210,17 @@ Part = tuple[Encoding, np.ndarray]
 
 
 def held_out(operator: Encoding, values: np.ndarray, fold: int, folds: int) -> list[Part] | None:
-    """H and y of the samples that are kept, and of those of one of so many folds.
+    """Part a frame's readouts into those to fit and those to test the fit on.
 
-    A fold is every so many lines, or a run of non-Cartesian samples. None if a part would be empty,
-    or if the operator is a user's, whose samples cannot be taken apart.
+    Args:
+        operator: The frame's H.
+        values: Its flat samples y.
+        fold: Which of so many ``folds`` is held out: every so many lines, or a run of non-Cartesian
+            samples.
+
+    Returns:
+        H and y of the kept samples, and of the others. None if a part would be empty, or if the
+        operator is a user's, whose samples cannot be taken apart.
     """
     if isinstance(operator, CartesianEncoding):
         counts = operator.counts

@@ -1,4 +1,7 @@
-"""Operators that answer in the form in which they are asked."""
+"""What all our operators share: answers in the form of the question, and checked arrays.
+
+The kernels check no shapes, so public methods check what they hand on.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +27,7 @@ class ShapedOperator(pylops.LinearOperator):
         super().__init__(dtype=np.dtype(np.complex64), dims=dims, dimsd=dimsd, forceflat=True)
 
     def dot(self, x: Any) -> Any:
+        """Apply the operator to an array, a stack of them along a last axis, or an operator."""
         if isinstance(x, np.ndarray) and x.ndim > 2 and x.shape[:-1] == self.dims:
             return super().dot(x.reshape(self.shape[1], -1)).reshape(*self.dimsd, -1)
         result = super().dot(x)
@@ -41,7 +45,7 @@ class _Derived(ShapedOperator):
 
 
 def as_planes(values: np.ndarray, *shapes: tuple[int, ...]) -> np.ndarray:
-    """Real values of any precision as contiguous float32, in the first shape that fits."""
+    """Give real values as contiguous float32 in the first shape that fits, or refuse them."""
     values = np.asarray(values)
     for shape in shapes:
         fits = values.shape[-2:] == shape[-2:] and values.size == math.prod(shape)

@@ -54,6 +54,7 @@ class CartesianEncoding(Encoding):
 
     @property
     def density(self) -> np.ndarray:
+        """(y, x) float32: 1 at the measured samples, and 0 elsewhere."""
         rows, ny = self.grid[0], len(self.mask)
         nearest = np.rint((np.arange(rows) - rows // 2) * ny / rows).astype(int) + ny // 2
         return self.mask[nearest % ny].astype(np.float32)
@@ -66,9 +67,11 @@ class CartesianEncoding(Encoding):
         return counts
 
     def select(self, kspace: np.ndarray) -> np.ndarray:
+        """Pick the flat samples y out of k-space (coil, y, x)."""
         return self._pick(kspace.take(self._lines, axis=1))
 
     def back_project(self, values: np.ndarray) -> np.ndarray:
+        """Apply H' to flat samples, giving real and imaginary planes (2, y, x)."""
         shape = self.coils, *self._points.shape
         if self._whole_lines:
             rows = values.reshape(shape)
@@ -78,6 +81,7 @@ class CartesianEncoding(Encoding):
         return self._project(self._from_readouts(rows), planes.empty(2, *self.grid))
 
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Write H'H image into ``out``. Both are real and imaginary planes (2, y, x)."""
         given = as_planes(image, (2, *self.grid))
         return filled(out, given.shape, given, lambda made: self._normal(given, made))
 
@@ -90,6 +94,7 @@ class CartesianEncoding(Encoding):
         return self._project(fft.ifft(spectrum, overwrite_x=True, workers=thread_count()), out)
 
     def fused_normal(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
+        """Apply the normal operator in the update's own layout; for whole lines, in one kernel."""
         if not self._whole_lines:
             return super().fused_normal(change, phase, out)
         return self._apply_to_strips(lines.NORMAL | lines.TURNED, change, phase, out)
@@ -135,7 +140,21 @@ class CartesianEncoding(Encoding):
 
 
 class GeometricCompression:
-    """``maps`` has as few coils as lose at most the share ``loss`` of the given ones' energy."""
+    """Geometric coil compression: fewer coils for frames of whole lines, chosen for each column.
+
+    Whole lines leave the image's columns independent, and along one column the maps span fewer
+    dimensions than there are coils. Samples and maps are both projected on the leading eigenvectors
+    of that column's S S', so the model stays exact and the noise white. Only what little the other
+    dimensions saw is given up.
+
+    The method is Zhang et al.'s (Magn Reson Med 69:571, 2013), with the maps in place of the data.
+    It needs no alignment of neighbouring columns, since nothing here relies on smooth virtual
+    coils.
+
+    Args:
+        maps: Those to compress. The attribute of this name has the result.
+        loss: The most of their energy that is given up, as a share.
+    """
 
     def __init__(self, maps: CoilMaps, loss: float) -> None:
         columns = maps.values.transpose(2, 0, 1).copy()
@@ -153,7 +172,10 @@ class GeometricCompression:
         self._turn = fft.ifftshift(turn, axes=0) * ramp[:, None, None]
 
     def encoded(self, kspace: np.ndarray, lines: np.ndarray) -> tuple[Encoding, np.ndarray]:
-        """H and y for the ``lines`` (y,) of (coil, y, x). Their samples are columns, not kx."""
+        """Give H and the flat y for k-space (coil, y, x), whose measured ``lines`` are (y,) bool.
+
+        The samples have been transformed along x, so they are columns of the image, and not kx.
+        """
         columns = fft.ifft(kspace[:, lines].transpose(2, 0, 1), axis=0, norm="ortho")
         values = fft.fftshift(self._turn @ columns, axes=0).transpose(1, 2, 0)
         return _ByColumn(self.maps, lines), values.ravel()

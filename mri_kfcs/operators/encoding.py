@@ -1,4 +1,10 @@
-"""What every form of H offers to the filters."""
+"""What every form of H offers to the filters, and the coil maps that it is made of.
+
+A body that is larger than a Cartesian FOV wraps into it. Users see that as two sets of maps on the
+FOV's grid. Filters see one image with a margin of rows above and below the FOV, in which every
+tissue keeps its neighbours. The top margin wraps onto the FOV's last rows, and the bottom one onto
+its first.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +32,7 @@ class CoilMaps:
 
     @cached_property
     def blocks(self) -> np.ndarray:
+        """The maps as the Cartesian kernel reads them."""
         return lines.block_maps(self.values, self.margin)
 
 
@@ -56,21 +63,21 @@ class Encoding(ShapedOperator):
         """Pick the measured samples y out of a frame's ``kspace``, in the order of H's rows."""
 
     def sample_density(self) -> np.ndarray:
-        """(sample,): the sampling density at each sample, whose inverse compensates for it."""
+        """Give the density (sample,) at each sample, whose inverse compensates for it."""
         return np.ones(self.shape[0] // self.coils, np.float32)
 
     def grid_image(self, values: np.ndarray) -> np.ndarray:
-        """(y, x): the zero-filled image, with density compensation."""
+        """Give the zero-filled image (y, x) of flat samples, with density compensation."""
         weighted = values.reshape(self.coils, -1) / self.sample_density()
         return self._rmatvec(weighted.ravel()).reshape(self.grid)
 
     @abstractmethod
     def back_project(self, values: np.ndarray) -> np.ndarray:
-        """H' values, as planes (2, y, x)."""
+        """Apply H' to flat samples, giving real and imaginary planes (2, y, x)."""
 
     @abstractmethod
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """The normal operator: out = H'H image, on real and imaginary planes (2, y, x)."""
+        """Write H'H image into ``out``. Both are real and imaginary planes (2, y, x)."""
 
     def fused_normal(self, change: np.ndarray, phase: np.ndarray, out: np.ndarray) -> float:
         """The normal operator in the layout of the fused update: out = P'H'H P change.
@@ -92,13 +99,16 @@ class Encoding(ShapedOperator):
         return self.fused_normal(change, phase, out)
 
     def gram(self, image: np.ndarray) -> np.ndarray:
-        """The normal operator H'H, on a flat complex vector."""
+        """Apply the normal operator H'H to a complex image, giving a flat vector."""
         given = planes.to_planes(image.reshape(self.grid))
         return planes.to_complex(self.normal(given, planes.empty(*given.shape))).ravel()
 
 
 def sets_of(tall: np.ndarray, margin: int) -> np.ndarray:
-    """(..., y + 2 margin, x) -> (set, ..., y, x), with no second set if there is no margin."""
+    """Fold values with margins (..., y + 2 margin, x) into sets (set, ..., y, x).
+
+    There is no second set if there is no margin.
+    """
     if not margin:
         return tall[None]
     first = tall[..., margin:-margin, :]
@@ -109,7 +119,7 @@ def sets_of(tall: np.ndarray, margin: int) -> np.ndarray:
 
 
 def unfolded(sets: np.ndarray) -> tuple[np.ndarray, int]:
-    """The inverse of :func:`sets_of` for maps (set, coil, y, x), with the least margin."""
+    """Undo :func:`sets_of` for maps (set, coil, y, x), giving them and their least margin."""
     ny = sets.shape[2]
     used = np.flatnonzero(sets[1:].any(axis=(0, 1, 3)))
     if not len(used) or ny < 2:

@@ -69,6 +69,7 @@ class NonCartesianEncoding(Encoding):
 
     @property
     def density(self) -> np.ndarray:
+        """(y, x) float32: the number of samples nearest to each frequency of the grid."""
         down, across = (
             (np.rint(along * np.float64(size)).astype(int) + size // 2) % size
             for along, size in zip(self.points.T[::-1], self.grid, strict=True)
@@ -77,18 +78,22 @@ class NonCartesianEncoding(Encoding):
         return counts.reshape(self.grid).astype(np.float32)
 
     def sample_density(self) -> np.ndarray:
+        """Count the samples within about one cell of each, as (sample,), and at least 1."""
         spread = self._project(_window(self.grid), np.ones((1, len(self.points)), np.complex64))
         return np.maximum(abs(self._measure(_window(self.grid), spread)[0]), 1)
 
     crowding = sample_density  # Its name in release 0.3.0.
 
     def select(self, kspace: np.ndarray) -> np.ndarray:
+        """Flatten k-space (coil, readout, sample) into the samples y."""
         return kspace.ravel()
 
     def back_project(self, values: np.ndarray) -> np.ndarray:
+        """Apply H' to flat samples, giving real and imaginary planes (2, y, x)."""
         return self._project(self.maps, values.reshape(self.coils, len(self.points)))
 
     def normal(self, image: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Write H'H image into ``out``. Both are real and imaginary planes (2, y, x)."""
         given = as_planes(image, (2, *self.grid))
         return filled(out, given.shape, given, lambda made: self._normal(given, made))
 

@@ -15,7 +15,7 @@ from mri_kfcs.operators.base import ShapedOperator, as_planes, filled
 
 
 def filter_bank(name: str) -> np.ndarray:
-    """The (2, length) filters of an orthogonal wavelet; any other is refused."""
+    """Give an orthogonal wavelet's low-pass and high-pass filters (2, length), or refuse it."""
     if name in pywt.wavelist(kind="discrete"):
         family = pywt.Wavelet(name)
         bank = np.array([family.rec_lo, family.rec_hi])
@@ -65,11 +65,11 @@ class WaveletBasis(ShapedOperator):
         super().__init__(self.grid if self.count == 1 else (self.count, *self.grid), self.grid)
 
     def analyse(self, image: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Planes (2, y, x) -> (shift, 2, y, x): each basis' own coefficients Φ_k' image."""
+        """Give each shift's coefficients (shift, 2, y, x) of an image's planes (2, y, x)."""
         return self._transform(image, out, inverse=False)
 
     def synthesise(self, coefficients: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Planes (shift, 2, y, x) -> (shift, 2, y, x): each basis' own image Φ_k coefficients_k."""
+        """Give each shift's image of its coefficients. Both are planes (shift, 2, y, x)."""
         return self._transform(coefficients, out, inverse=True)
 
     @cached_property
@@ -84,7 +84,7 @@ class WaveletBasis(ShapedOperator):
         return np.array([*boxes, (0, 0, height, width)], np.int64)
 
     def gains(self, density: np.ndarray) -> np.ndarray:
-        """(y, x): ‖H φ_i‖² for each coefficient, given how densely H samples each frequency."""
+        """Give ‖H φ_i‖² (y, x) for each coefficient, from the ``density`` (y, x) of H's samples."""
         out = np.empty(self.grid, np.float32)
         along_y, along_x = self._spectra
         per_band = along_y @ density * along_x
@@ -93,7 +93,7 @@ class WaveletBasis(ShapedOperator):
         return out
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """(y, x): at each pixel, the mean of ``values`` over the coefficients that lie there."""
+        """Give at each pixel (y, x) the mean of ``values`` (y, x) over the coefficients there."""
         out = np.zeros(self.grid, np.float32)
         for band, (top, left, height, width) in enumerate(self.bands):
             if height and width:

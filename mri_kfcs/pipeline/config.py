@@ -20,9 +20,13 @@ Wrapper = Callable[[Any, Frame], Any]
 
 @dataclass(frozen=True, eq=False)
 class RunConfig:
-    """The settings, and what only Python can give: the filter's ``parts`` and an ``operator``.
+    """All that a caller has chosen. What is bound to fail is refused here, before any work.
 
-    What is bound to fail is refused here, before any work.
+    Attributes:
+        settings: The options that every front end has.
+        extras: The optional maps that each estimate is to have.
+        parts: KF-CS's predictor, prior, change detector and constants.
+        operator: ``operator(H, frame)`` gives the user's operator in place of H.
     """
 
     settings: Settings
@@ -46,7 +50,7 @@ class RunConfig:
     def of(
         cls, settings: Settings, extras: Extras, method: str | KFCS | None, operator: Wrapper | None
     ) -> RunConfig:
-        """``method``, a name or a composition, takes the place of the settings' own."""
+        """Make one in which ``method``, a name or a KFCS, takes the place of the settings' own."""
         parts = method if isinstance(method, KFCS) else KFCS()
         return cls(replace(settings, **name_of(method)), extras, parts, operator)
 
@@ -65,7 +69,7 @@ class RunConfig:
         return set(self.custom()) <= {"tuning"} and not self.extras.model
 
     def custom(self) -> dict[str, Any]:
-        """For the report: what the settings alone would not repeat."""
+        """Give, for the report, what the settings alone would not repeat."""
         name = getattr(self.operator, "__name__", type(self.operator).__name__)
         return departures(self.parts) | ({} if self.operator is None else {"operator": name})
 
@@ -103,7 +107,7 @@ class SeriesSetup:
 
 
 def name_of(method: str | KFCS | None) -> dict[str, Any]:
-    """The change to the settings that a ``method`` argument makes."""
+    """Give the change to the settings that a ``method`` argument makes."""
     if method is None:
         return {}
     return {"method": DEFAULT_METHOD if isinstance(method, KFCS) else method}

@@ -14,7 +14,7 @@ from mri_kfcs.pipeline.scan import group_of
 
 
 def coil_maps(scan: Scan, settings: Settings) -> np.ndarray:
-    """(slice, set, coil, y, x), as the public function of this name describes them."""
+    """Give all slices' maps (slice, set, coil, y, x). One without a second set gets zeros."""
     firsts = [group_of(scan, index)[0] for index in range(scan.slices)]
     made = {first: slice_maps(scan, settings, first) for first in dict.fromkeys(firsts)}
     found = [made[first] for first in firsts]
@@ -24,7 +24,7 @@ def coil_maps(scan: Scan, settings: Settings) -> np.ndarray:
 
 
 def slice_maps(scan: Scan, settings: Settings, index: int) -> np.ndarray:
-    """One slice's maps (set, coil, y, x). They come from the first series at its place."""
+    """Give one slice's maps (set, coil, y, x), from the first series at its location."""
     first = group_of(scan, index)[0]
     receiver = Receiver.of(scan, first)
     if not (frames := first_frames(receiver, scan.frames_of(first), settings)):

@@ -1,8 +1,4 @@
-"""An estimate together with the coil maps that it was made through, so that it predicts samples.
-
-The image that a user gets cannot: phase wrap is folded into it, it is cropped to the FOV, and the
-maps have gone on learning since they were first estimated.
-"""
+"""The measurement model: from frames on the data's own scale to H, y and σ, and back."""
 
 from __future__ import annotations
 
@@ -113,19 +109,19 @@ class MeasurementModel:
             self._prepared = {maps: GeometricCompression(maps, self._coil_loss or 0)}
 
     def fitted(self, frame: Frame, image: np.ndarray) -> FittedFrame:
-        """A measured frame with a method's image of it, for learning the maps."""
+        """Pair a measured frame with a filter's normalised image (y, x), for refining the maps."""
         assert self._scale is not None
         return FittedFrame(pack(replace(frame, calibration=None)), image, self._scale)
 
     def settings(self) -> Settings:
-        """The settings with their thresholds normalised, which takes a first measurement."""
+        """Give the settings with their thresholds normalised, once a frame has been measured."""
         assert self._scale is not None
         given = {name: getattr(self._config.settings, name) for name in LEVELS}
         normalised = {n: min(v / self._unit(n), _RANGE[1]) for n, v in given.items() if v}
         return updated(self._config.settings, normalised)
 
     def restore(self, estimate: Estimate) -> Estimate:
-        """A method's estimate on the data's own scale and grid."""
+        """Bring a filter's estimate to the data's own scale, and to the grid of the given maps."""
         unit, shading = np.float32(self._unit("image")), self._shading
         image = shading.image(estimate.image, unit)
         if not np.isfinite(_peak(image) * _ROOT_TWO):
@@ -145,7 +141,7 @@ class MeasurementModel:
         )
 
     def estimated(self, levels: dict[str, float]) -> dict[str, Any]:
-        """The scale, the noise and a method's ``levels``, on the data's scale."""
+        """Give the scale, σ and a filter's normalised ``levels``, all on the data's own scale."""
         own = {"signal_scale": self._unit("image"), "noise_std": self._noise_std}
         return own | {name: value * self._unit(name) for name, value in levels.items()}
 

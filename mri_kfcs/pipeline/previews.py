@@ -31,7 +31,10 @@ def zero_filled(scan: Scan, frame: Frame) -> np.ndarray:
 
 
 def time_average(scan: Scan, index: int) -> np.ndarray:
-    """(y, x): the image of each sample's mean over time. A long scan gives its middle frames."""
+    """Make the image (y, x) of each sample's mean over time, for the slice of this index.
+
+    A long scan gives its middle frames.
+    """
     first = max(scan.frames - _AVERAGED, 0) // 2
     frames = (scan.load_frame(index, t) for t in range(first, min(first + _AVERAGED, scan.frames)))
     if not scan.load_frame(index, 0).is_cartesian:
@@ -45,13 +48,13 @@ def time_average(scan: Scan, index: int) -> np.ndarray:
 
 
 def log_kspace(scan: Scan, frame: Frame, coil: int) -> np.ndarray:
-    """(y, x): log₁₀ of the samples' magnitudes, and minus infinity where there is none."""
+    """Give log₁₀ of one coil's magnitudes on the grid (y, x), and minus infinity where none is."""
     with np.errstate(divide="ignore"):
         return np.log10(_on_grid(scan.grid, frame, abs(frame.kspace[coil])))
 
 
 def sampling(scan: Scan, frame: Frame) -> np.ndarray:
-    """(y, x): 1 where there is a sample. A trajectory is drawn on a finer grid than the scan's."""
+    """Give (y, x) with 1 where there is a sample. A trajectory is drawn on a finer grid."""
     if frame.mask is not None:
         return frame.mask
     zoom = -(-_TRAJECTORY_PIXELS // max(scan.grid))
@@ -60,7 +63,10 @@ def sampling(scan: Scan, frame: Frame) -> np.ndarray:
 
 
 def misfits(scan: Scan, settings: Settings, index: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each frame of a slice, its residual as an image and in k-space. Noise alone gives 1."""
+    """Give each frame's residual in a slice, as an image (y, x) and in k-space (y, x).
+
+    Both are magnitudes in units of the noise, which alone gives about 1.
+    """
     found = []
     for left in _residuals(scan, settings, index):
         coils, weight = len(left.kspace), float(left.samples)

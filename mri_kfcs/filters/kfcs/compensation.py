@@ -1,4 +1,4 @@
-"""The default predictor: motion compensation, a smooth gain, and the recall of earlier beats."""
+"""The default predictor: motion compensation, a smooth drift, and the recall of earlier beats."""
 
 from __future__ import annotations
 
@@ -51,6 +51,7 @@ class MotionCompensation(Predictor, Tuned):
     """
 
     def predict(self, last: np.ndarray, memory: _Memory | None, data: DataTerm) -> Prediction:
+        """Move the last image on by a share of its last flow, and fit the drift to the samples."""
         tuning, memory = self._tuning, memory or _blank(last)
         phase = stepped_phase(last, memory.reversal, data.noise_std, tuning)
         flow = None if memory.flow is None else tuning.momentum * memory.flow
@@ -65,6 +66,7 @@ class MotionCompensation(Predictor, Tuned):
     def relinearise(
         self, prediction: Prediction, estimate: np.ndarray, data: DataTerm
     ) -> Prediction:
+        """Find the flow to the ``estimate``, and add what similar earlier frames can tell."""
         assert prediction.phase is not None
         tuning, memory = self._tuning, prediction.memory or _blank(prediction.image)
         first, now, share = not memory.relinearised, motion.halved(estimate), prediction.recall
@@ -81,6 +83,7 @@ class MotionCompensation(Predictor, Tuned):
         return Prediction(image, memory, prediction.phase, share)
 
     def remember(self, prediction: Prediction, image: np.ndarray, reliable: bool) -> _Memory:
+        """Keep the final image, and add it to those that can be recalled if it is ``reliable``."""
         tuning, memory = self._tuning, prediction.memory or _blank(image)
         reversal = reversal_of(image, memory.source, tuning)
         reversal += tuning.reversal_memory * (memory.reversal - reversal)
@@ -98,6 +101,7 @@ class MotionCompensation(Predictor, Tuned):
         )
 
     def interrupt(self, memory: _Memory | None) -> _Memory | None:
+        """Forget the flow."""
         return memory and replace(memory, flow=None)
 
     def interpolate(
@@ -107,6 +111,7 @@ class MotionCompensation(Predictor, Tuned):
         alike: Callable[[], Sequence[np.ndarray]],
         data: DataTerm,
     ) -> Prediction:
+        """Warp the ``neighbours`` to the ``estimate``, average them, and add similar frames."""
         tuning = self._tuning
         reversal = np.mean([reversal_of(estimate, each, tuning) for each in neighbours], axis=0)
         phase = stepped_phase(estimate, reversal, data.noise_std, tuning)
@@ -157,9 +162,14 @@ def _between(neighbours: list[np.ndarray], target: Target) -> np.ndarray:
 
 
 def fit_drift(image: np.ndarray, data: DataTerm, tuning: Tuning) -> np.ndarray:
-    """The complex polynomial g (y, x) that minimises ‖y − H (g · image)‖², with a ridge about 1.
+    """Fit the smooth complex factor on a prediction that best explains the new samples.
 
-    It takes a few conjugate-gradient steps, in polynomials that are orthonormal over the image.
+    Breathing and drift rotate the phase of a whole image, and tracers fade. Left to the update,
+    such a change would cost every coefficient its past. The factor is the polynomial g that
+    minimises ‖y − H (g · image)‖², with a ridge about 1. It takes a few conjugate-gradient steps,
+    in polynomials that are orthonormal over the image.
+
+    ``image`` and the result are complex (y, x).
     """
     degree = tuning.gain_degree
     along_y, along_x = np.array(

@@ -51,7 +51,7 @@ class KFCS:
 
 
 def departures(method: KFCS) -> dict[str, Any]:
-    """For the report: the parts that are not the default ones by their class, and the tuning."""
+    """Give, for the report, the tuning and the class of each part that is not the default one."""
     usual = KFCS()
     kinds = {name: type(getattr(method, name)) for name in _KINDS}
     found = {n: k.__name__ for n, k in kinds.items() if k is not type(getattr(usual, n))}
@@ -59,7 +59,10 @@ def departures(method: KFCS) -> dict[str, Any]:
 
 
 def checked_prediction(prediction: Any, grid: tuple[int, ...], tuning: Tuning) -> Prediction:
-    """A predictor's answer with a phase and in single precision. An unusable one is refused."""
+    """Give a predictor's answer with a phase and in single precision, or refuse it.
+
+    Its images must have the shape ``grid`` (y, x).
+    """
     if not isinstance(prediction, Prediction):
         raise SettingsError(f"the predictor gave {type(prediction).__name__}; return a Prediction")
     image, phase = _checked_image(prediction.image, grid, "predictor"), prediction.phase
@@ -68,7 +71,10 @@ def checked_prediction(prediction: Any, grid: tuple[int, ...], tuning: Tuning) -
 
 
 def with_spatial_prior(prior: Prior, fit: Fit, belief: GaussianPrior) -> GaussianPrior:
-    """The belief with the prior's Gaussian on the pixels, and with its sparsity or without."""
+    """Add to an update's ``gaussian`` what the spatial ``prior`` says of the fit's image so far.
+
+    That is whether the wavelet coefficients are drawn towards zero, and any Gaussian on the pixels.
+    """
     belief = belief if prior.sparse else replace(belief, slack=UNBOUNDED)
     if type(prior).gaussian is Prior.gaussian:
         return belief
@@ -82,7 +88,7 @@ def with_spatial_prior(prior: Prior, fit: Fit, belief: GaussianPrior) -> Gaussia
 
 
 def tuned_parts(method: KFCS, tuning: Tuning) -> KFCS:
-    """The method with these constants in its built-in parts."""
+    """Give the method with these constants in its built-in parts."""
     return replace(method, **{name: with_tuning(getattr(method, name), tuning) for name in _KINDS})
 
 

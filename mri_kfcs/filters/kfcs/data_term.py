@@ -31,11 +31,14 @@ class DataTerm:
         self.energy = inner(self.values, self.values)
 
     def normal(self, image: np.ndarray) -> np.ndarray:
-        """The normal operator: H'H image."""
+        """Apply the normal operator H'H to a complex image (y, x)."""
         return np.asarray(self.operator.gram(image).reshape(image.shape))
 
     def best_step(self, start: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
-        """An exact line search: a and b, for which start + (a / b) · direction fits y best."""
+        """Make an exact line search from the image ``start`` along ``direction``, both (y, x).
+
+        The result is a and b, for which start + (a / b) · direction fits the samples best.
+        """
         response = self.normal(direction)
         slope = images.dot(direction, self.back_projection) - images.dot(start, response)
         return slope, images.dot(direction, response)

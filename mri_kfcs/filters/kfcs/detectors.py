@@ -43,6 +43,7 @@ class InnovationTest(ChangeDetector, Tuned):
     def test(
         self, innovation: float, last: np.ndarray | None, memory: Any, data: DataTerm
     ) -> tuple[bool, Any]:
+        """Compare the innovation with its recent peak; the arguments are the base class's."""
         tuning = self._tuning
         peak, ages = memory or (2 * tuning.least_jump / tuning.jump, None)
         unfamiliar, ages = self._unfamiliar(data, ages)

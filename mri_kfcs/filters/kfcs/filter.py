@@ -1,5 +1,7 @@
-"""KF-CS for images: Vaswani's five steps, with a variance for every wavelet coefficient in place of
-a hard support. docs/method.md has the equations."""
+"""KF-CS for images: Vaswani's five steps, with a variance for every wavelet coefficient.
+
+The variances take the place of a hard support. docs/method.md has the equations.
+"""
 
 from __future__ import annotations
 
@@ -32,12 +34,14 @@ from mri_kfcs.options.settings import Settings
 class State:
     """All that the filter carries from one frame to the next. Its size is bounded.
 
-    image: complex (y, x), the paper's Φ x̂_t.
-    posterior: (shift, 2, y, x), each coefficient's variance: the diagonal of the paper's P_t.
-    process_variance: the same shape, the paper's Q_t. The support N_t is where it is not zero.
-    noise_std: the σ that the frame was fitted with. residual_std: what it left unexplained.
-    predictor_memory, detector_memory: those parts' own.
-    fallback: the state before, if this frame may be corrupt.
+    Attributes:
+        image: Complex (y, x), the paper's Φ x̂_t.
+        posterior: (shift, 2, y, x), each coefficient's variance: the diagonal of the paper's P_t.
+        process_variance: The same shape, the paper's Q_t. The support N_t is where it is not zero.
+        noise_std: The σ that the frame was fitted with.
+        residual_std: The root-mean-square residual of a sample that it left.
+        predictor_memory, detector_memory: Those parts' own.
+        fallback: The state before, if this frame may be corrupt.
     """
 
     image: np.ndarray
@@ -54,8 +58,12 @@ class State:
 class _Frame:
     """One frame on its way through the steps.
 
-    past: the state that it was predicted from; None if it starts afresh.
-    mean: the prediction's coefficients. innovation: ‖y − H prediction‖², before the update.
+    Attributes:
+        fit: Its image so far.
+        past: The state that it was predicted from; None if it starts afresh.
+        prediction: What was expected of it. ``mean`` holds that image's coefficients.
+        process_variance: (shift, 2, y, x), Q so far.
+        innovation: ‖y − H prediction‖², before the update.
     """
 
     fit: Fit
@@ -67,7 +75,17 @@ class _Frame:
 
 
 class Filter:
-    """A run of a :class:`KFCS` on one series. It never sees a later frame."""
+    """The recursion of a :class:`KFCS` on one series. It never sees a later frame.
+
+    Args:
+        grid: (y, x) of the images.
+        settings: With their thresholds normalised.
+        extras: The optional maps that each estimate is to have.
+        method: The predictor, the prior, the change detector, and changes to the constants.
+
+    Attributes:
+        state: What the last frame left, or None. Another filter can go on from it.
+    """
 
     def __init__(
         self, grid: tuple[int, int], settings: Settings, extras: Extras, method: KFCS
@@ -82,7 +100,10 @@ class Filter:
         self._residual_cs = ResidualCS(grid, settings, tuning)
 
     def step(self, measurement: Measurement, reliable: bool = True) -> Estimate:
-        """Filter one frame. Only a ``reliable`` one is debiased, and may be recalled by later ones."""
+        """Filter one frame of normalised samples, and give its estimate.
+
+        Only a ``reliable`` frame gets least squares on the support, and may be recalled later.
+        """
         data, last, detector = self._data_term(measurement), self.state, self._parts.detector
         if last is None:
             _, watched = detector.test(data.energy, None, None, data)
@@ -115,6 +136,7 @@ class Filter:
             self.state = replace(self.state, predictor_memory=memory)
 
     def levels(self) -> dict[str, float]:
+        """Give the process noise's least σ and the thresholds in use, by their settings' names."""
         return self._levels(self.state.noise_std) if self.state else {}
 
     def _levels(self, noise_std: float) -> dict[str, float]:

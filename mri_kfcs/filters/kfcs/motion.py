@@ -14,7 +14,7 @@ COARSE_TO_FINE, FINE = (2.0, 1.0), (1.0,)
 
 
 def halved(image: np.ndarray) -> np.ndarray:
-    """Complex (y, x) -> the magnitude (y / 2, x / 2), by means of four pixels."""
+    """Reduce a complex image (y, x) to its magnitude (y / 2, x / 2), by means of four pixels."""
     return halve(images.modulus(image))
 
 
@@ -25,11 +25,16 @@ def estimate_flow(
     scales: tuple[float, ...],
     tuning: Tuning,
 ) -> np.ndarray:
-    """Refine ``flow`` (2, y, x) between two halved images, by the iterative Lucas-Kanade method.
+    """Estimate the optical flow between two images, by the iterative Lucas-Kanade method.
 
     At each pixel it minimises Σ (after(r) − before(r + flow))² over a Gaussian window (Le Besnerais
-    and Champagnat, ICIP 2005). Each of the ``scales`` is one Gauss-Newton step; a larger one sees
-    further and less sharply.
+    and Champagnat, ICIP 2005).
+
+    Args:
+        before, after: Magnitudes (y, x), from :func:`halved`.
+        flow: (2, y, x) in their pixels, to start from; or None. The result has this form.
+        scales: Each is one Gauss-Newton step. A larger one sees further and less sharply.
+        tuning: The constants.
     """
     level = dot(after, after) / after.size + 1e-12
     terms = np.empty((5, *after.shape), np.float32)

@@ -12,7 +12,7 @@ from mri_kfcs.kernels import images
 
 
 def smooth_phase(image: np.ndarray, width: float) -> np.ndarray:
-    """The unit phasor of the image blurred over ``width`` pixels; ones for a width of 0."""
+    """Give exp(iφ) of a complex image (y, x) blurred over ``width`` pixels; ones for width 0."""
     return images.unit_phasor(images.blur(image, width)) if width else np.ones_like(image)
 
 

@@ -1,4 +1,4 @@
-"""The spatial prior: what is believed of a frame apart from its past."""
+"""What is believed of a frame before its samples: the spatial prior, and an update's Gaussian."""
 
 from __future__ import annotations
 
@@ -77,7 +77,11 @@ class GaussianPrior:
 def least_variance(
     basis: WaveletBasis, noise_std: float, settings: Settings, tuning: Tuning
 ) -> np.ndarray:
-    """(y, x): the floor of the process noise. It is the given σ_sys², or else a multiple of σ²."""
+    """Give the floor (y, x) of the process noise variance, in the layout of the coefficients.
+
+    It is the settings' σ_sys² if given, or else a multiple of ``noise_std``² that grows with the
+    level of the wavelet.
+    """
     floors = np.empty(basis.grid, np.float32)
     for band, (top, left, height, width) in enumerate(basis.bands):
         own = tuning.floor * tuning.floor_growth ** (band // 3) * noise_std**2

@@ -19,10 +19,14 @@ from mri_kfcs.kernels.pointwise import distances
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Images with their times. When it is full, the older of the two most alike makes room.
+    """Earlier images that can be recalled. When it is full, the older of the two most alike goes.
 
-    sketches: (image, pixel), quarter-size magnitudes. gaps: the squared distance from each sketch
-    to every later one, and infinity for the other pairs.
+    Attributes:
+        images: Complex (y, x).
+        times: Their frames' numbers.
+        sketches: (image, pixel), their blurred magnitudes at a quarter of the size.
+        gaps: (image, image), the squared distance from each sketch to every later one, and infinity
+            for the other pairs.
     """
 
     images: tuple[np.ndarray, ...] = ()
@@ -33,7 +37,10 @@ class History:
     def with_image(
         self, time: int, image: np.ndarray, halved: np.ndarray, tuning: Tuning
     ) -> History:
-        """``halved`` is what ``motion.halved`` makes of the image. Times only go up."""
+        """Give the history with one more image (y, x), of a later ``time`` than all before.
+
+        ``halved`` is what ``motion.halved`` makes of the image.
+        """
         sketch, count = _sketch(halved), len(self.images)
         at = int(self.gaps.argmin()) // count if count >= max(tuning.history_frames, 1) else count
         size = max(count, at + 1)
@@ -53,7 +60,10 @@ class History:
         )
 
     def alike(self, time: int, halved: np.ndarray, tuning: Tuning) -> list[np.ndarray]:
-        """The images most like this one from other times, if nearly as like as its neighbours."""
+        """Find the images most like a frame's ``halved`` one, from other times than its own.
+
+        They must be nearly as like it as the frames next to it are.
+        """
         if not self.images:
             return []
         gaps, times = distances(self.sketches, _sketch(halved)), np.array(self.times)
@@ -76,7 +86,15 @@ def _sketch(halved: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The frame that others are brought to: its estimate so far, also halved, and its phase."""
+    """The frame that other frames are aligned with.
+
+    Attributes:
+        image: Its estimate so far, complex (y, x).
+        halved: What ``motion.halved`` makes of that.
+        phase: Its reference phase as exp(iφ), (y, x).
+        data: Its samples.
+        tuning: The constants.
+    """
 
     image: np.ndarray
     halved: np.ndarray
@@ -88,11 +106,20 @@ class Target:
 def recall(
     target: Target, predicted: np.ndarray, others: Sequence[np.ndarray], phase_motion: float
 ) -> tuple[np.ndarray, float]:
-    """What these other frames add to the prediction, and their share of the sum.
+    """Find what similar frames add to a prediction, as far as the samples bear that out.
 
     With d the sum of their differences from the prediction, that is a · d for the a ≥ 0 that
     minimises ‖y − H (predicted + a d)‖². Each difference is damped where it disagrees with the
     target, and its coarse part is left out unless the target confirms it.
+
+    Args:
+        target: The frame that is being predicted.
+        predicted: Its prediction so far, complex (y, x).
+        others: The similar frames' images.
+        phase_motion: 1 if phase moves with the tissue, 0 if it stays in place, or between.
+
+    Returns:
+        The addition (y, x), and the other frames' share of the sum.
     """
     tuning = target.tuning
     allowed = tuning.recall_tolerance * (local_error(predicted, target) + target.data.noise_std**2)
@@ -113,10 +140,10 @@ def recall(
 def aligned(
     target: Target, image: np.ndarray, predicted: np.ndarray, phase_motion: float
 ) -> np.ndarray:
-    """Another frame's image, warped to the target and given its phase.
+    """Warp another frame's image (y, x) to the target, and give it the target's phase.
 
-    Where phase stays in place, only the magnitude is taken, and the part in quadrature is the
-    ``predicted`` one's.
+    As far as phase stays in place (see :func:`recall`), only the magnitude is taken, and the part
+    in quadrature is the ``predicted`` image's.
     """
     tuning = target.tuning
     flow = motion.estimate_flow(
@@ -136,7 +163,7 @@ def aligned(
 
 
 def local_error(image: np.ndarray, target: Target) -> np.ndarray:
-    """(y, x): the squared difference from the target about each pixel."""
+    """Give an image's mean squared difference (y, x) from the target, about each pixel."""
     squares = images.squared_distance(image, target.image)
     return images.blur(squares, target.tuning.agreement_width)
 

@@ -1,4 +1,8 @@
-"""A two-filter smoother: the filter both ways, and then each frame again, given its neighbours."""
+"""A two-filter smoother: the filter both ways, and then a sweep over the frames.
+
+The sweep fits each frame again, given its neighbours and like frames. It is one round of block
+coordinate descent, each block being one Kalman update.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,11 @@ class Filtered:
 
 
 class Smoother:
-    """Smooths one window of filtered frames after another: a fixed-lag smoother."""
+    """Smooths one window of filtered frames after another: a fixed-lag smoother.
+
+    The arguments are those of :class:`Filter`. ``check_cancelled`` is called for each frame's work,
+    which an exception from it ends.
+    """
 
     def __init__(
         self,
@@ -84,6 +92,7 @@ class Smoother:
         return [smoothed[time] for time in range(start, start + count)]
 
     def report(self) -> dict[str, Any]:
+        """Give the report's entries: whether the series was smoothed as a loop, and the sweeps."""
         return {"loop": self._looped, "smoothing_sweeps": 1}
 
     def _both_ways(self, frames: Sequence[Filtered], state: State) -> list[Estimate]:

@@ -1,4 +1,4 @@
-"""A frame without a past: compressed sensing of it alone."""
+"""The filter's sparse steps: CS of a frame alone, CS on the residual, and least squares."""
 
 from __future__ import annotations
 
@@ -19,11 +19,12 @@ from mri_kfcs.solvers.sparse import SOLVERS
 
 
 def cs_alone(space: Workspace, data: DataTerm, prior: Prior) -> Fit:
-    """CS-SENSE by iteratively reweighted least squares, from the zero-filled image.
+    """Reconstruct a frame without a past, by CS-SENSE with iteratively reweighted least squares.
 
     Each pass minimises ‖y − H Φ x‖² / σ² + Σ |x_i|² / v_i, with v the local energy of the last
-    pass's x. σ comes down in stages, since a small one alone converges very slowly. Only the last
-    passes take a reference phase out: that of an aliased image would lock its aliasing in.
+    pass's x. The first x is the zero-filled image's. σ comes down in stages, since a small one
+    alone converges very slowly. Only the last passes take a reference phase out: that of an aliased
+    image would lock its aliasing in.
     """
     tuning, image = space.tuning, data.operator.grid_image(data.values)
     count = len(tuning.start_passes)
@@ -62,7 +63,10 @@ class ResidualCS:
         self._basis = WaveletBasis(grid, settings.wavelet, settings.levels)
 
     def detect(self, fit: Fit, least: float) -> np.ndarray | None:
-        """The complex image of the coefficients found above ``least``; None if there are none."""
+        """Find what the variances did not foresee in a fit's residual, as a complex image (y, x).
+
+        Only coefficients above the size ``least`` count. The result is None if there are none.
+        """
         data, settings, basis = fit.data, self._settings, self._basis
         correlation = fit.correlations(basis)
         power = correlation.real**2 + correlation.imag**2

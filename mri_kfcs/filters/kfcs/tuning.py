@@ -23,6 +23,8 @@ Part = TypeVar("Part")
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
+    """The constants, with the values of the preset best."""
+
     # THE UPDATE
     # Iterations of conjugate gradients in each pass. Each pass re-estimates the variances.
     passes: tuple[int, ...] = (7, 5, 5)
@@ -298,7 +300,7 @@ class Tuned:
 
 
 def with_tuning(part: Part, tuning: Tuning) -> Part:
-    """A built-in part as a copy that has these constants; any other part as it is."""
+    """Give a built-in part as a copy that has these constants, and any other part as it is."""
     if isinstance(part, Tuned):
         part = copy.copy(part)
         part._tuning = tuning
@@ -306,7 +308,7 @@ def with_tuning(part: Part, tuning: Tuning) -> Part:
 
 
 def tuning_for(settings: Settings, changes: Mapping[str, Any]) -> Tuning:
-    """The preset's constants, with the settings' iterations and then these changes."""
+    """Give the preset's constants, with the settings' iterations and then these ``changes``."""
     tuning = PRESETS[settings.preset]
     if count := settings.iterations:
         tuning = replace(
@@ -321,7 +323,7 @@ def tuning_for(settings: Settings, changes: Mapping[str, Any]) -> Tuning:
 
 
 def checked(changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The changes in their constants' own types. An unknown name or an unfit value is refused."""
+    """Give a user's changes in the constants' own types. Refuse an unknown name or unfit value."""
     defaults = {each.name: each.default for each in fields(Tuning)} | _RETIRED
     typed = {}
     for name, value in changes.items():

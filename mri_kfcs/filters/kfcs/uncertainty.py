@@ -18,7 +18,13 @@ from mri_kfcs.kernels.images import blur, modulus
 
 
 def standard_deviation(fit: Fit, change: np.ndarray | None, posterior: np.ndarray) -> np.ndarray:
-    """(y, x), for the fit's image. ``change`` is its update's energy; None without a past."""
+    """Estimate the standard deviation (y, x) of each pixel's complex error in a fit's image.
+
+    Args:
+        fit: The frame after its last update.
+        change: (shift, 2, y, x), the energy of its change from the prediction; None without a past.
+        posterior: (shift, 2, y, x), the coefficients' variances.
+    """
     basis, tuning = fit.basis, fit.space.tuning
     if change is None:
         change = tuning.error_without_past * fit.space.energy(fit.coefficients)
@@ -34,7 +40,10 @@ def standard_deviation(fit: Fit, change: np.ndarray | None, posterior: np.ndarra
 
 
 def refitted(blended: Estimate, fitted: Estimate, tuning: Tuning) -> Estimate:
-    """The smoother's ``fitted`` frame, least sure where it had to move far from the ``blended``."""
+    """Give the sweep's ``fitted`` estimate its error bars, from those of the ``blended`` one.
+
+    They are widest where the sweep had to move the image far.
+    """
     if blended.uncertainty is None:
         return fitted
     step = blur(abs(fitted.image - blended.image) ** 2, tuning.error_width)

@@ -1,6 +1,6 @@
 """The Kalman update, solved as a regularised SENSE problem by conjugate gradients.
 
-Only this module and its workspace know how the kernels lay out their arrays.
+Only this module knows how the kernels lay out their arrays.
 """
 
 from __future__ import annotations
@@ -39,7 +39,10 @@ class Workspace:
     def energy(
         self, values: np.ndarray, base: np.ndarray | None = None, out: np.ndarray | None = None
     ) -> np.ndarray:
-        """The local energy of coefficients, or of their difference from ``base``."""
+        """Give the local energy of coefficients (shift, 2, y, x), or of their change from ``base``.
+
+        Each coefficient's square is shared with its neighbours. The result has the same shape.
+        """
         out = planes.empty(*values.shape) if out is None else out
         weight = np.float32(base is not None)
         share = np.float32(self.tuning.neighbour_share)
@@ -78,6 +81,7 @@ class Fit:
         self.move_to(image)
 
     def move_to(self, image: np.ndarray) -> None:
+        """Let z be this complex image (y, x), and find its gradient."""
         self._image = self._demodulated(image)
         space = self.space
         given = strips.pack(self._image, space.given)
@@ -99,21 +103,24 @@ class Fit:
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Those of z."""
+        """z's coefficients (shift, 2, y, x): in phase with the reference, and in quadrature."""
         if self._coefficients is None:
             self._coefficients = self.basis.analyse(self._image)
         return self._coefficients
 
     def analyse(self, image: np.ndarray) -> np.ndarray:
-        """(shift, 2, y, x): the coefficients of another complex image, in this fit's terms."""
+        """Give the coefficients (shift, 2, y, x) of another complex image, in this fit's terms."""
         return self.basis.analyse(self._demodulated(image))
 
     def correlations(self, basis: WaveletBasis) -> np.ndarray:
-        """Complex (y, x): the gradient in a basis of one shift, with the reference phase out."""
+        """Give the gradient's complex coefficients (y, x) in a ``basis`` of one shift.
+
+        The reference phase is taken out first.
+        """
         return planes.to_complex(basis.analyse(self._gradient)[0])
 
     def squared_residual(self) -> float:
-        """‖y − H z‖², from what is at hand."""
+        """Give ‖y − H z‖², if possible from the gradient, which saves a product with H."""
         explained = dot(self._image, self._target) + dot(self._image, self._gradient)
         if explained < (1 - _ROUNDING) * self.data.energy:
             return self.data.energy - explained
@@ -121,7 +128,7 @@ class Fit:
         return images.dot(residual, residual)
 
     def residuals(self) -> dict[str, Any]:
-        """An Estimate's ``residual`` and ``misfit``."""
+        """Give an Estimate's ``residual`` and ``misfit`` for z."""
         data, left = self.data, self.squared_residual()
         return {
             "residual": (left / (data.energy or 1)) ** 0.5,
@@ -192,7 +199,10 @@ class Fit:
         return out
 
     def band_means(self, values: np.ndarray, by_column: bool = False) -> np.ndarray:
-        """(y, x): the mean of the first shift's values in each band, or in each column of it."""
+        """Give (y, x) with each band's mean of ``values`` (shift, 2, y, x), from the first shift.
+
+        ``by_column`` gives each column of a band its own mean.
+        """
         both, out = values[0, 0] + values[0, 1], np.zeros(self.basis.grid, np.float32)
         for top, left, height, width in self.basis.bands:
             if height and width:

@@ -1,4 +1,4 @@
-"""What the paper's filters share: the start, detection and deletion."""
+"""The paper's KF-CS, and the methods that the paper sets it beside."""
 
 from __future__ import annotations
 

@@ -28,6 +28,11 @@ _ITERATIONS = 100
 
 
 class PaperMethod:
+    """One of the paper's filters as an ``Estimator``, on an image's wavelet coefficients.
+
+    The settings name the filter. The first two frames give the parameters that they leave open.
+    """
+
     def __init__(self, grid: tuple[int, int], settings: Settings, extras: Extras) -> None:
         self._settings, self._extras = settings, extras
         self._basis = WaveletBasis(grid, settings.wavelet, settings.levels)
@@ -35,6 +40,7 @@ class PaperMethod:
         self._needs_process_std = settings.process_std is None
 
     def step(self, measurement: Measurement) -> Estimate:
+        """Filter the next frame, and give its complex image (y, x)."""
         sparse = replace(measurement, operator=measurement.operator @ self._basis)
         if self._filter is None:
             self._filter = _FILTERS[self._settings.method](self._first_parameters(measurement))
@@ -51,6 +57,7 @@ class PaperMethod:
         )
 
     def levels(self) -> dict[str, float]:
+        """Give the thresholds in use, by their settings' names."""
         parameters = self._filter and self._filter.parameters
         return {name: getattr(parameters, name) for name in THRESHOLDS} if parameters else {}
 

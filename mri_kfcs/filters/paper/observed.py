@@ -18,6 +18,7 @@ _LEAST_SQUARES_ITERATIONS = 100
 
 
 def check_support(support: np.ndarray) -> None:
+    """Refuse a support, as a boolean vector, that is too large for a full covariance."""
     if support.sum() > MAX_SUPPORT:
         raise SettingsError(
             f"the support has {support.sum():,} coefficients, and the paper's full covariance is "
@@ -26,7 +27,10 @@ def check_support(support: np.ndarray) -> None:
 
 
 class Observed:
-    """Supports are boolean vectors of the signal's length. Estimates are zero outside theirs."""
+    """One observation y = A x + w, and the estimates of x that can be made from it.
+
+    Supports T are boolean vectors of the signal's length. Estimates are zero outside theirs.
+    """
 
     def __init__(self, measurement: Measurement, parameters: Parameters) -> None:
         self._operator, self._values, self._parameters = (
@@ -39,7 +43,7 @@ class Observed:
         self.length = self._operator.shape[1]
 
     def correlation(self, estimate: np.ndarray) -> np.ndarray:
-        """A'(y − A estimate)."""
+        """Give A'(y − A estimate), the residual's correlation with each column of A."""
         return np.asarray(self._equations.correlation - self._equations.gram(estimate), self.dtype)
 
     def cs(self, estimate: np.ndarray | None = None, free: np.ndarray | None = None) -> np.ndarray:
@@ -63,7 +67,7 @@ class Observed:
         return solve(problem, parameters.cs_threshold, None, parameters.iterations, 1e-4, free).x
 
     def gram(self, support: np.ndarray) -> np.ndarray:
-        """A_T' A_T."""
+        """Give the matrix A_T' A_T (support, support)."""
         indices = np.flatnonzero(support)
         if isinstance(self._operator, np.ndarray):
             columns = self._operator[:, indices].astype(self.dtype)
@@ -76,7 +80,7 @@ class Observed:
         return np.asarray((out.T + out.conj()) / 2)
 
     def least_squares(self, support: np.ndarray) -> np.ndarray:
-        """A_T^† y: of several solutions, the shortest."""
+        """Give the least-squares estimate A_T^† y on a support: of several, the shortest."""
         if isinstance(self._operator, np.ndarray):
             estimate = np.zeros(self.length, self.dtype)
             estimate[support] = np.linalg.lstsq(self._operator[:, support], self._values)[0]
@@ -91,7 +95,7 @@ class Observed:
         return solution.x.astype(self.dtype)
 
     def covariance(self, support: np.ndarray, unseen: float) -> np.ndarray:
-        """σ² (A_T' A_T)⁻¹, with the variance ``unseen`` where A_T measures nothing."""
+        """Give that estimate's covariance σ² (A_T' A_T)⁻¹, or ``unseen`` where A_T is blind."""
         values, vectors = linalg.eigh(self.gram(support))
         seen = values > 100 * np.finfo(self._equations.correlation.dtype).eps * values.max(
             initial=0
