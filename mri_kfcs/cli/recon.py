@@ -56,9 +56,10 @@ def recon(
       mri-kfcs recon kspace.npy --axes t,coil,y,x -o cine.gif --preset fast
     """
     settings, options = split_options({**read_config(config), **given})
+    from mri_kfcs.pipeline import ENGINE_MODULE
     from mri_kfcs.processes.workers import early_worker
 
-    with early_worker(input):
+    with early_worker(input, ENGINE_MODULE):
         from mri_kfcs import viewer
         from mri_kfcs.io.faults import explaining_refusals, log_warnings
         from mri_kfcs.io.flow import NO_BACKGROUND

@@ -24,7 +24,7 @@ from mri_kfcs.pipeline.frame import FrameFilter
 from mri_kfcs.processes.scheduler import side_by_side
 from mri_kfcs.processes.workers import new_workers, processes_for
 
-Drill = Callable[[], object]
+Job = Callable[[], object]
 
 _GRID = 32, 32
 
@@ -34,10 +34,10 @@ def compile_for(scan: Scan, settings: Settings, check_cancelled: Callable[[], No
     if settings.method != DEFAULT_METHOD or not _is_worth_sharing():
         return
     cartesian = scan.load_frame(0, 0).mask is not None
-    drills = _drills([cartesian])
+    jobs = _jobs([cartesian])
     if scan.load_maps is None and scan.coils > 1:
-        drills.append(_maps)
-    _run(drills, check_cancelled)
+        jobs.append(_maps)
+    _share_out(jobs, check_cancelled)
 
 
 def compile_kernels() -> None:
@@ -45,10 +45,10 @@ def compile_kernels() -> None:
     from mri_kfcs.pipeline.api import reconstruct, simulate
     from mri_kfcs.simulation.heart import phantom
 
-    drills = [*_drills([True, False]), _maps]
+    jobs = [*_jobs([True, False]), _maps]
     if _is_worth_sharing():
-        _run(drills, lambda: None)
-    list(_drilled(iter(drills), lambda: None))
+        _share_out(jobs, lambda: None)
+    list(_run_jobs(iter(jobs), lambda: None))
     series = phantom(_GRID, 3)
     for pattern in ("variable-density", "radial"):
         scan = simulate(series, pattern=pattern, acceleration=2, coils=2, true_maps=False)
@@ -60,23 +60,23 @@ def _is_worth_sharing() -> bool:
     return processes_for(2) > 1 and cache.can_add(update.__file__, "descend")
 
 
-def _drills(cartesian: Sequence[bool]) -> list[Drill]:
+def _jobs(cartesian: Sequence[bool]) -> list[Job]:
     """The filter's comes first, being the longest. It finds the next ones' kernels compiled."""
     operators = [partial(_operator, each) for each in cartesian]
     return [partial(_filter, cartesian[0]), operators[0], _motion, *operators[1:]]
 
 
-def _run(drills: list[Drill], check_cancelled: Callable[[], None]) -> None:
+def _share_out(jobs: list[Job], check_cancelled: Callable[[], None]) -> None:
     compiler.announce()
-    with new_workers(processes_for(len(drills))) as crew:
-        for _ in side_by_side(_drilled, [iter([each]) for each in drills], crew, check_cancelled):
+    with new_workers(processes_for(len(jobs)), __name__) as crew:
+        for _ in side_by_side(_run_jobs, [iter([each]) for each in jobs], crew, check_cancelled):
             pass
 
 
-def _drilled(inputs: Iterator[Drill], check_cancelled: Callable[[], None]) -> Iterator[Any]:
-    for drill in inputs:
+def _run_jobs(inputs: Iterator[Job], check_cancelled: Callable[[], None]) -> Iterator[Any]:
+    for job in inputs:
         with np.errstate(all="ignore"):
-            drill()
+            job()
     yield from ()
 
 

@@ -16,6 +16,7 @@ from mri_kfcs.data import Scan, pack, unpack
 from mri_kfcs.errors import InputError, KfcsError, SettingsError
 from mri_kfcs.options.fields import updated
 from mri_kfcs.options.settings import PAPER_METHODS
+from mri_kfcs.pipeline import ENGINE_MODULE
 from mri_kfcs.pipeline.report import Recorder
 from mri_kfcs.pipeline.results import Event, FrameResult, Reconstruction, SliceEnd
 from mri_kfcs.processes.scheduler import side_by_side
@@ -134,7 +135,7 @@ def workers_for(scan: Scan, most: int | None = None) -> AbstractContextManager[l
     """
     work = scan.slices * (scan.frames + _START_FRAMES) * (math.prod(scan.grid) + _FRAME_PIXELS)
     jobs = len(_groups(scan)) if work >= _LEAST_SHARED_WORK else 1
-    return workers(processes_for(min(jobs, most or jobs)))
+    return workers(processes_for(min(jobs, most or jobs)), ENGINE_MODULE)
 
 
 def group_of(scan: Scan, index: int) -> list[int]:
