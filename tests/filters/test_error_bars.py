@@ -52,8 +52,7 @@ def test_they_hold_with_estimated_maps_on_a_body_larger_than_the_view(kind, opti
         abs(gain * found - wanted), gain * result.uncertainty.images, wanted
     )
     assert 0.9 < covered < 0.995
-    # The smoother leaves this folded phantom a nearly even error: docs/error-bars.md has the limit.
-    assert ranking > (1.5 if kind == "folded" and "smooth" in options else 2)
+    assert ranking > 2
 
 
 def shading(found, wanted):

@@ -87,7 +87,10 @@ def test_a_report_keeps_its_keys_and_the_images_their_scale(release, run):
     words = "study/a.npz --config config.toml -o now.npy --report now.json"
     run("recon", *words.split()).succeeded()
     assert kinds(loaded("report.json")) <= kinds(loaded("now.json"))
-    assert distance(np.load("now.npy"), mri_kfcs.read_images("images.npy").images) < 0.15
+    now, stored = np.load("now.npy"), mri_kfcs.read_images("images.npy").images
+    # Each is 7 to 10% from the truth, so a better filter may differ by nearly as much.
+    assert distance(now, stored) < 0.07
+    assert np.vdot(stored, now) / np.vdot(stored, stored) == pytest.approx(1, abs=0.015)
 
 
 def test_stored_images_show_the_phantom(release):
