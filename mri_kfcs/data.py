@@ -16,8 +16,7 @@ import numpy as np
 
 from mri_kfcs import fourier
 from mri_kfcs.errors import InputError
-from mri_kfcs.exam.header import Exam
-from mri_kfcs.exam.stamps import Stamps
+from mri_kfcs.exam import Exam, Stamps
 
 
 def is_even_stack(planes: np.ndarray) -> bool:

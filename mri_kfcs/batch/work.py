@@ -15,7 +15,7 @@ from mri_kfcs.batch.tasks import DONE, FAILED, IGNORED, NOT_RUN, Outcome, Task
 from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError
 from mri_kfcs.filters.base import Extras
-from mri_kfcs.io.arrays.scan import NotKSpaceError
+from mri_kfcs.io.arrays.layouts import NotKSpaceError
 from mri_kfcs.io.atomic import make_folder, staged
 from mri_kfcs.io.flow import NO_BACKGROUND, Encodings, NoFlowError
 from mri_kfcs.io.images.gif import write_gif

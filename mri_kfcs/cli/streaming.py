@@ -125,12 +125,12 @@ def send(
     from mri_kfcs.io.faults import log
     from mri_kfcs.io.writing import extension_of, save_images
     from mri_kfcs.server.client import play
-    from mri_kfcs.server.playlist import open_playlist
+    from mri_kfcs.server.replay import open_replay
 
     if view:
         viewer.require()
-    playlist = open_playlist(file, options, realtime)
-    scan = playlist.scan
+    replay = open_replay(file, options, realtime)
+    scan = replay.scan
     if output:
         extension_of(output)
         check_destinations([output], [*scan.files, *filter(None, [config])])
@@ -150,7 +150,7 @@ def send(
             emit((time, index, pixels))
 
         latencies = play(
-            playlist,
+            replay,
             (host, port),
             on_image,
             config=server_config,

@@ -10,11 +10,17 @@ import numpy as np
 from mri_kfcs.data import Frame, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.arrays import cfl
-from mri_kfcs.io.arrays.containers import open_container
-from mri_kfcs.io.arrays.fitting import Companion, Lengths
+from mri_kfcs.io.arrays.fitting import Companion, Lengths, trajectory_among, trajectory_view
 from mri_kfcs.io.arrays.layouts import COMPANION_NAMES, Layout
-from mri_kfcs.io.arrays.positions import trajectory_among, trajectory_view
-from mri_kfcs.io.arrays.stored import ORDER, ArrayView, Axes, Container, Stored, parse_axes
+from mri_kfcs.io.arrays.stored import (
+    ORDER,
+    ArrayView,
+    Axes,
+    Container,
+    StoredArray,
+    open_container,
+    parse_axes,
+)
 from mri_kfcs.io.faults import check_frame_size, note
 from mri_kfcs.io.trajectory import with_trajectory
 from mri_kfcs.options.reading import ReadOptions
@@ -80,7 +86,7 @@ def attach_companions(
 
 def _choose(
     role: str, container: Container, options: ReadOptions, home: Home | None
-) -> Stored | None:
+) -> StoredArray | None:
     variable = getattr(options, f"{role}_variable")
     if home and container is home.container and variable is None:
         return home.layout.companions.get(role)
@@ -91,7 +97,7 @@ def _choose(
 
 
 def _describe(
-    role: str, array: Stored, container: Container, options: ReadOptions, scan: Scan,
+    role: str, array: StoredArray, container: Container, options: ReadOptions, scan: Scan,
     home: Home | None,
 ) -> Companion:  # fmt: skip
     orders, axes = [container.order], array.axes
@@ -154,7 +160,7 @@ def _maps_view(scan: Scan, companion: Companion, grid: tuple[int, int] | None) -
     return view
 
 
-def _without_maps(scan: Scan, array: Stored) -> Scan:
+def _without_maps(scan: Scan, array: StoredArray) -> Scan:
     """Go on without a variable that only its name marked as coil maps."""
     scan = replace(scan, details={key: each for key, each in scan.details.items() if key != "maps"})
     note(

@@ -16,10 +16,14 @@ from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.io.arrays import cfl
 from mri_kfcs.io.arrays.axis_checks import check_kspace
-from mri_kfcs.io.arrays.containers import is_path, open_container
-from mri_kfcs.io.arrays.layouts import COMPANION_NAMES, find_layout, unknown_axes
-from mri_kfcs.io.arrays.scan import NotKSpaceError, scan_of
-from mri_kfcs.io.arrays.stored import ArrayView, Container, parse_axes
+from mri_kfcs.io.arrays.layouts import (
+    COMPANION_NAMES,
+    NotKSpaceError,
+    find_layout,
+    scan_of,
+    unknown_axes,
+)
+from mri_kfcs.io.arrays.stored import ArrayView, Container, is_path, open_container, parse_axes
 from mri_kfcs.io.companions import Home, attach_companions
 from mri_kfcs.io.detect import RAW_FORMATS, PathName, Source, identify, import_h5py
 from mri_kfcs.io.faults import (

@@ -12,8 +12,7 @@ import numpy as np
 
 from mri_kfcs.data import Frame, Geometry, Interpolation, Scan
 from mri_kfcs.errors import InputError, SettingsError
-from mri_kfcs.exam.header import Exam
-from mri_kfcs.exam.stamps import Stamps
+from mri_kfcs.exam import Exam, Stamps
 from mri_kfcs.io.faults import warn
 from mri_kfcs.options.reading import ReadOptions
 

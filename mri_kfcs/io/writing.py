@@ -14,8 +14,8 @@ import numpy as np
 from mri_kfcs.data import Geometry, ImageSeries, Scan
 from mri_kfcs.errors import InputError, OutputError
 from mri_kfcs.io.arrays import cfl, numpy_files
-from mri_kfcs.io.arrays.containers import is_path
 from mri_kfcs.io.arrays.export import MAPS_AXES, Arrays, arrays_of, grid_geometry
+from mri_kfcs.io.arrays.stored import is_path
 from mri_kfcs.io.atomic import check_destinations, staged
 from mri_kfcs.io.detect import PathName, identify
 from mri_kfcs.io.faults import log_warnings

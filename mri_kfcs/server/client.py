@@ -20,7 +20,7 @@ from mri_kfcs.io.raw import wire
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.server.images import LiveMarks, as_reconstructed
 from mri_kfcs.server.link import Link
-from mri_kfcs.server.playlist import Place, Playlist
+from mri_kfcs.server.replay import Place, Replay
 
 log = logging.getLogger("mri_kfcs")
 
@@ -34,7 +34,7 @@ _TEXT = re.compile(
 
 
 def play(
-    playlist: Playlist,
+    replay: Replay,
     address: tuple[str, int],
     on_image: Callable[[int, int, np.ndarray], None],
     *,
@@ -66,13 +66,13 @@ def play(
 
     link = Link(connection, idle_seconds, check)
     opening = [wire.encode(wire.CONFIG_NAME, config.encode(errors="replace"))]
-    opening.append(wire.encode(wire.HEADER, playlist.header))
+    opening.append(wire.encode(wire.HEADER, replay.header))
     if parameters:
         opening.append(wire.encode(wire.TEXT, json.dumps({"parameters": parameters}).encode()))
-    sender = _Sender(link, playlist, b"".join(opening), realtime)
+    sender = _Sender(link, replay, b"".join(opening), realtime)
     try:
         sender.start()
-        return _receive(link, playlist, sender, on_image, on_warning, name)
+        return _receive(link, replay, sender, on_image, on_warning, name)
     except StreamError as error:
         raise StreamError(f"{name}: {error}") from error
     finally:
@@ -92,13 +92,13 @@ def _pass_on(name: str, text: str, on_warning: Callable[[str], None]) -> None:
 
 def _receive(
     link: Link,
-    playlist: Playlist,
+    replay: Replay,
     sender: _Sender,
     on_image: Callable[[int, int, np.ndarray], None],
     on_warning: Callable[[str], None],
     name: str,
 ) -> dict[Place, float]:
-    latencies, scan = {}, playlist.scan
+    latencies, scan = {}, replay.scan
     marked: dict[Place, LiveMarks] = {}
     shape = 1, 1, *(scan.image_shape or scan.grid)
     while (message := link.receive())[0] != wire.CLOSE:
@@ -106,13 +106,13 @@ def _receive(
         if kind == wire.TEXT:
             _pass_on(name, content.decode(errors="replace"), on_warning)
         elif kind == wire.IMAGE:
-            place = playlist.place(content.head)
+            place = replay.place(content.head)
             if place is None or content.pixels.shape != shape:
                 raise StreamError(
                     f"an image of {content.pixels.shape[::-1]} (x, y, z, channel), or its "
                     "counters, fit no frame; use a server config that returns an image a frame"
                 )
-            pixels = as_reconstructed(content, playlist.opposite_sign)
+            pixels = as_reconstructed(content, replay.opposite_sign)
             marks = LiveMarks.of(content)
             for each in (*sender.before(place, marks.frames - 1), place):
                 marked[each] = marks
@@ -143,9 +143,9 @@ def _tell_of_marks(frames: list[LiveMarks], on_warning: Callable[[str], None]) -
 class _Sender(threading.Thread):
     """Sends in a thread of its own, and notes when each frame's newest readout left."""
 
-    def __init__(self, link: Link, playlist: Playlist, opening: bytes, realtime: bool) -> None:
+    def __init__(self, link: Link, replay: Replay, opening: bytes, realtime: bool) -> None:
         super().__init__(daemon=True)
-        self._link, self._playlist, self._opening = link, playlist, opening
+        self._link, self._replay, self._opening = link, replay, opening
         self._realtime, self.ended = realtime, threading.Event()
         self._sent: dict[Place | None, float] = {}
         self._newest, self._finished = time.perf_counter(), False
@@ -165,8 +165,8 @@ class _Sender(threading.Thread):
 
     def owed(self) -> set[Place]:
         """The frames that should have an image by now: all but those that are known to be empty."""
-        scan = self._playlist.scan
-        if self._finished and not self._playlist.gated:
+        scan = self._replay.scan
+        if self._finished and not self._replay.gated:
             return set(filter(None, self._sent))
         return {(index, frame) for index, frame in np.ndindex(scan.slices, scan.frames)}
 
@@ -187,17 +187,17 @@ class _Sender(threading.Thread):
 
     def _send_readouts(self) -> None:
         due, last = time.perf_counter(), None
-        for readout in self._playlist.readouts():
+        for readout in self._replay.readouts():
             message = wire.encode(wire.ACQUISITION, readout)
             if self._realtime:
                 stamp = int(readout.head["acquisition_time_stamp"])
-                pause = 0 if last is None else (stamp - last) * self._playlist.tick
+                pause = 0 if last is None else (stamp - last) * self._replay.tick
                 due, last = due + min(max(pause, 0), _LONGEST_PAUSE_SECONDS), stamp
                 if (early := due - time.perf_counter()) > 0:
                     self.ended.wait(early)
             self._newest = time.perf_counter()
-            if sorting.is_plain(readout.head) and not self._playlist.gated:
-                self._sent[self._playlist.place(readout.head["idx"])] = self._newest
+            if sorting.is_plain(readout.head) and not self._replay.gated:
+                self._sent[self._replay.place(readout.head["idx"])] = self._newest
             self._send(message)
 
     def _send(self, message: bytes) -> None:

@@ -22,9 +22,9 @@ from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout, Warn
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.reading import ReadOptions
+from mri_kfcs.server.buffers import SOURCE, GatedBuffer
 from mri_kfcs.server.checks import StreamChecks
 from mri_kfcs.server.limits import MAX_SERIES
-from mri_kfcs.server.waiting import SOURCE, GatedBuffer
 
 _LAST = sorting.flag_bits(*sorting.LAST_FLAGS)
 # No heartbeat has more frames. A series that passes this many is not segmented, and is forgotten.
@@ -78,7 +78,6 @@ class Collector:
 
     Attributes:
         framing: The frames' grid, from the first complete frame on.
-        noise: The noise readouts so far.
         noise_samples: (coil, sample) or None, the noise scan before that frame, as ``Scan.noise``.
     """
 
@@ -93,7 +92,7 @@ class Collector:
         protocol.check_supported(SOURCE)
         self.room = room
         self.framing: Framing | None = None
-        self.noise: list[Readout] = []
+        self._noise: list[Readout] = []
         self.noise_samples: np.ndarray | None = None
         self._protocol = protocol
         self._options = options
@@ -136,7 +135,7 @@ class Collector:
             coils, samples = readout.data.shape
             self._noise_counts[coils] += samples
             if self._noise_counts[coils] <= sorting.NOISE_SAMPLES_READ:
-                self.noise.append(self._hold(readout))
+                self._noise.append(self._hold(readout))
         if kind > sorting.CALIBRATION:
             return
         if key not in self._series:
@@ -205,7 +204,7 @@ class Collector:
                 schedule.check_has_spokes(SOURCE, protocol)
             if spokes.is_stack(SOURCE, first, protocol) or np.ptp(sorting.partitions_of(heads)):
                 raise _three_dimensional()
-            self.noise_samples = sorting.noise_samples(SOURCE, self.noise, heads[0], protocol)
+            self.noise_samples = sorting.noise_samples(SOURCE, self._noise, heads[0], protocol)
             self.framing = Framing.fit(SOURCE, protocol, heads, first, self._options, self._warn)
         if (sorting.partitions_of(heads) != self.framing.z.centre).any():
             raise _three_dimensional()

@@ -5,12 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.io.raw import readouts as sorting
-from mri_kfcs.io.raw import spokes
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import Readout
@@ -25,10 +22,8 @@ from mri_kfcs.pipeline.series import ScanReconstructor
 from mri_kfcs.server.collector import Collector, Complete
 from mri_kfcs.server.images import ImageSender, SentImage
 from mri_kfcs.server.intake import Intake
-from mri_kfcs.server.labels import LabelWatch
 from mri_kfcs.server.live import Background, LiveScan
 from mri_kfcs.server.pace import Pace
-from mri_kfcs.server.waiting import SOURCE
 
 # A filter takes about so many bytes a pixel, and so many copies of a frame's k-space.
 _PIXEL_BYTES, _FRAME_COPIES = 600 + 8 * Tuning.history_frames, 8
@@ -75,7 +70,6 @@ class StreamReconstructor:
     """
 
     def __init__(self, protocol: Protocol, request: Request, callbacks: Callbacks) -> None:
-        protocol.check_supported(SOURCE)
         self.request = request
         self.framing: Framing | None = None
         self._config = RunConfig(request.settings)
@@ -83,11 +77,9 @@ class StreamReconstructor:
         self._callbacks = callbacks
         self._warn = callbacks.warn
         self._pace = Pace(protocol, self._warn)
-        self._labels = LabelWatch(protocol, self._warn)
         self._collector = Collector(
             protocol, request.options, request.memory_bytes, self._warn, self._add_live
         )
-        self._noise: np.ndarray | None = None
         self._engine = ScanReconstructor()
         # By a series' key and whether it came whole: its index in the engine, and in the senders.
         self._indices: dict[tuple[int, bool], int] = {}
@@ -98,7 +90,7 @@ class StreamReconstructor:
     def add(self, readout: Readout) -> bool:
         """Take the next readout, and say whether a frame has ended."""
         ended = False
-        for complete in self._collector.add(self._labels.take(readout)):
+        for complete in self._collector.add(readout):
             self._push(complete)
             ended = True
         return ended
@@ -112,7 +104,6 @@ class StreamReconstructor:
         """End the scan, and deliver the images that are still owed."""
         for complete in self._collector.finish():
             self._push(complete)
-        self._labels.finish(self.framing)
         if self._live:
             self._live.drain()
         for event in self._engine.finish():
@@ -138,11 +129,11 @@ class StreamReconstructor:
     def _push(self, complete: Complete) -> None:
         self._callbacks.check_cancelled()
         key, readouts, whole = complete.series, complete.readouts, complete.whole
-        self.framing = framing = self.framing or self._fit(readouts)
+        self.framing = framing = self._collector.framing
+        assert framing
         is_first = (key, whole) not in self._indices
         if is_first:
             self._start(framing, key, whole)
-        self._check(framing, readouts)
         if self._live and not whole:
             self._live.complete(key, readouts)
             return
@@ -178,7 +169,7 @@ class StreamReconstructor:
             background=None if inline else self._background,
             check_cancelled=self._callbacks.check_cancelled if inline else self._background.check,
         )
-        receiver = Receiver(framing.coils, framing.grid, None, self._noise)
+        receiver = Receiver(framing.coils, framing.grid, None, self._collector.noise_samples)
         self._engine.start(setup, (sorting.slice_of(key), whole), receiver)
         self._indices[key, whole] = index
         self._senders.append(
@@ -198,33 +189,6 @@ class StreamReconstructor:
             several = len({sorting.slice_of(key) for key, _ in list(self._indices)}) > 1
             self._warn(f"in slice {sorting.slice_of(sender.key)}, " * several + event.message)
 
-    def _fit(self, readouts: list[Readout]) -> Framing:
-        heads, options = sorting.heads_of(readouts), self.request.options
-        kinds = sorting.kinds_of(heads, sorting.with_mode(self._protocol, heads))
-        first = [
-            each for each, kind in zip(readouts, kinds, strict=True) if kind == sorting.IMAGING
-        ]
-        imaging = heads[kinds == sorting.IMAGING]
-        protocol = spokes.with_stored_trajectory(self._protocol, first, self._warn)
-        if options.spokes_per_frame and protocol.trajectory == "cartesian":
-            raise StreamError("spokes_per_frame is for non-Cartesian scans; leave it out")
-        stacked = spokes.stacked_kz(SOURCE, spokes.stored_points(first)) is not None
-        if stacked or np.ptp(sorting.partitions_of(imaging)):
-            raise _three_dimensional()
-        self._noise = sorting.noise_samples(SOURCE, self._collector.noise, imaging[0], protocol)
-        return Framing.fit(SOURCE, protocol, imaging, first, options, self._warn)
-
-    def _check(self, framing: Framing, readouts: list[Readout]) -> None:
-        """Refuse a frame that leaves the plane, or whose samples have no known places."""
-        heads = sorting.heads_of(readouts)
-        imaging = heads[sorting.kinds_of(heads, self._protocol) == sorting.IMAGING]
-        if (sorting.partitions_of(imaging) != framing.z.centre).any():
-            raise _three_dimensional()
-        if framing.spokes:
-            own = framing.imaging(readouts)
-            if framing.spokes.units is None or len(spokes.stored_points(own)) < len(own):
-                raise spokes.no_trajectory(SOURCE)
-
     def _reserve(self, framing: Framing) -> None:
         """Take a new filter's memory from the connection's, before it is allocated."""
         settings, coils = self.request.settings, framing.coils
@@ -239,9 +203,3 @@ class StreamReconstructor:
                 f"{framing.grid[1]} pass the memory limit; send fewer, or raise --max-memory"
             )
         self._collector.room -= needed
-
-
-def _three_dimensional() -> StreamError:
-    return StreamError(
-        "3-D scans are not reconstructed live; save the scan as a file, and run `mri-kfcs recon`"
-    )

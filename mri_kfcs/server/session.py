@@ -21,13 +21,13 @@ from mri_kfcs.io.raw.protocol import Protocol, parse_header
 from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.pipeline.report import Recorder
+from mri_kfcs.server.buffers import SOURCE, Opening
 from mri_kfcs.server.images import SentImage
 from mri_kfcs.server.limits import Limits
 from mri_kfcs.server.link import Link, Outbox
 from mri_kfcs.server.parameters import read_parameters, split_parameters
 from mri_kfcs.server.reconstructor import Callbacks, Request, StreamReconstructor
 from mri_kfcs.server.recording import Recording
-from mri_kfcs.server.waiting import SOURCE, Opening
 from mri_kfcs.text import printable
 
 log = logging.getLogger("mri_kfcs")

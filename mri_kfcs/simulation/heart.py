@@ -8,7 +8,7 @@ import numpy as np
 
 from mri_kfcs.data import Geometry, ImageSeries, Label
 from mri_kfcs.errors import SettingsError
-from mri_kfcs.exam.header import Exam
+from mri_kfcs.exam import Exam
 from mri_kfcs.options.fields import suggest
 from mri_kfcs.simulation.chest import TISSUES, Chest
 from mri_kfcs.simulation.dynamics import Dynamics, check

@@ -13,7 +13,7 @@ import numpy as np
 from mri_kfcs.data import ImageSeries, Scan
 from mri_kfcs.errors import OutputError, SettingsError
 from mri_kfcs.filters.kfcs.composition import KFCS
-from mri_kfcs.io.arrays.containers import is_path
+from mri_kfcs.io.arrays.stored import is_path
 from mri_kfcs.io.atomic import check_destinations, make_folder, staged
 from mri_kfcs.io.detect import PathName
 from mri_kfcs.io.faults import log_warnings

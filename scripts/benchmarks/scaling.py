@@ -25,7 +25,7 @@ from benchmarks.common import (
 from mri_kfcs import FrameFilter, ReadOptions, Scan, compare, reconstruct
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.server.client import play
-from mri_kfcs.server.playlist import open_playlist
+from mri_kfcs.server.replay import open_replay
 
 _PACE_SECONDS = 0.033
 _STREAM_FRAMES = 200
@@ -150,7 +150,7 @@ def _spread(latencies: list[float]) -> str:
 
 def _served(file: Path, live: bool) -> tuple[list[float], str, list[float]]:
     """Each frame's latency, the server's own ms a frame, and its megabytes early and late."""
-    playlist, memory = open_playlist(str(file), ReadOptions(), True), []
+    replay, memory = open_replay(str(file), ReadOptions(), True), []
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     words = "serve", "--port", "0", "--preset", "fast", *["--live"] * live
     with psutil.Popen([*COMMAND, *words], **pipes) as server:
@@ -163,7 +163,7 @@ def _served(file: Path, live: bool) -> tuple[list[float], str, list[float]]:
             port = next(
                 int(line.split(":")[1]) for line in server.stdout if line.startswith("Listening")
             )
-            latencies = play(playlist, ("127.0.0.1", port), note_memory, realtime=True)
+            latencies = play(replay, ("127.0.0.1", port), note_memory, realtime=True)
         finally:
             server.terminate()
         served = re.search(r"([\d.]+) ms a frame", server.stderr.read())[1]

@@ -375,12 +375,12 @@ def test_nothing_is_compiled_once_it_listens(raw):
 import threading
 from numba.core import dispatcher
 import mri_kfcs
-from mri_kfcs.server import client, limits, listener, playlist
+from mri_kfcs.server import client, limits, listener, replay
 server = listener.Server("127.0.0.1", 0, {"live": True}, limits.Limits())
 server.listen()
 dispatcher.Dispatcher.compile = None
 threading.Thread(target=server.run, daemon=True).start()
-scan = playlist.open_playlist("scan.h5", mri_kfcs.ReadOptions(), False)
+scan = replay.open_replay("scan.h5", mri_kfcs.ReadOptions(), False)
 client.play(scan, (server.host, server.port), lambda *image: None)
 server.stop()
 for options in ({"smooth": True}, {"preset": "fast"}, {"method": "cs"}):

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import mri_kfcs
-from mri_kfcs.exam.header import Exam
-from mri_kfcs.exam.stamps import Stamps
+from mri_kfcs.exam import Exam, Stamps
 from mri_kfcs.viewer.content.rois import Roi, read_rois
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")

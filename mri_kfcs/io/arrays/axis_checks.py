@@ -9,7 +9,7 @@ import numpy as np
 from mri_kfcs import fourier
 from mri_kfcs.data import Frame, Scan
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.scan import NotKSpaceError
+from mri_kfcs.io.arrays.layouts import NotKSpaceError
 from mri_kfcs.io.faults import note
 from mri_kfcs.options.reading import ReadOptions
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mri_kfcs.data import Geometry
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.stored import ORDER, STAND_INS, Axes, Container, Stored
+from mri_kfcs.io.arrays.stored import ORDER, STAND_INS, Axes, Container, StoredArray
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import damaged
 from mri_kfcs.text import decode_text
@@ -48,11 +48,11 @@ def open_cfl(source: Source) -> Container:
 
     x_and_y = (1, 2) if shape[0] == 1 < shape[2] else (0, 2) if shape[1] == 1 < shape[2] else (0, 1)
     axes = bart_axes(x_and_y, volume=min(shape[:3]) > 1)
-    array = Stored(source.name, "the array", shape, True, fetch, axes)
+    array = StoredArray(source.name, "the array", shape, True, fetch, axes)
     return Container(source.name, "cfl", {"data": array}, geometry=Geometry(bart_axes=x_and_y))
 
 
-def check_supported(array: Stored) -> None:
+def check_supported(array: StoredArray) -> None:
     """Refuse by name what only maps may have."""
     if array.shape[4] > 1:
         raise InputError(

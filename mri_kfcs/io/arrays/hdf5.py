@@ -12,7 +12,7 @@ import numpy as np
 
 from mri_kfcs.data import Geometry
 from mri_kfcs.io.arrays.matlab import with_description
-from mri_kfcs.io.arrays.stored import MATLAB_ORDER, ORDER, Container, Stored
+from mri_kfcs.io.arrays.stored import MATLAB_ORDER, ORDER, Container, StoredArray
 from mri_kfcs.io.detect import Source, open_hdf5
 from mri_kfcs.io.faults import damaged
 from mri_kfcs.io.hdf5_survey import survey
@@ -38,7 +38,7 @@ def open_arrays(source: Source) -> Container:
             name = path.replace("/", ".") if matlab else path
             shape = item.shape[::-1] if matlab else item.shape
             fetch = _fetcher(source, path, matlab, math.prod(shape) <= _CACHED_ELEMENTS)
-            arrays[name] = Stored(
+            arrays[name] = StoredArray(
                 source.name, name, shape, compound or item.dtype.kind == "c", fetch
             )
 

@@ -1,10 +1,14 @@
-"""Which of a file's arrays is the k-space, and what the others are for."""
+"""Choose a file's k-space array, tell what the others are for, and make a Scan of it."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
+
+from mri_kfcs.data import Frame, Scan
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.arrays import cfl
 from mri_kfcs.io.arrays.stored import (
@@ -13,10 +17,11 @@ from mri_kfcs.io.arrays.stored import (
     ArrayView,
     Axes,
     Container,
-    Stored,
+    StoredArray,
     parse_axes,
     short_name,
 )
+from mri_kfcs.io.faults import warn
 from mri_kfcs.options.reading import ReadOptions
 
 COMPANION_NAMES = {
@@ -39,7 +44,7 @@ class Layout:
 
     kspace: ArrayView
     name: str | None = None
-    companions: dict[str, Stored] = field(default_factory=dict)
+    companions: dict[str, StoredArray] = field(default_factory=dict)
     mirrored: bool = False
     spokes_per_frame: int | None = None
     caveat: str | None = None
@@ -78,7 +83,7 @@ def find_layout(container: Container, options: ReadOptions) -> Layout:
     return Layout(ArrayView(array, axes), name, companions, name == "Otazo", spokes, caveat)
 
 
-def unknown_axes(container: Container, array: Stored, coils: bool = True) -> InputError:
+def unknown_axes(container: Container, array: StoredArray, coils: bool = True) -> InputError:
     """Make the error for an array whose axes the user must name, with a fitting example."""
     spare = ("t", "coil", "slice") if coils else ("t", "slice")
     used = ("x", "y", *spare[: max(len(array.shape) - 2, 0)])
@@ -89,7 +94,7 @@ def unknown_axes(container: Container, array: Stored, coils: bool = True) -> Inp
     )
 
 
-def _candidates(container: Container) -> list[Stored]:
+def _candidates(container: Container) -> list[StoredArray]:
     named = container.named(KSPACE_NAMES)
     if len(named) == 1:
         return named
@@ -98,7 +103,7 @@ def _candidates(container: Container) -> list[Stored]:
     return [array for array in rest if array.is_complex] or rest
 
 
-def _published(container: Container, array: Stored) -> tuple[str | None, Axes | None]:
+def _published(container: Container, array: StoredArray) -> tuple[str | None, Axes | None]:
     """The public data set that the variables show this to be, and the array's axes there."""
     name, rank = short_name(array.name), len(array.shape)
     if not container.format.startswith("matlab") or array.axes:
@@ -115,3 +120,56 @@ def _published(container: Container, array: Stored) -> tuple[str | None, Axes | 
         if rank == 4 and not container.named(["k"]):
             return "Otazo", ("x", "y", "t", "coil")
     return None, None
+
+
+class NotKSpaceError(InputError):
+    """The file holds images."""
+
+
+def scan_of(container: Container, layout: Layout, options: ReadOptions) -> Scan:
+    """Make a scan of a file's k-space array, with k = 0 in the middle of each frame."""
+    view = layout.kspace
+    depth = view.sizes["slice"]
+    if container.holds_results:
+        raise NotKSpaceError(
+            f"{container.source}: it holds results of mri-kfcs; give the k-space instead"
+        )
+    if not view.is_complex:
+        raise NotKSpaceError(
+            f"{container.source}: it holds real values, so images, not k-space; undersample them "
+            "with `mri-kfcs simulate`, or call an axis of real and imaginary parts `part` in --axes"
+        )
+
+    def load_frame(slice_index: int, time: int) -> Frame:
+        corner = options.centre == "corner"
+        if corner and view.is_volume:
+            slice_index = (slice_index - depth // 2) % depth
+        kspace = view.take(slice_index, time)
+        if corner:
+            kspace = np.fft.fftshift(kspace, (1, 2))
+        if layout.mirrored:
+            kspace = np.roll(kspace[:, ::-1, ::-1], 1 - np.array(kspace.shape[1:]) % 2, (1, 2))
+        return Frame.from_kspace(kspace)
+
+    details: dict[str, Any] = {"format": container.format, "axes": view.describe()}
+    if view.is_volume:
+        details["partitions"] = depth
+    if len(container.arrays) > 1:
+        details["variable"] = view.array.name
+    if layout.name:
+        details["layout"] = layout.name
+    details["warnings"] = []
+    if layout.caveat:
+        warn(container.source, details["warnings"], layout.caveat)
+    return Scan(
+        source=container.source,
+        slices=view.sizes["slice"],
+        frames=view.sizes["t"],
+        coils=view.sizes["coil"],
+        grid=(view.sizes["y"], view.sizes["x"]),
+        load_frame=load_frame,
+        image_shape=container.image_shape,
+        geometry=container.geometry,
+        files=container.files,
+        details=details,
+    )

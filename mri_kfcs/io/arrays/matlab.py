@@ -16,7 +16,7 @@ from mri_kfcs.data import Geometry
 from mri_kfcs.io.arrays.stored import (
     MATLAB_ORDER,
     Container,
-    Stored,
+    StoredArray,
     described_geometry,
     short_name,
 )
@@ -49,7 +49,7 @@ def open_matlab(source: Source) -> Container:
             check_claim(source.name, claimed, source.path.stat().st_size * MAX_COMPRESSION)
         variables = scipy.io.loadmat(stream)
     arrays = {
-        name: Stored.holding(source.name, name, values)
+        name: StoredArray.holding(source.name, name, values)
         for key, value in variables.items()
         if not key.startswith("__")
         for name, values in _numeric(key, value)

@@ -16,7 +16,7 @@ import numpy as np
 
 from mri_kfcs.data import Geometry, is_even_stack
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.stored import Container, Stored
+from mri_kfcs.io.arrays.stored import Container, StoredArray
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim, damaged
 
@@ -63,7 +63,9 @@ def open_nifti(source: Source) -> Container:
             return values
 
     axes = AXES[: len(shape)]
-    array = Stored(source.name, "the array", shape, dtype.kind == "c", lambda at: load()[at], axes)
+    array = StoredArray(
+        source.name, "the array", shape, dtype.kind == "c", lambda at: load()[at], axes
+    )
     return Container(source.name, "nifti", {"data": array}, AXES[:5], _geometry(header))
 
 

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 
 from mri_kfcs.data import Geometry
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays.stored import Container, Stored, described_geometry
+from mri_kfcs.io.arrays.stored import Container, StoredArray, described_geometry
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim
 
@@ -32,7 +32,7 @@ def open_npy(source: Source) -> Container:
     def fetch(index: tuple[Any, ...]) -> np.ndarray:
         return np.load(source.path, mmap_mode="r", allow_pickle=False)[index]
 
-    array = Stored(source.name, "the array", shape, dtype.kind == "c", fetch)
+    array = StoredArray(source.name, "the array", shape, dtype.kind == "c", fetch)
     return Container(source.name, "npy", {"data": array})
 
 
@@ -65,7 +65,7 @@ def open_npz(source: Source) -> Container:
             name = member.filename.removesuffix(".npy")
             axes = tuple(about.get("axes", {}).get(name, ())) or None
             read = functools.partial(fetch, member.filename)
-            arrays[name] = Stored(source.name, name, shape, dtype.kind == "c", read, axes)
+            arrays[name] = StoredArray(source.name, name, shape, dtype.kind == "c", read, axes)
     if others and not arrays:
         raise _not_numbers(source.name, others[0])
     return Container(source.name, "npz", arrays, geometry=geometry)

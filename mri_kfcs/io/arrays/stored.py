@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from mri_kfcs.data import Geometry
 from mri_kfcs.errors import InputError
+from mri_kfcs.io.detect import PathName, Source, identify
 from mri_kfcs.io.faults import check_finite, reading
 from mri_kfcs.options.fields import suggest
 
@@ -30,7 +33,7 @@ Axes = tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Stored:
+class StoredArray:
     """An array in a file, which is read only in the parts that are asked for.
 
     Attributes:
@@ -50,7 +53,7 @@ class Stored:
     @classmethod
     def holding(
         cls, source: str, name: str, values: np.ndarray, axes: Axes | None = None
-    ) -> Stored:
+    ) -> StoredArray:
         """Wrap an array that is in memory."""
         return cls(source, name, values.shape, np.iscomplexobj(values), values.__getitem__, axes)
 
@@ -74,19 +77,19 @@ class Container:
 
     source: str
     format: str
-    arrays: dict[str, Stored]
+    arrays: dict[str, StoredArray]
     order: Axes = ORDER
     geometry: Geometry = field(default_factory=Geometry)
     image_shape: tuple[int, int] | None = None
     files: tuple[Path, ...] = ()
     holds_results: bool = False
 
-    def named(self, names: Iterable[str]) -> list[Stored]:
+    def named(self, names: Iterable[str]) -> list[StoredArray]:
         """The arrays that have one of these names, also inside a struct or a group."""
         wanted = {name.lower() for name in names}
         return [a for key, a in self.arrays.items() if short_name(key).lower() in wanted]
 
-    def choose(self, name: str | None, candidates: Sequence[Stored], flag: str) -> Stored:
+    def choose(self, name: str | None, candidates: Sequence[StoredArray], flag: str) -> StoredArray:
         """The array called ``name``, or else the only candidate."""
         if name is not None:
             candidates = [self.arrays[name]] if name in self.arrays else self.named([name])
@@ -98,7 +101,7 @@ class Container:
         listing = ", ".join(map(str, list(self.arrays.values())[:20]))
         raise InputError(f"{self.source}: {cause}; it holds {listing}; name one with {flag}")
 
-    def sizeable(self) -> list[Stored]:
+    def sizeable(self) -> list[StoredArray]:
         """The arrays that are more than a number or a list."""
         found = [a for a in self.arrays.values() if sum(size > 1 for size in a.shape) > 1]
         return found or list(self.arrays.values())
@@ -124,7 +127,7 @@ def short_name(name: str) -> str:
     return re.split(r"[./]", name)[-1]
 
 
-def parse_axes(text: str, array: Stored, flag: str = "--axes") -> Axes:
+def parse_axes(text: str, array: StoredArray, flag: str = "--axes") -> Axes:
     """Parse ``--axes`` into a name for each of the array's axes.
 
     Those of length 1 may be left out, or added last, and one that is left out is called ``_``.
@@ -157,7 +160,7 @@ class ArrayView:
     Partitions along kz take the place of slices, and sets of maps that of time.
     """
 
-    def __init__(self, array: Stored, axes: Axes) -> None:
+    def __init__(self, array: StoredArray, axes: Axes) -> None:
         self.array, self._written = array, axes
         self.axes = axes = tuple(STAND_INS.get(name, name) for name in axes)
         for name, place in STAND_INS.items():
@@ -199,3 +202,49 @@ class ArrayView:
             values = np.array(values, np.complex64 if self.is_complex else np.float32, order="C")
         values = values.reshape([self.sizes[name] for name in ORDER[2:]])
         return check_finite(self.array.source, values, f"{self.array.name} (frame {time})")
+
+
+# Each format's module is imported when it is needed: some of their libraries load slowly.
+_OPENERS = {
+    "cfl": ("cfl", "open_cfl"),
+    "npy": ("numpy_files", "open_npy"),
+    "npz": ("numpy_files", "open_npz"),
+    "nifti": ("nifti", "open_nifti"),
+    "matlab-5": ("matlab", "open_matlab"),
+    "matlab-7.3": ("hdf5", "open_arrays"),
+    "fastmri": ("hdf5", "open_arrays"),
+    "hdf5": ("hdf5", "open_arrays"),
+    "ismrmrd": ("hdf5", "open_arrays"),
+}
+
+
+def is_path(given: object) -> TypeGuard[PathName]:
+    """Tell a file's name from an array or a scan."""
+    return isinstance(given, str | os.PathLike)
+
+
+def open_container(given: Source | PathName | Any, what: str = "data") -> Container:
+    """Open a file's arrays, or wrap one in memory, which messages call the ``what`` array."""
+    source = identify(given) if is_path(given) else given
+    if not isinstance(source, Source):
+        return _in_memory(given, f"{what} array")
+    if source.format not in _OPENERS:
+        raise InputError(
+            f"{source.name}: {source.format} data cannot be used here; give a .cfl, .npy, .npz, "
+            "MATLAB, HDF5 or NIfTI file"
+        )
+    module, function = _OPENERS[source.format]
+    with reading(source.name):
+        container: Container = getattr(import_module(f"{__package__}.{module}"), function)(source)
+    return replace(container, files=source.files)
+
+
+def _in_memory(given: Any, name: str) -> Container:
+    try:
+        values = np.asarray(given)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.dtype.kind not in "biufc" or not values.size or not values.ndim:
+        kind = type(given).__name__
+        raise InputError(f"{name}: this {kind} is no array of numbers; give one, or a file's path")
+    return Container(name, "array", {"data": StoredArray.holding(name, "the array", values)})

@@ -10,7 +10,7 @@ from typing import Any
 from pydicom.valuerep import DSfloat
 
 from mri_kfcs import __version__
-from mri_kfcs.exam.header import Exam, Identity, stated
+from mri_kfcs.exam import Exam, Identity, stated
 from mri_kfcs.io.images.pseudonyms import Pseudonyms
 
 _EMPTY = (

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from mri_kfcs.exam.header import Exam
+from mri_kfcs.exam import Exam
 
 KEY_VARIABLE = "MRI_KFCS_PSEUDONYM_KEY"
 

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mri_kfcs.exam.stamps import LEAST_SHIFT
+from mri_kfcs.exam import LEAST_SHIFT
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.protocol import Protocol

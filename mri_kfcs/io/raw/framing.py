@@ -11,7 +11,7 @@ import numpy as np
 
 from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError
-from mri_kfcs.exam.stamps import LEAST_SHIFT, LEAST_TURN
+from mri_kfcs.exam import LEAST_SHIFT, LEAST_TURN
 from mri_kfcs.io.faults import MAX_SIDE, check_finite, check_frame_size
 from mri_kfcs.io.orientation import LPS_TO_RAS, plane_of
 from mri_kfcs.io.raw import echoes, grids, stages

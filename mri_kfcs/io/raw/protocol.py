@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from mri_kfcs.errors import InputError
-from mri_kfcs.exam.header import Exam, Identity, stated_number
+from mri_kfcs.exam import Exam, Identity, stated_number
 
 # The share of the sampled bandwidth that carries noise, where the header does not say.
 DEFAULT_NOISE_BANDWIDTH = 0.793

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from mri_kfcs.data import Frame, Geometry, Interpolation, Label, Scan
-from mri_kfcs.exam.stamps import DAY_SECONDS, Stamps
+from mri_kfcs.exam import DAY_SECONDS, Stamps
 from mri_kfcs.io import faults
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.orientation import stack_order

@@ -21,7 +21,7 @@ _CONSTANT = 1e-3
 _BENT = 0.02
 
 
-def no_trajectory(source: str) -> InputError:
+def _no_trajectory(source: str) -> InputError:
     """Make the error for a non-Cartesian scan whose samples have no known positions."""
     return InputError(
         f"{source}: it is not Cartesian and stores no trajectory; give --trajectory, or for a "
@@ -29,19 +29,19 @@ def no_trajectory(source: str) -> InputError:
     )
 
 
-def stored_points(readouts: Sequence[Readout]) -> list[np.ndarray]:
+def _stored_points(readouts: Sequence[Readout]) -> list[np.ndarray]:
     """Return the (sample, dimension) trajectories of those readouts that have kx and ky."""
     found = (each.trajectory for each in readouts)
     return [each for each in found if each is not None and len(each) and each.shape[1] > 1]
 
 
-def kept_points(readouts: Sequence[Readout], protocol: Protocol) -> list[np.ndarray]:
+def _kept_points(readouts: Sequence[Readout], protocol: Protocol) -> list[np.ndarray]:
     """Return the stored trajectories without their discarded samples.
 
     A spoiler may take those far beyond the others.
     """
     spoilt = protocol.spoilt_samples
-    return stored_points(
+    return _stored_points(
         [
             replace(each, trajectory=each.trajectory[stages.kept_samples(each.head, spoilt)])
             for each in readouts
@@ -55,7 +55,7 @@ def with_stored_trajectory(protocol: Protocol, readouts: Sequence[Readout], warn
 
     Readouts are Cartesian only if they are straight lines along one and the same axis.
     """
-    if protocol.trajectory != "cartesian" or not (points := kept_points(readouts, protocol)):
+    if protocol.trajectory != "cartesian" or not (points := _kept_points(readouts, protocol)):
         return protocol
     spans = np.max([np.ptp(each[:, :2], axis=0) for each in points], axis=0)
     if not spans.min() > _BENT * spans.max():
@@ -67,10 +67,10 @@ def with_stored_trajectory(protocol: Protocol, readouts: Sequence[Readout], warn
 def is_stack(source: str, readouts: Sequence[Readout], protocol: Protocol) -> bool:
     """Tell whether the trajectories of a non-Cartesian scan lie in several planes of kz."""
     cartesian = protocol.trajectory == "cartesian"
-    return not cartesian and stacked_kz(source, kept_points(readouts, protocol)) is not None
+    return not cartesian and _stacked_kz(source, _kept_points(readouts, protocol)) is not None
 
 
-def stacked_kz(source: str, points: Sequence[np.ndarray]) -> np.ndarray | None:
+def _stacked_kz(source: str, points: Sequence[np.ndarray]) -> np.ndarray | None:
     """Return each readout's kz if they are a stack of planes, and otherwise None.
 
     A third column may also be a density weight. A truly 3-D trajectory is refused.
@@ -126,8 +126,8 @@ class Spokes:
 
         ``units`` names the trajectory's unit. Without it, that is told from its reach.
         """
-        if not (points := stored_points(readouts)):
-            raise no_trajectory(source)
+        if not (points := _stored_points(readouts)):
+            raise _no_trajectory(source)
         assert extent.grid
         encoded = protocol.encoded[0]
         stated = protocol.recon[0] or encoded
@@ -135,7 +135,7 @@ class Spokes:
         extent = Extent(
             extent.grid, extent.pixel, across / extent.grid[1], encoded, across / stated
         )
-        flat = np.concatenate([each[:, :2] for each in kept_points(readouts, protocol) or points])
+        flat = np.concatenate([each[:, :2] for each in _kept_points(readouts, protocol) or points])
         found = find_units(source, flat, units, extent, warn)
         return cls(source, protocol, len(readouts[0].data), extent, found)
 
@@ -149,11 +149,11 @@ class Spokes:
         if len({part.shape for part in parts}) > 1:
             raise InputError(f"{self.source}: its readouts differ in length; split the scan")
         kspace = check_finite(self.source, np.stack(parts, axis=1), "a readout")
-        points = stored_points(readouts)
+        points = _stored_points(readouts)
         if self.units is None:
             return Frame(kspace)
         if len(points) < len(readouts):
-            raise no_trajectory(self.source)
+            raise _no_trajectory(self.source)
         flat = np.stack([each[part, :2] for each, part in zip(points, kept, strict=True)])
         return self.units.frame(self.source, kspace, flat, self.extent)
 

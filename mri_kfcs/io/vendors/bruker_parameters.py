@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.errors import InputError, MissingExtraError
-from mri_kfcs.exam.header import Exam, Identity
+from mri_kfcs.exam import Exam, Identity
 from mri_kfcs.io.faults import damaged, reading
 
 # Of a parameter file, with its repeated values written out. Long sampling tables take a few MiB.

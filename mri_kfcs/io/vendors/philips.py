@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from mri_kfcs.errors import InputError
-from mri_kfcs.exam.header import Exam
+from mri_kfcs.exam import Exam
 from mri_kfcs.io.detect import Source
 from mri_kfcs.io.faults import MAX_SIDE, check_claim, damaged
 from mri_kfcs.io.raw import echoes

@@ -7,7 +7,7 @@ import struct
 from dataclasses import replace
 from typing import Any
 
-from mri_kfcs.exam.header import Exam, Identity, stated, stated_number
+from mri_kfcs.exam import Exam, Identity, stated, stated_number
 from mri_kfcs.io.faults import damaged
 from mri_kfcs.io.raw.protocol import MOST_GATED_FRAMES, Protocol
 

@@ -13,10 +13,8 @@ from mri_kfcs import fourier
 from mri_kfcs.data import Frame, ImageSeries, Scan
 from mri_kfcs.errors import InputError, KfcsError
 from mri_kfcs.io.arrays import cfl
-from mri_kfcs.io.arrays.containers import open_container
-from mri_kfcs.io.arrays.layouts import unknown_axes
-from mri_kfcs.io.arrays.scan import NotKSpaceError
-from mri_kfcs.io.arrays.stored import ORDER, ArrayView, parse_axes
+from mri_kfcs.io.arrays.layouts import NotKSpaceError, unknown_axes
+from mri_kfcs.io.arrays.stored import ORDER, ArrayView, open_container, parse_axes
 from mri_kfcs.io.detect import identify
 from mri_kfcs.io.faults import check_array_size
 from mri_kfcs.io.flow import VELOCITY_UNIT

@@ -32,7 +32,7 @@ Place = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
-class Playlist:
+class Replay:
     """A scan as the messages that a client sends.
 
     Attributes:
@@ -54,7 +54,7 @@ class Playlist:
     opposite_sign: bool = False
 
 
-def open_playlist(name: str, options: ReadOptions, realtime: bool) -> Playlist:
+def open_replay(name: str, options: ReadOptions, realtime: bool) -> Replay:
     """Open a scan for sending.
 
     An MRD file goes as it is stored, if it can; all else as ``simulate`` would write it.
@@ -68,15 +68,15 @@ def open_playlist(name: str, options: ReadOptions, realtime: bool) -> Playlist:
     storable &= "sequence" not in scan.details
     if storable and not scan.interpolation and set(changed(options)) <= {"variable", *_LABELLING}:
         stored = open_readouts(identify(name), options.variable)
-        if playlist := _as_stored(scan, stored, realtime):
-            return playlist
+        if replay := _as_stored(scan, stored, realtime):
+            return replay
     if realtime and scan.frames > 1 and not scan.geometry.frame_time:
         raise InputError(
             f"{name}: it states no frame time, which --realtime needs; give --frame-time"
         )
     place = _placer(labels_of(scan), list(range(scan.frames)))
     sign = has_siemens_sign(scan)
-    return Playlist(scan, header_of(scan), lambda: readouts_of(scan), place, opposite_sign=sign)
+    return Replay(scan, header_of(scan), lambda: readouts_of(scan), place, opposite_sign=sign)
 
 
 def _placer(labels: Sequence[Label], keys: Sequence[int]) -> Callable[[Any], Place | None]:
@@ -91,8 +91,8 @@ def _placer(labels: Sequence[Label], keys: Sequence[int]) -> Callable[[Any], Pla
     return place
 
 
-def _as_stored(scan: Scan, stored: StoredReadouts, realtime: bool) -> Playlist | None:
-    """The playlist of an MRD file's own messages.
+def _as_stored(scan: Scan, stored: StoredReadouts, realtime: bool) -> Replay | None:
+    """The replay of an MRD file's own messages.
 
     None if it is to keep its pace, and its time stamps do not tell that.
     """
@@ -118,7 +118,7 @@ def _as_stored(scan: Scan, stored: StoredReadouts, realtime: bool) -> Playlist |
                 block = flagged.load(np.arange(start, min(start + _BLOCK, len(heads))))
             yield from block
 
-    return Playlist(
+    return Replay(
         scan, stored.document, readouts, _placer(labels_of(scan), plan.times.tolist()),
         tick or TICK_SECONDS, "gating" in plan.details, protocol.opposite_sign,
     )  # fmt: skip
