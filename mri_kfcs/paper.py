@@ -9,12 +9,13 @@ from mri_kfcs.filters.paper.filters import LSCS, GaussDantzig, GenieKalman, Modi
 from mri_kfcs.filters.paper.parameters import Parameters, addition_cap, learn_parameters
 from mri_kfcs.simulation.signals import (
     bounded_power,
+    detection_delay,
+    error_gains,
     gaussian_matrix,
     nmse,
     random_walk,
     support_errors,
 )
-from mri_kfcs.simulation.theory import detection_delay, error_gains
 
 __all__ = [
     "LSCS",

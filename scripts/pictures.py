@@ -24,7 +24,7 @@ from PIL import Image
 
 import mri_kfcs
 from mri_kfcs.io.figures import save_figure
-from mri_kfcs.io.images.gif import write_gif
+from mri_kfcs.io.images.movies import write_gif
 from pages import DOCS, agrees, pictures_of, steps_of
 
 PAGES = "tutorial", "artefacts"

@@ -76,6 +76,8 @@ def test_the_lack_of_a_key_is_told_once_for_all_outputs(run, here, monkeypatch):
     ran = run("recon", "a.mrd", "-o", "a.dcm", "--phase", "p.dcm", "--report", "a.json", *QUICK)
     assert ran.succeeded().err.count(KEY_VARIABLE) == 1
     assert KEY_VARIABLE in json.loads(Path("a.json").read_text())["warnings"][-1]
+    ran = run("simulate", "a.mrd", "-o", "b.h5", "--acceleration", 1, "--truth", "t.dcm")
+    assert ran.succeeded().err.count(KEY_VARIABLE) == 1
 
 
 def test_compare_warns_once_of_a_mask_that_lies_elsewhere(run, truth):

@@ -37,7 +37,7 @@ def read_record(folder: Path, output: str) -> dict[str, Any] | None:
     return None
 
 
-def recipe_of(task: Task) -> dict[str, Any]:
+def fingerprint_of(task: Task) -> dict[str, Any]:
     """Describe all that the outputs depend on: the inputs' sizes and times, and the options.
 
     Defaults are left out, so a release with a new option does not make finished scans out of date.
@@ -90,7 +90,7 @@ def finished(task: Task) -> Outcome | None:
     with suppress(OSError, ValueError):
         if (
             content
-            and content["recipe"] == recipe_of(task)
+            and content["recipe"] == fingerprint_of(task)
             and _output_stamps(task).items() <= content["outputs"].items()
         ):
             return Outcome(SKIPPED, figures=content["figures"])

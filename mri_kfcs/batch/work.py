@@ -18,8 +18,7 @@ from mri_kfcs.filters.base import Extras
 from mri_kfcs.io.arrays.layouts import NotKSpaceError
 from mri_kfcs.io.atomic import make_folder, staged
 from mri_kfcs.io.flow import NO_BACKGROUND, Encodings, NoFlowError
-from mri_kfcs.io.images.gif import write_gif
-from mri_kfcs.io.images.montage import DEFAULT_FRAME_TIME
+from mri_kfcs.io.images.movies import DEFAULT_FRAME_TIME, write_gif
 from mri_kfcs.io.reading import open_images, open_scan
 from mri_kfcs.metrics import compare
 from mri_kfcs.pipeline.config import RunConfig
@@ -62,7 +61,7 @@ def _try(task: Task) -> Outcome:
 
 def _run(task: Task) -> Outcome:
     start = time.perf_counter()
-    recipe = state.recipe_of(task)
+    recipe = state.fingerprint_of(task)
     outputs = task.outputs
     job = Job(
         str(task.entry.path),

@@ -87,9 +87,8 @@ def batch(
     from mri_kfcs.batch.discovery import find_entries
     from mri_kfcs.batch.engines import Resources
     from mri_kfcs.batch.plan import plan_tasks
-    from mri_kfcs.batch.run import run_batch, try_batch
+    from mri_kfcs.batch.run import run_batch, tally, try_batch
     from mri_kfcs.batch.study import INDEX, SUMMARY
-    from mri_kfcs.batch.summary import tally
     from mri_kfcs.io.writing import IMAGE_WRITERS
     from mri_kfcs.options.fields import suggest
 

@@ -38,7 +38,7 @@ def demo(
     from mri_kfcs import viewer
     from mri_kfcs.data import ImageSeries
     from mri_kfcs.io.atomic import check_destinations, make_folder, staged
-    from mri_kfcs.io.images.gif import write_gif
+    from mri_kfcs.io.images.movies import write_gif
     from mri_kfcs.io.writing import write, write_scan
     from mri_kfcs.metrics import compare
     from mri_kfcs.pipeline.api import reconstruct

@@ -12,8 +12,8 @@ import typer
 from typer.core import TyperCommand
 
 from mri_kfcs.options import reading
+from mri_kfcs.options.config import GROUPS, group_of
 from mri_kfcs.options.fields import Option, options_of
-from mri_kfcs.options.groups import GROUPS, group_of
 
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 View = Annotated[bool, typer.Option("--view", help="Show the result in napari.")]

@@ -53,8 +53,15 @@ def simulate(
     from mri_kfcs.io.arrays.export import grid_geometry
     from mri_kfcs.io.atomic import check_destinations, staged
     from mri_kfcs.io.detect import identify
+    from mri_kfcs.io.faults import log_warnings
     from mri_kfcs.io.reading import read_images_or_scan
-    from mri_kfcs.io.writing import check_formats, companion_paths, stage_images, stage_scan
+    from mri_kfcs.io.writing import (
+        caveats,
+        check_formats,
+        companion_paths,
+        stage_images,
+        stage_scan,
+    )
     from mri_kfcs.simulation import acquire
     from mri_kfcs.simulation.undersample import undersample
 
@@ -94,6 +101,7 @@ def simulate(
             stage_scan(stage, counted, output, beside)
         if truth:
             stage_images(stage, scan.load_truth(), truths)
+            log_warnings(truth, caveats(truths, scan.image_geometry, scan.shape))
     words = ["mri-kfcs", "recon", str(output), "-o", "cine.nii.gz"]
     words += ["--axes", "slice,t,coil,y,x"] if output.suffix.lower() == ".npy" else []
     words += [word for role, path in beside.items() for word in (f"--{role}", str(path))]

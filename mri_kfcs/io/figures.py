@@ -100,6 +100,7 @@ def save_figure(figure: Figure, path: Path | IO[bytes], dpi: int) -> None:
     """
     from matplotlib import rc_context
 
-    with warnings.catch_warnings(), rc_context({"pdf.fonttype": 42, "savefig.format": "png"}):
-        warnings.filterwarnings("ignore", "Glyph")
+    # A user's letter that the font lacks. Threads save figures, so catch_warnings is not safe.
+    warnings.filterwarnings("ignore", "Glyph", module=__name__)
+    with rc_context({"pdf.fonttype": 42, "savefig.format": "png"}):
         figure.savefig(path, dpi=dpi, bbox_inches="tight", pad_inches=0.05)

@@ -51,13 +51,13 @@ def _write_matlab(path: Path, series: ImageSeries, *_: str) -> None:
 
 
 def _write_gif(path: Path, series: ImageSeries, *_: str) -> None:
-    from mri_kfcs.io.images.gif import write_gif
+    from mri_kfcs.io.images.movies import write_gif
 
     write_gif(path, series)
 
 
 def _write_mp4(path: Path, series: ImageSeries, *_: str) -> None:
-    from mri_kfcs.io.images.mp4 import write_mp4
+    from mri_kfcs.io.images.movies import write_mp4
 
     write_mp4(path, series)
 
@@ -113,7 +113,7 @@ def check_formats(paths: Mapping[str, Path], shape: tuple[int, ...] = ()) -> Non
         if extension in MOVIE_EXTENSIONS and content != "magnitude":
             raise OutputError(f"{path}: a movie keeps no scale; use .nii.gz, .npy or .cfl")
         if extension == ".mp4":
-            from mri_kfcs.io.images.mp4 import require_av
+            from mri_kfcs.io.images.movies import require_av
 
             require_av(path)
         if extension == ".mat" and 8 * math.prod(shape) > _LARGEST_MATLAB_BYTES:

@@ -1,10 +1,12 @@
-"""Options written as text: config files, manifest cells, and a client's parameters."""
+"""The options as text: config files, their groups in help and forms, and a ``recon`` command."""
 
 from __future__ import annotations
 
 import logging
 import os
 import re
+import shlex
+import subprocess
 import tomllib
 import unicodedata
 from collections.abc import Mapping
@@ -175,3 +177,48 @@ def read_config(path: Path | None) -> dict[str, Any]:
     except SettingsError as error:
         raise SettingsError(f"{path}: {error}") from error
     return values
+
+
+# Each group's title and members, in the order in which they are shown.
+GROUPS = {
+    "Options": "preset smooth config view quiet help",
+    "The tests": "held_out spot_width spot_contrast spot_frames replicas",
+    "Further outputs": "phase velocity uncertainty save_maps",
+    "DICOM output": "keep_identity dicom_id dicom_series",
+    "The figure": "figure labels crop at",
+    "A part of the scan": "slice frames",
+    "What the file does not say": "axes variable centre voxel_size frame_time venc",
+    "Coils and sampling": "maps maps_variable maps_axes calibration_frames virtual_coils "
+    "mask mask_variable mask_axes",
+    "Non-Cartesian data": "trajectory sequence trajectory_variable trajectory_units matrix "
+    "spokes_per_frame",
+    "Raw data": "time_counter cardiac_phases encoding_space free_counters",
+    "Other methods": "method training",
+    "Tuning (estimated from the data unless given)": "",
+}
+
+
+def group_of(name: str) -> str:
+    """The title of an option's group. A command's own options are under "Options"."""
+    for title, names in GROUPS.items():
+        if name in names.split():
+            return title
+    owners = {list(GROUPS)[-1]: Settings, "What the file does not say": ReadOptions}
+    for title, owner in owners.items():
+        if any(each.name == name for each in options_of(owner)):
+            return title
+    return "Options"
+
+
+def recon_command(source: str, output: str, values: Mapping[str, Any], *more: str) -> str:
+    """Build the command, quoted for this system's shell.
+
+    ``values`` are options by name; defaults are left out.
+    """
+    source = f".{os.sep}{source}" if source.startswith("-") else source
+    words = ["mri-kfcs", "recon", source, "-o", output]
+    for name, value in values.items():
+        option = OPTIONS[name]
+        if value != option.default:
+            words += [option.flag] if option.kind is bool else [option.flag, str(value)]
+    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)([*words, *more])

@@ -123,10 +123,10 @@ def check_options(instance: Any) -> None:
 
 def updated(instance: Owner, changes: Mapping[str, Any]) -> Owner:
     """A copy of a dataclass of options with some changed. An unknown name is refused."""
-    return parted(instance, changes)[0]
+    return split_changes(instance, changes)[0]
 
 
-def parted(
+def split_changes(
     instance: Owner, changes: Mapping[str, Any], *others: type
 ) -> tuple[Owner, dict[str, Any]]:
     """Apply to a dataclass of options those changes that are its own, and return the rest too.

@@ -13,7 +13,7 @@ from mri_kfcs.errors import SettingsError
 from mri_kfcs.io.faults import log, log_warnings
 from mri_kfcs.io.flow import velocity_of
 from mri_kfcs.io.reading import Images, KSpace, read, read_images, read_images_or_scan
-from mri_kfcs.options.fields import parted
+from mri_kfcs.options.fields import split_changes
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
 
@@ -109,7 +109,7 @@ def simulate(series: Images | Scan, sampling: Sampling | None = None, **changes:
     from mri_kfcs.simulation.sampling import Sampling
     from mri_kfcs.simulation.undersample import undersample
 
-    sampling, reading = parted(sampling or Sampling(), changes, ReadOptions)
+    sampling, reading = split_changes(sampling or Sampling(), changes, ReadOptions)
     given = read_images_or_scan(series, ReadOptions(**reading))
     if isinstance(given, Scan):
         return undersample(given, sampling)
@@ -150,5 +150,5 @@ def _opened(
 ) -> tuple[Scan, Settings]:
     if isinstance(settings, ReadOptions):
         raise SettingsError("ReadOptions are no Settings; give them to read, or as keywords")
-    settings, reading = parted(settings or Settings(), changes, ReadOptions)
+    settings, reading = split_changes(settings or Settings(), changes, ReadOptions)
     return read(scan, **reading), settings

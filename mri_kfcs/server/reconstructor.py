@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.filters.kfcs.tuning import Tuning
 from mri_kfcs.io.raw import readouts as sorting
 from mri_kfcs.io.raw.framing import Framing
-from mri_kfcs.io.raw.protocol import Protocol
+from mri_kfcs.io.raw.protocol import TICK_SECONDS, Protocol
 from mri_kfcs.io.raw.readouts import Readout
 from mri_kfcs.io.raw.schedule import cardiac_phases
+from mri_kfcs.io.raw.timing import LONGEST_LINE_SECONDS
 from mri_kfcs.io.raw.wire import StreamError
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
@@ -23,7 +24,6 @@ from mri_kfcs.server.collector import Collector, Complete
 from mri_kfcs.server.images import ImageSender, SentImage
 from mri_kfcs.server.intake import Intake
 from mri_kfcs.server.live import Background, LiveScan
-from mri_kfcs.server.pace import Pace
 
 # A filter takes about so many bytes a pixel, and so many copies of a frame's k-space.
 _PIXEL_BYTES, _FRAME_COPIES = 600 + 8 * Tuning.history_frames, 8
@@ -203,3 +203,44 @@ class StreamReconstructor:
                 f"{framing.grid[1]} pass the memory limit; send fewer, or raise --max-memory"
             )
         self._collector.room -= needed
+
+
+# A smaller backlog is a passing hitch.
+_BEHIND_SECONDS = 0.5
+
+
+class Pace:
+    """Adds up the backlog that the work would cause at the scanner's pace.
+
+    It goes by the scan's time stamps, so it holds however fast a client sends.
+    """
+
+    def __init__(self, protocol: Protocol, warn: Callable[[str], None]) -> None:
+        self._protocol = protocol
+        self._warn = warn
+        self._stamp: int | None = None
+        self._backlog = 0.0
+        self._timed = self._told = False
+
+    def measured(self, readouts: Sequence[Readout]) -> None:
+        """Count the scan time of a frame that has come."""
+        stamp = max(int(each.head["acquisition_time_stamp"]) for each in readouts)
+        stated = self._protocol.repetition_time
+        if stamp:
+            ticks = 0 if self._stamp is None else max(stamp - self._stamp, 0)
+            seconds = ticks * (self._protocol.tick or TICK_SECONDS)
+        else:
+            seconds = stated * len(readouts) if stated < LONGEST_LINE_SECONDS else stated
+        self._stamp, self._timed = stamp, self._timed or seconds > 0
+        self._backlog = max(self._backlog - seconds, 0)
+
+    def spent(self, seconds: float) -> None:
+        """Count the seconds that an image took, and warn once if the server has fallen behind."""
+        self._backlog += seconds * self._timed
+        if self._backlog > _BEHIND_SECONDS and not self._told:
+            self._told = True
+            self._warn(
+                f"the server falls behind the scan's pace, by {self._backlog:.1f} s so far, so "
+                "images come ever later; use --live, the preset fast, fewer virtual coils or "
+                "more cores"
+            )

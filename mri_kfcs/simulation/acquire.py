@@ -12,7 +12,7 @@ from mri_kfcs import fourier
 from mri_kfcs.data import Frame, Geometry, ImageSeries, Scan
 from mri_kfcs.errors import InputError, SettingsError
 from mri_kfcs.options.fields import updated
-from mri_kfcs.simulation import faults
+from mri_kfcs.simulation import imperfections
 from mri_kfcs.simulation.heart import Phantom
 from mri_kfcs.simulation.loops import LoopArray
 from mri_kfcs.simulation.masks import cartesian_mask, radial_trajectory
@@ -130,7 +130,7 @@ class _Scanner:
             )
         self.noise_std = float(rms * 10 ** (-sampling.snr / 20))
         self._transient = (
-            faults.Transient(series, sampling.flip_angle) if sampling.transient else None
+            imperfections.Transient(series, sampling.flip_angle) if sampling.transient else None
         )
         self._loops = (
             LoopArray(series, sampling.coils, sampling.loop_gap) if sampling.loop_coils else None
@@ -148,7 +148,7 @@ class _Scanner:
         coils, correlation = self._sampling.coils, self._sampling.noise_correlation
         white = rng.standard_normal((coils, *shape, 2), np.float32).view(np.complex64)[..., 0]
         if correlation:
-            white = np.tensordot(faults.noise_mixing(coils, correlation), white, 1)
+            white = np.tensordot(imperfections.noise_mixing(coils, correlation), white, 1)
         return np.asarray(white * (self.noise_std / 2**0.5))
 
     def maps(self, _slice_index: int) -> np.ndarray:
@@ -157,7 +157,7 @@ class _Scanner:
         if self._loops:
             maps = maps / np.linalg.norm(maps, axis=0).clip(min=np.finfo(np.float32).tiny)
         if self._wrapped:
-            return faults.split_at_fov(maps, self.grid[0])
+            return imperfections.split_at_fov(maps, self.grid[0])
         return fourier.crop_centre(maps, self.grid)
 
     def frame(self, slice_index: int, time: int) -> Frame:
@@ -166,7 +166,7 @@ class _Scanner:
         rng = self.random(slice_index, time)
         if self._radial:
             points = radial_trajectory(sampling, self.grid, time)
-            values = self._radial_kspace(slice_index, time, faults.delayed(points, sampling))
+            values = self._radial_kspace(slice_index, time, imperfections.delayed(points, sampling))
             frame = Frame(values + self.noise(rng, *points.shape[:2]), trajectory=points)
         else:
             # The sets and contrasts of one slice measure the same lines, each with its own noise.
@@ -177,7 +177,7 @@ class _Scanner:
             frame.kspace[:, mask] += self.noise(rng, int(mask.sum()))
         if time == sampling.spike_frame:
             measured = np.ones(frame.kspace.shape[1:], bool) if frame.mask is None else frame.mask
-            faults.add_spike(frame.kspace, measured, sampling.spike_size, rng)
+            imperfections.add_spike(frame.kspace, measured, sampling.spike_size, rng)
         return frame
 
     def truth(self) -> ImageSeries:
@@ -229,7 +229,9 @@ class _Scanner:
         image = self._series.images[slice_index, subframe]
         if self._transient:
             image = image * self._transient.factor(slice_index, subframe)
-        phase = faults.wandering_phase(sampling, self._time_of(subframe), *_positions(image.shape))
+        phase = imperfections.wandering_phase(
+            sampling, self._time_of(subframe), *_positions(image.shape)
+        )
         if self._fat is not None:
             phase = phase + sampling.fat_phase * self._fat[slice_index, subframe]
         return np.asarray(image * np.exp(1j * phase).astype(np.complex64) if phase.any() else image)
@@ -251,7 +253,9 @@ class _Scanner:
     def _coil_images(self, slice_index: int, subframe: int) -> np.ndarray:
         images = self._sensitivities(subframe) * self._image(slice_index, subframe)
         return np.asarray(
-            faults.split_at_fov(images, self.grid[0]).sum(axis=0) if self._wrapped else images
+            imperfections.split_at_fov(images, self.grid[0]).sum(axis=0)
+            if self._wrapped
+            else images
         )
 
     def _spokes(self, slice_index: int, subframe: int, points: np.ndarray) -> np.ndarray:
@@ -274,7 +278,7 @@ def _fat(series: ImageSeries) -> np.ndarray:
     """The mask (slice, time, y, x) of fat."""
     if isinstance(series, Phantom):
         return np.broadcast_to(series.region("fat"), series.images.shape)
-    found = np.array([faults.fat_of(images) for images in series.images])
+    found = np.array([imperfections.fat_of(images) for images in series.images])
     return np.broadcast_to(found[:, None], series.images.shape)
 
 

@@ -19,7 +19,7 @@ from mri_kfcs.io.detect import PathName
 from mri_kfcs.io.faults import log_warnings
 from mri_kfcs.io.reading import KSpace, read
 from mri_kfcs.io.writing import stage_images
-from mri_kfcs.options.fields import changed, flag_of, parted, pick
+from mri_kfcs.options.fields import changed, flag_of, pick, split_changes
 from mri_kfcs.options.methods import methods_with
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings
@@ -56,9 +56,9 @@ def validate(
     >>> validate("scan.h5", "check", methods=["kfcs", "temporal-tv"])["held_out"]
     """
     pattern = {name: changes.pop(name) for name in PATTERN_OPTIONS if name in changes}
-    settings, rest = parted(settings or Settings(), changes, ValidationOptions, ReadOptions)
+    settings, rest = split_changes(settings or Settings(), changes, ValidationOptions, ReadOptions)
     named = {} if isinstance(methods, Mapping) else {"methods": methods}
-    options, reading = parted(ValidationOptions(), rest | named, ReadOptions)
+    options, reading = split_changes(ValidationOptions(), rest | named, ReadOptions)
     if pattern and not options.factors():
         flag = flag_of(next(iter(pattern)))
         raise SettingsError(f"{flag} says how to undersample; add --accelerations, or leave it out")

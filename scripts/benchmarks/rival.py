@@ -17,7 +17,7 @@ from mri_kfcs import Frame, Scan
 from mri_kfcs.fourier import crop_centre
 from mri_kfcs.io.atomic import staged
 from mri_kfcs.io.writing import write_scan
-from mri_kfcs.simulation.faults import delayed
+from mri_kfcs.simulation.imperfections import delayed
 
 _WIDER = 1.375  # A radial image is made so much wider, as a place for the body outside the FOV.
 _EMPTY = 0.2  # The share of the bright level under which the FOV's edge counts as empty.

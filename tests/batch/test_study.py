@@ -13,8 +13,8 @@ import pytest
 import mri_kfcs
 from mri_kfcs import Geometry, ImageSeries
 from mri_kfcs.batch import state
+from mri_kfcs.batch.run import write_summary
 from mri_kfcs.batch.study import load_study
-from mri_kfcs.batch.summary import write_summary
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.pipeline.job import Job
 from tests.batch.results import Page, column, summary

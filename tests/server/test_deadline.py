@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mri_kfcs.server.deadline import Backlog
+from mri_kfcs.server.live import Backlog
 
 
 def came(time, new_plane=False):

@@ -14,7 +14,7 @@ import mri_kfcs
 from mri_kfcs.io.raw import wire
 from mri_kfcs.io.raw.protocol import Protocol
 from mri_kfcs.io.raw.readouts import HEAD, Readout, ismrmrd
-from mri_kfcs.server.pace import Pace
+from mri_kfcs.server.reconstructor import Pace
 from tests.io.raw.scanner import (
     AXIAL,
     REFERENCE,

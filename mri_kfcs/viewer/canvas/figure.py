@@ -16,8 +16,7 @@ from PIL import Image
 from mri_kfcs.errors import OutputError
 from mri_kfcs.io.atomic import check_destinations, staged
 from mri_kfcs.io.figures import plain_label, save_figure
-from mri_kfcs.io.images.gif import encode_gif
-from mri_kfcs.io.images.mp4 import encode_mp4, require_av
+from mri_kfcs.io.images.movies import encode_gif, encode_mp4, require_av
 from mri_kfcs.viewer.canvas import cine, layout
 from mri_kfcs.viewer.canvas.captions import EDGES, caption_of, lack_of
 from mri_kfcs.viewer.canvas.layers import LayerManager

@@ -24,9 +24,8 @@ from superqt import QCollapsible
 from mri_kfcs.errors import InputError
 from mri_kfcs.io.detect import identify
 from mri_kfcs.io.headers import series_of
-from mri_kfcs.options.config import OPTIONS, parse_value
+from mri_kfcs.options.config import GROUPS, OPTIONS, group_of, parse_value
 from mri_kfcs.options.fields import Option, options_of
-from mri_kfcs.options.groups import GROUPS, group_of
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import LEVELS
 from mri_kfcs.viewer.content.dataset import Dataset

@@ -11,8 +11,7 @@ from qtpy import QtWidgets
 from qtpy.QtCore import QTimer
 
 from mri_kfcs.errors import InputError, KfcsError
-from mri_kfcs.options.command_line import recon_command
-from mri_kfcs.options.config import split_options
+from mri_kfcs.options.config import recon_command, split_options
 from mri_kfcs.options.methods import supports
 from mri_kfcs.options.reading import ReadOptions
 from mri_kfcs.options.settings import Settings

@@ -11,7 +11,7 @@ import pytest
 from mri_kfcs import read
 from mri_kfcs.batch.discovery import find_entries
 from mri_kfcs.batch.plan import plan_tasks
-from mri_kfcs.batch.state import recipe_of
+from mri_kfcs.batch.state import fingerprint_of
 from mri_kfcs.errors import InputError
 from mri_kfcs.viewer.content.opening import open_file
 from tests.io.raw.scanner import described, opened, spokes
@@ -45,9 +45,9 @@ def test_batch_finds_each_scan_of_a_study_once():
 @pytest.mark.parametrize("changed", ["5/method", "raw_001.list", "scan.seq"])
 def test_batch_notices_a_change_in_any_file_of_a_scan(changed):
     (task,) = plan(str(SCANS[changed]()))
-    before = recipe_of(task)
+    before = fingerprint_of(task)
     os.utime(changed, (1, 1))
-    assert recipe_of(task) != before
+    assert fingerprint_of(task) != before
 
 
 def test_the_viewer_names_a_bruker_scan_by_its_folder():
