@@ -207,7 +207,6 @@ class Filter:
 
     def _update(self, frame: _Frame, weight: float, change_weight: float, iterations: int) -> None:
         fit, tuning = frame.fit, self._tuning
-        surprise = frame.innovation / (len(fit.data.values) * fit.data.noise_std**2)
         gaussian = GaussianPrior(
             mean=frame.mean,
             variance=frame.process_variance,
@@ -216,9 +215,7 @@ class Filter:
             change_weight=change_weight,
             floor=least_variance(fit.basis, fit.data.noise_std, self._settings, tuning),
             slack=tuning.spatial_slack,
-            ceiling=tuning.variance_ceiling + tuning.ceiling_lift * surprise
-            if frame.past
-            else UNBOUNDED,
+            ceiling=tuning.variance_ceiling if frame.past else UNBOUNDED,
         )
         fit.update(
             with_spatial_prior(self._parts.prior, fit, gaussian), iterations, tuning.overtime

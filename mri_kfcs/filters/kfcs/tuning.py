@@ -71,8 +71,6 @@ class Tuning:
     floor_growth: float = 2.0
     # σ². No variance is larger, or errors of the model would pass into badly measured directions.
     variance_ceiling: float = 800.0
-    # It rises by this many times the innovation of a sample, so that a bolus is not held back.
-    ceiling_lift: float = 40.0
     # Share of the other coefficients' variance that aliases into each, despite the coils.
     alias_weight: float = 0.25
     # The first process noise variance, as a share of a coefficient's energy.
@@ -247,6 +245,7 @@ _RETIRED = {
     "trial_rate": 0.0,
     "trial_rounds": 0.0,
     "least_trial_effect": 0.0,
+    "ceiling_lift": 0.0,
 }
 
 PRESETS = {
