@@ -11,6 +11,7 @@ from __future__ import annotations
 import argparse
 import base64
 import contextlib
+import html
 import io
 import re
 import tempfile
@@ -79,7 +80,7 @@ def cine() -> Image.Image:
 def from_validation(description: str) -> Image.Image:
     """The picture that has this alternative text on the page of the tutorial's validation."""
     page = Path("check/index.html").read_text("utf-8")
-    [content] = re.findall(f'<img alt="{description}"[^>]*base64,([^"]+)"', page)
+    [content] = re.findall(f'<img alt="{html.escape(description)}"[^>]*base64,([^"]+)"', page)
     return Image.open(io.BytesIO(base64.b64decode(content)))
 
 

@@ -91,9 +91,9 @@ def compare(
         raise InputError(f"{mask}: {error}") from error
     drawing = None
     if figure:
-        from mri_kfcs.cli.figure import Drawing
+        from mri_kfcs.cli.figure import FigureColumns
 
-        drawing = Drawing(truth, inside, files, labels, crop, at)
+        drawing = FigureColumns(truth, inside, files, labels, crop, at)
     results = {}
     shown: set[str] = set()
     for name in files:

@@ -17,7 +17,7 @@ from mri_kfcs.io.panels import SliceView, comparison_figure
 _DPI = 300
 
 
-class Drawing:
+class FigureColumns:
     """Keeps the shown slice of each series that is added, in the order of ``files``.
 
     ``inside`` is the mask (slice, t, y, x), if there is one. The texts are the flags' values.

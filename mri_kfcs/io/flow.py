@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs.data import Geometry, ImageSeries
-from mri_kfcs.display import white_level
 from mri_kfcs.errors import InputError
+from mri_kfcs.io.display import white_level
 
 VELOCITY_UNIT = "cm/s"
 # A NIfTI file's description begins so, by which it is known again.

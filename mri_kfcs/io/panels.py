@@ -12,7 +12,7 @@ from matplotlib.patches import Rectangle
 from scipy import ndimage
 
 from mri_kfcs.data import Geometry
-from mri_kfcs.display import white_level
+from mri_kfcs.io.display import white_level
 from mri_kfcs.io.figures import plain_label
 from mri_kfcs.io.upright import Orientation
 

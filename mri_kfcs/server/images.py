@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.display import white_level
+from mri_kfcs.io.display import white_level
 from mri_kfcs.io.raw.framing import Framing
 from mri_kfcs.io.raw.readouts import ismrmrd
 from mri_kfcs.io.raw.wire import IMAGE_HEAD, Image

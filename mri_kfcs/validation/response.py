@@ -16,7 +16,7 @@ from scipy import ndimage
 from mri_kfcs import fourier
 from mri_kfcs.calibration.coils import mix_coils
 from mri_kfcs.data import Frame, Geometry
-from mri_kfcs.display import white_level
+from mri_kfcs.io.display import white_level
 from mri_kfcs.io.upright import pixel_size
 from mri_kfcs.options.validation import ValidationOptions
 from mri_kfcs.pipeline.model import ModelledEstimate

@@ -56,7 +56,7 @@ def test_an_mp4_has_the_frames_upright_at_the_scans_pace(marked):
 
 def test_a_missing_library_is_named_before_the_work(run, raw, monkeypatch):
     monkeypatch.setitem(sys.modules, "av", None)
-    monkeypatch.setattr("mri_kfcs.pipeline.job.reconstruct", pytest.fail)
+    monkeypatch.setattr("mri_kfcs.pipeline.job.Job.reconstruct", pytest.fail)
     run("recon", raw, "-o", "a.mp4").refused("a.mp4", "pip install av")
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from pydicom import Dataset, FileMetaDataset, uid
 
 from mri_kfcs.data import Geometry, ImageSeries, is_even_stack
-from mri_kfcs.display import white_level
 from mri_kfcs.exam import DAY_SECONDS, Exam, Stamps
+from mri_kfcs.io.display import white_level
 from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_UNIT
 from mri_kfcs.io.images.dicom_exam import decimals, echo_time, exam_attributes, text
 from mri_kfcs.io.orientation import RAS_TO_LPS

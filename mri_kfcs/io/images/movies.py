@@ -13,8 +13,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from mri_kfcs.data import ImageSeries
-from mri_kfcs.display import white_level
 from mri_kfcs.errors import MissingExtraError
+from mri_kfcs.io.display import white_level
 from mri_kfcs.io.upright import Orientation
 
 # Seconds, for a series that states none.

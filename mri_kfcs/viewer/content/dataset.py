@@ -12,8 +12,8 @@ import numpy as np
 
 from mri_kfcs import metrics
 from mri_kfcs.data import Geometry, ImageSeries, Scan
-from mri_kfcs.display import white_level
 from mri_kfcs.errors import InputError
+from mri_kfcs.io.display import white_level
 from mri_kfcs.io.upright import Orientation, is_placed
 from mri_kfcs.options.fields import changed
 from mri_kfcs.options.reading import ReadOptions

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.display import white_level
 from mri_kfcs.errors import InputError
+from mri_kfcs.io.display import white_level
 from mri_kfcs.io.flow import NO_BACKGROUND, VELOCITY_UNIT
 from mri_kfcs.pipeline import previews
 from mri_kfcs.viewer.content import pictures

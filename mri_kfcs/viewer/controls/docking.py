@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QLabel
 from mri_kfcs.viewer.canvas import cine
 from mri_kfcs.viewer.canvas.drawing import drawing_of
 from mri_kfcs.viewer.canvas.layers import LayerManager, manager_of
-from mri_kfcs.viewer.canvas.lettering import Lettering
+from mri_kfcs.viewer.canvas.overlay import CaptionOverlay
 from mri_kfcs.viewer.controls.saving import take_over_saving
 
 _NARROW = 1700  # pixels: in such a window, docks on both sides leave the images under 60%
@@ -24,8 +24,8 @@ def set_up(viewer: Any) -> LayerManager:
         # The status bar names a layer's file, which is the user's text.
         for label in qt.window().statusBar().findChildren(QLabel):
             label.setTextFormat(Qt.TextFormat.PlainText)
-        if not qt.findChild(Lettering):
-            Lettering(manager, qt.canvas.native)
+        if not qt.findChild(CaptionOverlay):
+            CaptionOverlay(manager, qt.canvas.native)
     drawing_of(manager)
     return manager
 

@@ -17,7 +17,7 @@ _LINE = layout.CAPTION / 2
 _SHADE = QColor(0, 0, 0, 170)
 
 
-class Lettering(QWidget):
+class CaptionOverlay(QWidget):
     """A transparent widget that paints each panel's name, orientation letters and unit."""
 
     def __init__(self, manager: LayerManager, canvas: QWidget) -> None:
