@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration import coils, consistency, spokes
+from mri_kfcs.calibration import coils, consistency, given_maps, spokes
 from mri_kfcs.calibration.acs import covers_centre, without_spikes
 from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, ROUGH_COILS
 from mri_kfcs.calibration.nlinv import estimate_maps
@@ -49,11 +49,17 @@ class Calibration:
 
     def corrected(self, frame: Frame) -> Frame:
         """Whiten and compress a receiver's frame, and correct its trajectory, to suit the maps."""
-        return spokes.delayed(coils.mix_frame(self.mix, frame), self.delays)
+        return self.on_true_trajectory(coils.mix_frame(self.mix, frame))
+
+    def on_true_trajectory(self, frame: Frame) -> Frame:
+        """Correct where a frame's samples lie, in whatever coils they are."""
+        return spokes.delayed(frame, self.delays)
 
     def unmixed(self) -> np.ndarray:
         """Give the maps (set, coil, y, x) in the receiver's own coils."""
-        return self.maps if self.mix is None else _mixed_sets(np.linalg.pinv(self.mix), self.maps)
+        return (
+            self.maps if self.mix is None else coils.mix_sets(np.linalg.pinv(self.mix), self.maps)
+        )
 
 
 def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> Calibration:
@@ -84,8 +90,7 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
         components, report["compression_energy_kept"] = coils.compressor(used, white, count)
         mix, unmix = components @ white, np.linalg.pinv(white) @ components.conj().T
     used = [coils.mix_frame(mix, frame) for frame in used]
-    maps = None if receiver.maps is None else receiver.maps.reshape(-1, *receiver.maps.shape[-3:])
-    maps = maps if mix is None or maps is None else _mixed_sets(mix, maps)
+    maps = given_maps.starting_maps(receiver, mix, used, settings)
     measured_delays = _measured_delays(used, maps)
     delays = _given_delays(used[0], settings) or measured_delays
     if maps is None:
@@ -105,7 +110,7 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
         mix,
         delays,
         non_cartesian,
-        receiver.needs_maps,
+        given_maps.are_refinable(receiver, settings),
         warning=warning,
         report=report,
     )
@@ -118,7 +123,7 @@ def _own_maps(receiver: Receiver, frames: list[Frame], unmix: np.ndarray | None)
     else:
         maps = estimate_maps(frames, grid)
         if unmix is not None:  # Shade the image as the unmixed coils' root sum of squares would.
-            strength = np.linalg.norm(_mixed_sets(unmix, maps), axis=1, keepdims=True)
+            strength = np.linalg.norm(coils.mix_sets(unmix, maps), axis=1, keepdims=True)
             maps /= np.maximum(strength, 1e-6)
     return maps * widening(grid, receiver.grid)
 
@@ -145,10 +150,6 @@ def _given_delays(frame: Frame, settings: Settings) -> spokes.Delays | None:
     if any(delays) and spokes.spoke_steps(frame) is None:
         raise SettingsError("--gradient-delays is for straight radial spokes; leave it out")
     return delays
-
-
-def _mixed_sets(mix: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    return np.array([coils.mix_coils(mix, each) for each in maps])
 
 
 class SliceCalibration:

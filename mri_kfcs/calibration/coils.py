@@ -58,6 +58,11 @@ def mix_coils(mix: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.tensordot(mix.astype(np.complex64), values, 1)
 
 
+def mix_sets(mix: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """Apply a ``mix`` (mixed coil, coil) to maps (set, coil, y, x)."""
+    return np.array([mix_coils(mix, each) for each in maps])
+
+
 def mix_frame(mix: np.ndarray | None, frame: Frame) -> Frame:
     """Give a frame in the coils of ``mix`` (mixed coil, coil), or as it is for None."""
     if mix is None:

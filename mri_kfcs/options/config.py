@@ -181,15 +181,15 @@ def read_config(path: Path | None) -> dict[str, Any]:
 
 # Each group's title and members, in the order in which they are shown.
 GROUPS = {
-    "Options": "preset smooth config view quiet help",
+    "Options": "preset smooth corrections config view quiet help",
     "The tests": "held_out spot_width spot_contrast spot_frames replicas",
     "Further outputs": "phase velocity uncertainty save_maps",
     "DICOM output": "keep_identity dicom_id dicom_series",
     "The figure": "figure labels crop at",
     "A part of the scan": "slice frames",
     "What the file does not say": "axes variable centre voxel_size frame_time venc",
-    "Coils and sampling": "maps maps_variable maps_axes calibration_frames virtual_coils "
-    "mask mask_variable mask_axes",
+    "Coils and sampling": "maps fixed_maps maps_variable maps_axes calibration_frames "
+    "virtual_coils mask mask_variable mask_axes",
     "Non-Cartesian data": "trajectory sequence trajectory_variable trajectory_units matrix "
     "spokes_per_frame",
     "Raw data": "time_counter cardiac_phases encoding_space free_counters",

@@ -61,6 +61,10 @@ class Settings:
     virtual_coils: int | None = option(
         int, None, "Coils left after compression; 0 keeps all.", limits=(0, 256), advanced=True
     )
+    corrections: bool = option(
+        bool, True, "Learn the scanner's imperfections from the scan, and take them out."
+    )
+    fixed_maps: bool = option(bool, False, "Use --maps exactly as given, and do not refine them.")
     gradient_delays: str | None = option(
         str,
         None,

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mri_kfcs.calibration import coils, spokes
+from mri_kfcs.calibration import coils
 from mri_kfcs.calibration.acs import without_spikes
 from mri_kfcs.calibration.calibrate import Calibration
 from mri_kfcs.calibration.constants import ROUGH_COILS
@@ -58,7 +58,7 @@ class Loaded:
 
 def corrected(arrival: Arrival, calibration: Calibration) -> Frame:
     """Give the frame as :meth:`Calibration.corrected` would."""
-    return spokes.delayed(arrival.mixed(calibration.mix), calibration.delays)
+    return calibration.on_true_trajectory(arrival.mixed(calibration.mix))
 
 
 class Preview:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mri_kfcs.calibration import spokes
 from mri_kfcs.calibration.calibrate import Calibration
 from mri_kfcs.calibration.constants import LEAST_NOISE, NOISE_FRAMES
 from mri_kfcs.calibration.jsense import FittedFrame
@@ -17,7 +16,7 @@ from mri_kfcs.calibration.shading import Shading
 from mri_kfcs.data import Frame, pack, unpack
 from mri_kfcs.errors import InputError
 from mri_kfcs.filters.base import Estimate, Measurement
-from mri_kfcs.operators import CartesianEncoding, NonCartesianEncoding, encoding_of
+from mri_kfcs.operators import CartesianEncoding, encoding_of
 from mri_kfcs.operators.cartesian import GeometricCompression
 from mri_kfcs.operators.custom import CustomEncoding
 from mri_kfcs.operators.encoding import CoilMaps, Encoding
@@ -163,7 +162,7 @@ class MeasurementModel:
         if points is not None and maps.margin:
             raise InputError("a second set of maps is for Cartesian scans; give only the first")
         if points is not None and frame.kspace.shape == (len(maps.values), *points.shape[:-1]):
-            return NonCartesianEncoding(maps, points), frame.kspace.ravel()
+            return encoding_of(maps, frame), frame.kspace.ravel()
         if frame.mask is not None and frame.kspace.shape == maps.fov_shape:
             lines = np.asarray(frame.mask.any(axis=1))
             if self._coil_loss is not None and frame.mask[lines].all():
@@ -200,8 +199,7 @@ def _peak(values: np.ndarray) -> np.floating:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelledEstimate(Estimate):
-    """An estimate together with the coil maps that it was made through, so that it predicts
-    samples.
+    """An estimate with the coil maps that it was made through, so that it predicts samples.
 
     The image that a user gets cannot: phase wrap is folded into it, it is cropped to the FOV, and
     the maps have gone on learning since they were first estimated.
@@ -222,6 +220,6 @@ class ModelledEstimate(Estimate):
 
         They lie where the receiver's own ``frame`` has its samples.
         """
-        operator = encoding_of(self.maps, spokes.delayed(frame, self.calibration.delays))
+        operator = encoding_of(self.maps, self.calibration.on_true_trajectory(frame))
         values = operator.matvec((self.whole_image * factor).ravel())
         return np.asarray(values).reshape(operator.coils, -1)
