@@ -83,7 +83,7 @@ def simulate(
             raise InputError(f"{images}: {error}") from error
     truths = {"magnitude": truth} if truth else {}
     check_formats(truths, scan.shape)
-    beside = companion_paths(output, bool(scan.load_maps), sampling.pattern == "radial")
+    beside = companion_paths(output, bool(scan.load_maps), not sampling.is_cartesian)
     check_destinations([output, *beside.values(), *truths.values()], identify(images).files)
     with (
         progress(f"Simulating {images}", scan.slices * scan.frames, quiet) as advance,

@@ -15,12 +15,13 @@ from mri_kfcs.options.fields import updated
 from mri_kfcs.simulation import imperfections
 from mri_kfcs.simulation.heart import Phantom
 from mri_kfcs.simulation.loops import LoopArray
-from mri_kfcs.simulation.masks import cartesian_mask, radial_trajectory
+from mri_kfcs.simulation.masks import cartesian_mask, full_readouts, trajectory
 from mri_kfcs.simulation.sampling import Sampling
 
 _NOISE_SCAN_SAMPLES = 2048
 _LARGEST_RMS = 1e30
-_SPOKE_TOLERANCE = 2e-4  # the relative error of radial samples
+_SPOKE_TOLERANCE = 2e-4  # the relative error of non-Cartesian samples
+_DWELL_TIME = 5e-6  # seconds from sample to sample
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,9 +32,11 @@ class SimulatedScan(Scan):
         load_truth: ``load_truth()`` gives the images that a perfect reconstruction would, on the
             scan's grid. Each is the complex mean over its frame's subframes. With phase wrap they
             are the root sum of squares of the coils' mean images. Wire loops leave their shading.
+        field_map: The off-resonance (y, x) on the scan's grid, in Hz, or None if it has none.
     """
 
     load_truth: Callable[[], ImageSeries]
+    field_map: np.ndarray | None = None
 
 
 def coil_maps(coils: int, grid: tuple[int, int]) -> np.ndarray:
@@ -70,7 +73,10 @@ def simulate(
     scanner = _Scanner(series, sampling)
     first, later = (scanner.frame(0, time).samples for time in (0, min(1, frames - 1)))
     ny, nx = scanner.grid
-    full = 2 * max(ny, nx) ** 2 if sampling.pattern == "radial" else ny * nx
+    full = ny * nx
+    if not sampling.is_cartesian:
+        full = full_readouts(sampling, (ny, nx)) * trajectory(sampling, (ny, nx), 0).shape[1]
+    field = scanner.field_map
     ideal = sampling.view == 1 and not sampling.coil_motion
     with_maps = ideal if sampling.true_maps is None else sampling.true_maps
     return SimulatedScan(
@@ -82,6 +88,7 @@ def simulate(
         load_frame=scanner.frame,
         load_maps=scanner.maps if with_maps else None,
         load_truth=scanner.truth,
+        field_map=None if field is None else fourier.crop_centre(field, scanner.grid),
         noise=scanner.noise(scanner.random(slices, frames), _NOISE_SCAN_SAMPLES),
         geometry=scanner.geometry,
         details={
@@ -112,16 +119,17 @@ class _Scanner:
         self._series = series
         self._sampling = sampling
         ny, nx = body = series.images.shape[2:]
-        self._radial = sampling.pattern == "radial"
         lines, columns = (max(round(n * sampling.view), (n + 1) // 2) for n in body)
-        self.grid = (lines, columns if self._radial else nx)
-        self._wrapped = lines < ny and not self._radial
+        self.grid = (lines, nx if sampling.is_cartesian else columns)
+        self._wrapped = lines < ny and sampling.is_cartesian
         self.geometry = _cropped(series.geometry, (ny, nx), self.grid)
         if interval := series.geometry.frame_time:
             self.geometry = replace(self.geometry, frame_time=interval * sampling.subframes)
         y, x = _positions((ny, nx))
         smooth = np.exp(1j * (1.1 * x + 0.8 * y - 1.4 * x * x + x * y))
         self._phase = 1 if np.iscomplexobj(series.images) else smooth
+        peak = sampling.off_resonance
+        self.field_map = imperfections.field_map(peak, y, x) if peak else None
         self._fat = _fat(series) if sampling.fat_phase else None
         powers = [np.mean(abs(image).astype(float) ** 2) for row in series.images for image in row]
         if not (rms := np.mean(powers) ** 0.5) < _LARGEST_RMS:
@@ -164,21 +172,37 @@ class _Scanner:
         """Measure one frame, with its noise. The same indices always give the same frame."""
         sampling = self._sampling
         rng = self.random(slice_index, time)
-        if self._radial:
-            points = radial_trajectory(sampling, self.grid, time)
-            values = self._radial_kspace(slice_index, time, imperfections.delayed(points, sampling))
-            frame = Frame(values + self.noise(rng, *points.shape[:2]), trajectory=points)
-        else:
+        if sampling.is_cartesian:
             # The sets and contrasts of one slice measure the same lines, each with its own noise.
             place = self.geometry.label(slice_index).slice
             mask_rng = rng if place == slice_index else self.random(place, time)
             mask = cartesian_mask(sampling, self.grid, time, mask_rng)
             frame = Frame(self._cartesian_kspace(slice_index, time, mask), mask)
-            frame.kspace[:, mask] += self.noise(rng, int(mask.sum()))
-        if time == sampling.spike_frame:
-            measured = np.ones(frame.kspace.shape[1:], bool) if frame.mask is None else frame.mask
-            imperfections.add_spike(frame.kspace, measured, sampling.spike_size, rng)
+        else:
+            points = trajectory(sampling, self.grid, time)
+            values = self._kspace_along(slice_index, time, imperfections.delayed(points, sampling))
+            frame = Frame(values, trajectory=points)
+        self._receive(frame, time, rng)
         return frame
+
+    def _receive(self, frame: Frame, time: int, rng: np.random.Generator) -> None:
+        """Give a noiseless frame its readouts' gains, noise, interference and spikes, in place.
+
+        The noise is drawn first, so that a scan and its twin without a fault have the same.
+        """
+        sampling = self._sampling
+        kspace = frame.kspace
+        measured = np.ones(kspace.shape[1:], bool) if frame.mask is None else frame.mask
+        noise = self.noise(rng, int(measured.sum()))
+        noise[0] *= sampling.noisy_channel
+        if sampling.eddy_phase or sampling.recovery:
+            kspace *= imperfections.readout_gains(sampling, frame, rng)[:, None]
+        kspace[:, measured] += noise
+        if sampling.interference:
+            tone = imperfections.tone(kspace.shape, rng)
+            kspace += sampling.interference * self.noise_std * tone * measured
+        if sizes := imperfections.spike_sizes(sampling, time, rng):
+            imperfections.add_spikes(kspace, measured, sizes, rng)
 
     def truth(self) -> ImageSeries:
         """Make the images that :class:`SimulatedScan` describes as its truth."""
@@ -214,11 +238,11 @@ class _Scanner:
             kspace[:, rows] = fourier.to_kspace(self._coil_images(slice_index, subframe))[:, rows]
         return np.asarray(kspace.astype(np.complex64, copy=False) * mask)
 
-    def _radial_kspace(self, slice_index: int, time: int, points: np.ndarray) -> np.ndarray:
-        """Noiseless samples (coil, spoke, sample), whose spokes are measured in their order."""
+    def _kspace_along(self, slice_index: int, time: int, points: np.ndarray) -> np.ndarray:
+        """Noiseless samples (coil, readout, sample), whose readouts are measured in order."""
         seen = self._subframe_of_readouts(time, len(points))
         parts = [
-            self._spokes(slice_index, subframe, points[seen == subframe])
+            self._readouts(slice_index, subframe, points[seen == subframe])
             for subframe in np.unique(seen).tolist()
         ]
         return np.concatenate(parts, axis=1)
@@ -258,19 +282,25 @@ class _Scanner:
             else images
         )
 
-    def _spokes(self, slice_index: int, subframe: int, points: np.ndarray) -> np.ndarray:
+    def _readouts(self, slice_index: int, subframe: int, points: np.ndarray) -> np.ndarray:
         """Sample the whole body at ``points``, by another NUFFT than the reconstruction's."""
         import finufft
 
         image = self._image(slice_index, subframe)
-        plan = finufft.Plan(
-            2, image.shape, 1, _SPOKE_TOLERANCE, -1, "complex64",
-            nthreads=1, upsampfac=1.25, showwarn=0,
-        )  # fmt: skip
-        plan.setpts(*np.ascontiguousarray(2 * np.pi * points.reshape(-1, 2).T[::-1], np.float32))
+        radians = np.ascontiguousarray(2 * np.pi * points.reshape(-1, 2).T[::-1], np.float32)
+        options = {"nthreads": 1, "upsampfac": 1.25, "showwarn": 0}
+        if self.field_map is None:
+            plan = finufft.Plan(2, image.shape, 1, _SPOKE_TOLERANCE, -1, "complex64", **options)
+            plan.setpts(*radians)
+        else:  # Frequency is a third coordinate of each pixel, and time a third of each sample.
+            plan = finufft.Plan(3, 3, 1, _SPOKE_TOLERANCE, -1, "complex64", **options)
+            pixels = np.indices(image.shape).reshape(2, -1) - np.array(image.shape)[:, None] // 2
+            times = _DWELL_TIME * np.tile(np.arange(points.shape[1]), len(points))
+            places = (*pixels, self.field_map.ravel(), *radians, 2 * np.pi * times)
+            plan.setpts(*(each.astype(np.float32) for each in places))
         scaled = (image * np.float32((self.grid[0] * self.grid[1]) ** -0.5)).astype(np.complex64)
-        coils = self._sensitivities(subframe)
-        values = [plan.execute(np.ascontiguousarray(coil * scaled)) for coil in coils]
+        coils = np.ascontiguousarray(self._sensitivities(subframe) * scaled)
+        values = [plan.execute(coil if self.field_map is None else coil.ravel()) for coil in coils]
         return np.reshape(values, (-1, *points.shape[:2]))
 
 

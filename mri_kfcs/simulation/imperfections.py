@@ -1,7 +1,8 @@
 """The imperfections that real scans add to an ideal acquisition.
 
 They are phase wrap, the phase of fat and of a changing B0, correlated noise, gradient delays,
-spikes, and the approach of balanced SSFP to its steady state.
+off-resonance, each readout's own gain and phase, spikes, interference, and the approach of balanced
+SSFP to its steady state.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage
 
-from mri_kfcs.data import ImageSeries
+from mri_kfcs.data import Frame, ImageSeries
 from mri_kfcs.errors import InputError
 from mri_kfcs.fourier import centre_window
 from mri_kfcs.simulation.chest import TISSUES
@@ -32,6 +33,10 @@ _RELAXATION = {
 _BLOOD_LEVEL = 0.45
 # The standard deviation, in pixels, of the blur that mixes tissues at their edges.
 _PARTIAL_VOLUME = 0.8
+_EDDY_DIRECTION = 2.2  # radians from kx: the readouts to which eddy currents give the most phase
+_RECOVERY_TIMES = 1.5  # time constants of the recovery that pass in one frame
+_TONE_FREQUENCY = 0.11  # cycles a sample: within the FOV even if the readout is oversampled
+_LEAST_SPIKE = 0.05  # random spikes are spread evenly in dB, from this share of the largest
 
 
 def split_at_fov(images: np.ndarray, lines: int) -> np.ndarray:
@@ -76,25 +81,86 @@ def noise_mixing(coils: int, correlation: float) -> np.ndarray:
     return np.linalg.cholesky(covariance).astype(np.complex64)
 
 
-def delayed(spokes: np.ndarray, sampling: Sampling) -> np.ndarray:
-    """Apply gradient delays S to spokes (spoke, sample, 2): one along n shifts by S n samples."""
+def delayed(points: np.ndarray, sampling: Sampling) -> np.ndarray:
+    """Apply gradient delays S to a trajectory (readout, sample, 2).
+
+    A spoke along n shifts by S n samples. Each axis of an arm runs so many samples ahead.
+    """
     delays = [[sampling.delay_x, sampling.delay_xy], [sampling.delay_xy, sampling.delay_y]]
-    step = (spokes[:, -1:] - spokes[:, :1]) / (spokes.shape[1] - 1)
-    return np.asarray(spokes + step @ delays, np.float32)
+    if sampling.pattern == "radial":
+        step = (points[:, -1:] - points[:, :1]) / (points.shape[1] - 1)
+        return np.asarray(points + step @ delays, np.float32)
+    moved = points.copy()
+    for source, target in np.ndindex(2, 2):
+        path = points[..., source]
+        ahead = ndimage.shift(path, (0, -delays[source][target]), order=1, mode="nearest")
+        moved[..., target] += ahead - path
+    return moved
 
 
-def add_spike(
-    kspace: np.ndarray, measured: np.ndarray, size: float, rng: np.random.Generator
+def field_map(peak: float, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Make a smooth (y, x) off-resonance, in Hz, whose ``peak`` lies beside the centre.
+
+    The positions ``y`` (y, 1) and ``x`` (1, x) run from −1 to 1.
+    """
+    return np.asarray(peak * np.exp(-3 * (y - 0.1) ** 2 - 2 * (x - 0.2) ** 2), np.float32)
+
+
+def readout_gains(sampling: Sampling, frame: Frame, rng: np.random.Generator) -> np.ndarray:
+    """Give each row of a frame's k-space its complex gain (row,), which all coils share.
+
+    The size recovers from the first readout to the last, and has a mean of 1. The phase goes with
+    a spoke's or an arm's direction, or with the step in ky before a line, in a random order.
+    """
+    gains = np.ones(frame.kspace.shape[1], np.complex64)
+    if frame.trajectory is None:
+        rows = np.flatnonzero(np.asarray(frame.mask).any(axis=1))
+        order = rng.permutation(rows)
+        steps = (order - np.roll(order, 1))[np.argsort(order)]
+        eddy = steps / max(abs(steps).max(), 1)
+    else:
+        rows = np.arange(len(gains))
+        kx, ky = frame.trajectory[:, -1].T
+        eddy = np.cos(np.arctan2(ky, kx) - _EDDY_DIRECTION)
+    lack = sampling.recovery * np.exp(-np.linspace(0, _RECOVERY_TIMES, len(rows)))
+    size = (1 - lack) / (1 - lack).mean() if len(rows) > 1 else 1
+    gains[rows] = size * np.exp(1j * sampling.eddy_phase * eddy)
+    return gains
+
+
+def tone(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    """Make interference (coil, readout, sample) of RMS 1, with a new phase in each readout.
+
+    Each coil picks it up with its own size and phase, the same in every frame.
+    """
+    coils, readouts, samples = shape
+    pickup = (1.5 + np.cos(2.4 * np.arange(coils))) * np.exp(0.7j * np.arange(coils) ** 2)
+    cycles = _TONE_FREQUENCY * np.arange(samples) + rng.random((readouts, 1))
+    pickup *= coils**0.5 / np.linalg.norm(pickup)
+    return np.asarray(pickup[:, None, None] * np.exp(2j * np.pi * cycles), np.complex64)
+
+
+def spike_sizes(sampling: Sampling, time: int, rng: np.random.Generator) -> list[float]:
+    """Draw the sizes of the spikes of frame ``time``, over its strongest sample."""
+    shares = _LEAST_SPIKE ** rng.random(rng.poisson(sampling.spike_rate))
+    chosen = [1.0] if time == sampling.spike_frame else []
+    return [sampling.spike_size * share for share in chosen + shares.tolist()]
+
+
+def add_spikes(
+    kspace: np.ndarray, measured: np.ndarray, sizes: list[float], rng: np.random.Generator
 ) -> None:
-    """Add a spike to k-space (coil, row, column) in place, in all coils.
+    """Add spikes to k-space (coil, row, column) in place, in all coils.
 
-    It hits one of the weaker samples within ``measured`` (row, column), and is ``size`` times as
-    large as the strongest.
+    Each hits one of the weaker samples within ``measured`` (row, column). Their ``sizes`` are
+    multiples of the strongest sample.
     """
     strength = np.linalg.norm(kspace, axis=0)
-    row, column = rng.choice(np.argwhere(measured & (strength <= np.median(strength[measured]))))
-    pickup = np.exp(2j * np.pi * rng.random(len(kspace))) / len(kspace) ** 0.5
-    kspace[:, row, column] += size * strength.max() * pickup
+    weak = np.argwhere(measured & (strength <= np.median(strength[measured])))
+    for size in sizes:
+        row, column = rng.choice(weak)
+        pickup = np.exp(2j * np.pi * rng.random(len(kspace))) / len(kspace) ** 0.5
+        kspace[:, row, column] += size * strength.max() * pickup
 
 
 def excess_and_rate(t1: np.ndarray, t2: np.ndarray, flip: float) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,8 @@ from mri_kfcs.simulation.sampling import Sampling
 
 _GOLDEN = (5**0.5 - 1) / 2
 _CENTRE_LINES = 6
+_FULL_ARMS = 24  # so many spiral arms sample the edge of k-space fully: fewer make longer readouts
+_RAMP = 0.05  # the share of an arm over which its gradients rise
 
 
 def cartesian_mask(
@@ -64,16 +66,39 @@ def _choose(
     return np.argsort(rng.exponential(size=size) / weights)[:count]
 
 
-def radial_trajectory(sampling: Sampling, grid: tuple[int, int], time: int) -> np.ndarray:
-    """Make a frame's golden-angle spokes (spoke, sample, 2), as kx and ky in cycles a pixel.
+def full_readouts(sampling: Sampling, grid: tuple[int, int]) -> int:
+    """Count the spokes or spiral arms of a frame with an acceleration of 1."""
+    return _FULL_ARMS if sampling.pattern == "spiral" else max(grid)
+
+
+def trajectory(sampling: Sampling, grid: tuple[int, int], time: int) -> np.ndarray:
+    """Make a frame's golden-angle spokes or arms (readout, sample, 2): kx, ky in cycles a pixel.
 
     The angles go on from frame to frame, and the readouts are twice oversampled.
     """
     if sampling.first_acceleration is not None:
-        raise SettingsError("radial frames all have as many spokes; leave out --first-acceleration")
+        raise SettingsError(
+            f"{sampling.pattern} frames all have as many readouts; leave out --first-acceleration"
+        )
     side = max(grid)
-    spokes = max(round(side / sampling.acceleration), 1)
-    angles = (time * spokes + np.arange(spokes)) * np.pi * _GOLDEN
+    count = max(round(full_readouts(sampling, grid) / sampling.acceleration), 1)
+    angles = (time * count + np.arange(count)) * np.pi * _GOLDEN
+    if sampling.pattern == "spiral":
+        arms = _spiral_arm(side) * np.exp(2j * angles)[:, None]
+        return np.stack([arms.real, arms.imag], -1).astype(np.float32)
     along = np.arange(-side, side) / (2 * side)
     directions = np.stack([np.cos(angles), np.sin(angles)], -1)
     return (along[:, None] * directions[:, None]).astype(np.float32)
+
+
+def _spiral_arm(side: int) -> np.ndarray:
+    """Make an arm (sample,) as kx + i ky, whose turns are three times as dense at the centre.
+
+    It starts from rest, and its angle then grows as time^(2/3), as at a constant slew rate. Its
+    last samples lie half a cell of a ``side`` x ``side`` grid apart.
+    """
+    turns = 0.75 * side / _FULL_ARMS
+    samples = max(round(4 / 3 * np.pi * turns * side), 2 * side)
+    progress = (np.hypot(np.linspace(0, 1, samples), _RAMP) - _RAMP) ** (2 / 3)
+    progress /= progress[-1]
+    return np.asarray((progress + progress**2) / 4 * np.exp(2j * np.pi * turns * progress))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mri_kfcs.errors import SettingsError
 from mri_kfcs.options.fields import check_options, option
 
-PATTERNS = ("variable-density", "golden", "interleaved", "points", "radial", "tgrappa")
+PATTERNS = ("variable-density", "golden", "interleaved", "points", "radial", "spiral", "tgrappa")
 # The options that choose samples, which are all that can apply to measured k-space.
 PATTERN_OPTIONS = ("pattern", "centre_lines", "seed")
 MASK_OPTIONS = (*PATTERN_OPTIONS, "acceleration", "first_acceleration")
@@ -60,14 +60,32 @@ class Sampling:
     noise_correlation: float = option(
         float, 0.0, "Correlation of the noise of neighbouring coils.", limits=(0, 0.95)
     )
-    delay_x: float = option(float, 0.0, "Radial: gradient delay in x, in samples.", limits=_SAMPLES)
-    delay_y: float = option(float, 0.0, "Radial: gradient delay in y.", limits=_SAMPLES)
-    delay_xy: float = option(float, 0.0, "Radial: the delays' cross term.", limits=_SAMPLES)
+    delay_x: float = option(
+        float, 0.0, "Spokes and arms: gradient delay in x, in samples.", limits=_SAMPLES
+    )
+    delay_y: float = option(float, 0.0, "The gradient delay in y.", limits=_SAMPLES)
+    delay_xy: float = option(float, 0.0, "The delays' cross term.", limits=_SAMPLES)
+    off_resonance: float = option(
+        float, 0.0, "Spokes and arms: Hz at the peak of a smooth field map.", limits=(-2000, 2000)
+    )
+    eddy_phase: float = option(
+        float, 0.0, "Radians, at most, that eddy currents add to a readout.", limits=(0, 7)
+    )
+    recovery: float = option(
+        float, 0.0, "Share of the signal that a frame's first readout still lacks.", limits=(0, 1)
+    )
+    interference: float = option(
+        float, 0.0, "A tone's amplitude, over the noise's standard deviation.", limits=(0, 1e6)
+    )
+    noisy_channel: float = option(
+        float, 1.0, "Factor on the first coil's noise, after the noise scan.", limits=(1, 1e6)
+    )
+    spike_rate: float = option(float, 0.0, "Spikes a frame, at random.", limits=(0, 1000))
     spike_frame: int | None = option(
         int, None, "The frame, counted from 0, in which one sample has a spike.", limits=(0, 2**31)
     )
     spike_size: float = option(
-        float, 1.0, "That spike, over the frame's strongest sample.", limits=(0, 1e6)
+        float, 1.0, "The largest spike, over the frame's strongest sample.", limits=(0, 1e6)
     )
     subframes: int = option(
         int,
@@ -90,10 +108,20 @@ class Sampling:
     )
     flip_angle: float = option(float, 50.0, "Degrees, for that transient.", limits=(1, 120))
 
+    @property
+    def is_cartesian(self) -> bool:
+        """Whether the pattern is one of lines or points, and not of spokes or spiral arms."""
+        return self.pattern not in ("radial", "spiral")
+
     def __post_init__(self) -> None:
         check_options(self)
-        if self.pattern != "radial" and (self.delay_x or self.delay_y or self.delay_xy):
-            raise SettingsError("gradient delays are simulated for spokes; add --pattern radial")
+        if self.is_cartesian and (
+            self.delay_x or self.delay_y or self.delay_xy or self.off_resonance
+        ):
+            raise SettingsError(
+                "gradient delays and off-resonance are simulated for spokes and arms; add "
+                "--pattern radial or --pattern spiral"
+            )
         if not self.loop_coils and (self.coil_motion or self.loop_gap != Sampling.loop_gap):
             raise SettingsError("--coil-motion and --loop-gap are for wire loops; add --loop-coils")
         if not self.transient and self.flip_angle != Sampling.flip_angle:

@@ -33,8 +33,10 @@ def undersample(scan: Scan, sampling: Sampling) -> SimulatedScan:
                 f"{scan.source}: k-space keeps its own coils, noise and motion; leave out "
                 f"{flag_of(name)}"
             )
-    if sampling.pattern == "radial":
-        raise SettingsError(f"{scan.source}: lines cannot become spokes; choose another --pattern")
+    if not sampling.is_cartesian:
+        raise SettingsError(
+            f"{scan.source}: lines cannot become spokes or arms; choose another --pattern"
+        )
     scan = replace(scan, interpolation=None)  # The truth is of the measured frames.
     ny, nx = scan.grid
     first = _check_full(scan, scan.load_frame(0, 0), 0)

@@ -110,6 +110,52 @@ def test_a_spike_is_one_measured_sample(truth, pattern):
     assert np.linalg.norm(added) == pytest.approx(3 * np.linalg.norm(clean[2], axis=0).max(), 1e-4)
 
 
+def test_arms_are_delayed_and_off_resonance():
+    body = noise(1, 16, 20)
+    faults = {"delay_x": 2, "delay_y": -1, "off_resonance": 1500}
+    scan = simulate(ImageSeries(body[None, None]), pattern="spiral", **faults, **CLEAN)
+    frame = scan.load_frame(0, 0)
+    samples = np.arange(frame.kspace.shape[2])
+    kx = frame.trajectory[:, (samples + 2).clip(max=samples[-1]), 0, None]
+    ky = frame.trajectory[:, (samples - 1).clip(min=0), 1, None]
+    y, x = np.indices((16, 20)).reshape(2, -1) - [[8], [10]]
+    cycles = kx * x + ky * y + np.outer(5e-6 * samples, scan.field_map)
+    coils = (coil_maps(3, (16, 20)) * body).reshape(3, -1) / (16 * 20) ** 0.5
+    wanted = np.einsum("cp,asp->cas", coils, np.exp(-2j * np.pi * cycles))
+    assert distance(frame.kspace, wanted) < 2e-3
+    assert scan.details["achieved_acceleration"] == 1 and not frame.trajectory[:, 0].any()
+
+
+@pytest.mark.parametrize("pattern", ["golden", "radial", "spiral"])
+def test_each_readout_has_one_gain_in_all_coils(truth, pattern):
+    clean = simulate(truth, pattern=pattern, snr=300).load_frame(0, 1).kspace
+    scan = simulate(truth, pattern=pattern, snr=300, eddy_phase=0.3, recovery=0.5)
+    rows = clean.any(axis=(0, 2))
+    clean, faulty = clean[:, rows], scan.load_frame(0, 1).kspace[:, rows]
+    gains = (clean.conj() * faulty).sum(axis=(0, 2)) / (abs(clean) ** 2).sum(axis=(0, 2))
+    assert distance(faulty, clean * gains[:, None]) < 1e-5
+    assert (np.diff(abs(gains)) > 0).all() and abs(gains).mean() == pytest.approx(1, 1e-5)
+    assert 0.3 < np.ptp(np.angle(gains)) <= 0.601
+
+
+@pytest.mark.parametrize("pattern", ["golden", "spiral"])
+def test_the_receivers_faults_add_to_the_same_noise(truth, pattern):
+    scan = simulate(truth, pattern=pattern)
+    clean = kspace_of(scan)
+
+    def added(**fault):
+        """(readout, coil, sample), in units of the noise."""
+        change = kspace_of(simulate(truth, pattern=pattern, **fault)) - clean
+        return np.moveaxis(change, 1, 2)[clean.any(axis=(1, 3))] / scan.details["noise_std"]
+
+    tone = added(interference=3)
+    assert tone.std() == pytest.approx(3, 0.01) and abs(tone[:, 0, 0].mean()) < 2
+    assert np.linalg.svd(tone.reshape(len(tone), -1))[1][1] < 1e-3 * np.linalg.norm(tone)
+    channel = added(noisy_channel=5)
+    assert channel[:, 0].std() == pytest.approx(4, 0.05) and not channel[:, 1:].any()
+    assert 6 <= np.count_nonzero(added(spike_rate=2).any(axis=1)) <= 20
+
+
 def test_sets_share_their_lines_but_not_their_noise():
     scan = simulate(mri_kfcs.phantom((24, 24), 1, flow=0), acceleration=3, true_maps=False)
     first, second = scan.load_frame(0, 0), pickle.loads(pickle.dumps(scan)).load_frame(1, 0)
@@ -121,6 +167,7 @@ def test_sets_share_their_lines_but_not_their_noise():
     ("faults", "words"),
     [
         ({"delay_x": 1}, "--pattern radial"),
+        ({"off_resonance": 50}, "--pattern spiral"),
         ({"pattern": "tgrappa", "acceleration": 2.5}, "whole"),
         ({"spike_frame": 6}, "below 6"),
         ({"view": 0.3}, "from 0.5 to 1"),
