@@ -111,24 +111,62 @@ def gridded(frames: Sequence[Frame], grid: tuple[int, int], part: tuple[int, int
     Returns:
         A Cartesian frame of the shape ``part``, whose largest given sample is scaled to 1.
     """
-    points = np.concatenate([np.asarray(frame.trajectory).reshape(-1, 2) for frame in frames])
-    values = np.concatenate([frame.kspace.reshape(len(frame.kspace), -1) for frame in frames], 1)
+    points, values = samples_of(frames)
     points = points * grid[::-1] / part[::-1]
     reach = abs(points).max(axis=1)
     near = reach <= max(0.5, reach.min())
-    operator = NonCartesianEncoding(np.ones((1, *part), np.complex64), points[near])
-    weights, unit = 1 / operator.sample_density(), abs(values).max() or 1
-    back = [operator.rmatvec(weights * row[near] / unit).reshape(part) for row in values]
-    transfer = _transfer(operator.points, weights, part) + np.float32(GRIDDING_DAMPING)
-
-    def normal(images: np.ndarray) -> np.ndarray:
-        spectra = fft.fft(fft.fft(images, 2 * part[0], 1), 2 * part[1], 2) * transfer
-        rows = fft.ifft(spectra, axis=2, overwrite_x=True)[..., : part[1]]
-        return np.asarray(fft.ifft(rows, axis=1)[:, : part[0]])
-
-    images = conjugate_gradients(normal, np.array(back), iterations=GRIDDING_ITERATIONS).x
-    mask = operator.density > 0
+    gridding = Gridding(points[near], part)
+    images = gridding.solve(gridding.back(values[:, near]))
+    mask = gridding.operator.density > 0
     return Frame(fourier.to_kspace(images) * mask, mask)
+
+
+def samples_of(frames: Sequence[Frame]) -> tuple[np.ndarray, np.ndarray]:
+    """Give non-Cartesian frames' points (sample, 2) and values (coil, sample), scaled up to 1."""
+    points = np.concatenate([np.asarray(frame.trajectory).reshape(-1, 2) for frame in frames])
+    values = np.concatenate([frame.kspace.reshape(len(frame.kspace), -1) for frame in frames], 1)
+    return points, values / (abs(values).max() or 1)
+
+
+class Gridding:
+    """The weighted least-squares problem from non-Cartesian samples to each coil's own image.
+
+    Args:
+        points: (sample, 2), in cycles per pixel of these images.
+        shape: Their (y, x).
+
+    Attributes:
+        operator: H, for one coil.
+        weights: (sample,), the density compensation W.
+    """
+
+    def __init__(self, points: np.ndarray, shape: tuple[int, int]) -> None:
+        self.operator = NonCartesianEncoding(np.ones((1, *shape), np.complex64), points)
+        self.weights = 1 / self.operator.sample_density()
+        self._transfer = _transfer(self.operator.points, self.weights, shape)
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """Apply H'W to samples (coil, sample), which gives images (coil, y, x)."""
+        images = [self.operator.rmatvec(self.weights * row) for row in values]
+        return np.reshape(images, (-1, *self.operator.grid))
+
+    def normal(self, images: np.ndarray) -> np.ndarray:
+        """Apply H'WH to images (coil, y, x)."""
+        ny, nx = self.operator.grid
+        spectra = fft.fft(fft.fft(images, 2 * ny, 1), 2 * nx, 2) * self._transfer
+        rows = fft.ifft(spectra, axis=2, overwrite_x=True)[..., :nx]
+        return np.asarray(fft.ifft(rows, axis=1)[:, :ny])
+
+    def solve(self, back: np.ndarray, spread: np.ndarray | float = 1.0) -> np.ndarray:
+        """Give the images (coil, y, x) whose samples have this ``back`` projection.
+
+        ``spread`` (y, x) is their prior standard deviation, up to 1.
+        """
+
+        def damped(scaled: np.ndarray) -> np.ndarray:
+            return spread * self.normal(spread * scaled) + GRIDDING_DAMPING * scaled
+
+        return spread * conjugate_gradients(damped, spread * back, iterations=GRIDDING_ITERATIONS).x
 
 
 def _transfer(points: np.ndarray, weights: np.ndarray, part: tuple[int, int]) -> np.ndarray:

@@ -13,6 +13,7 @@ from mri_kfcs import fourier
 from mri_kfcs.calibration import coils, consistency, given_maps, spokes
 from mri_kfcs.calibration.acs import covers_centre, without_spikes
 from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, ROUGH_COILS
+from mri_kfcs.calibration.extent import body_grid
 from mri_kfcs.calibration.nlinv import estimate_maps
 from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, is_ready, maps_source
 from mri_kfcs.data import Frame, separate_reference
@@ -94,7 +95,10 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
     measured_delays = _measured_delays(used, maps)
     delays = _given_delays(used[0], settings) or measured_delays
     if maps is None:
-        maps = _own_maps(receiver, [spokes.delayed(frame, delays) for frame in used], unmix)
+        used = [spokes.delayed(frame, delays) for frame in used]
+        widens = settings.corrections or spokes.spoke_steps(used[0]) is not None
+        grid = body_grid(used, receiver.grid) if widens else receiver.grid
+        maps = _own_maps(receiver, used, grid, unmix)
     report["map_sets"], report["grid"] = len(maps), list(maps.shape[:1:-1])
     if non_cartesian:
         report["gradient_delays"] = delays and list(delays)
@@ -116,8 +120,9 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
     )
 
 
-def _own_maps(receiver: Receiver, frames: list[Frame], unmix: np.ndarray | None) -> np.ndarray:
-    grid = spokes.body_grid(frames, receiver.grid)
+def _own_maps(
+    receiver: Receiver, frames: list[Frame], grid: tuple[int, int], unmix: np.ndarray | None
+) -> np.ndarray:
     if receiver.coils == 1:
         maps = np.ones((1, 1, *grid), np.complex64)
     else:

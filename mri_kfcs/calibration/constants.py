@@ -131,10 +131,21 @@ DELAY_RESIDUAL = 0.7
 # Iterations of least squares that show whether given maps fit a frame.
 DELAY_CHECK_ITERATIONS = 30
 
-# A BODY OUTSIDE A RADIAL SCAN'S FOV
+# A BODY AT OR BEYOND THE EDGE OF A NON-CARTESIAN FOV
+# FOVs and pixels a side of the coarse image that shows it: reach and precision against time.
+COARSE_FOVS = 2
+COARSE_SIDE = 40
+# Fits with a learned prior: streaks and aliasing against time and faint tissue.
+BODY_ROUNDS = 2
+# Coarse pixels over which that prior is blurred: speckles of noise against a sharp outline.
+SPREAD_WIDTH = 0.7
+# FOVs that are kept beyond the last tissue: room to breathe and to ring, against time.
+BODY_ROOM = 0.05
+# Share of the point-spread function's peak, one FOV away, from which samples are on its lattice.
+LATTICE = 0.5
 # Share of a coarse image's bright parts under which the body ends.
 BODY_THRESHOLD = 0.12
-# Noise and streaks raise that to so many times what they reach in the corners, up to this share.
+# Noise and streaks raise that by so many times what they reach in the corners, up to this share.
 BODY_CLEARANCE = 1.4
 MOST_BODY_THRESHOLD = 0.4
 

@@ -1,4 +1,4 @@
-"""What radial spokes tell about themselves: their gradient delays, and how large the body is."""
+"""What radial spokes tell about themselves: their gradient delays."""
 
 from __future__ import annotations
 
@@ -9,11 +9,7 @@ from itertools import product
 import numpy as np
 from scipy import optimize
 
-from mri_kfcs import fourier
-from mri_kfcs.calibration.acs import gridded
 from mri_kfcs.calibration.constants import (
-    BODY_CLEARANCE,
-    BODY_THRESHOLD,
     CROSSING_FINENESS,
     CROSSING_PARTNERS,
     CROSSING_REACH,
@@ -22,7 +18,6 @@ from mri_kfcs.calibration.constants import (
     DELAY_CHECK_ITERATIONS,
     DELAY_RESIDUAL,
     LEAST_DELAY,
-    MOST_BODY_THRESHOLD,
     TRIED_DELAYS,
 )
 from mri_kfcs.data import Frame
@@ -93,36 +88,6 @@ def suits_maps(frame: Frame, delays: Delays, maps: np.ndarray) -> bool:
         return float(np.linalg.norm(values - operator.matvec(image)))
 
     return residual(delayed(frame, delays)) < residual(frame)
-
-
-def body_grid(frames: Sequence[Frame], grid: tuple[int, int]) -> tuple[int, int]:
-    """Give the ``grid`` (y, x), or a wider one that holds a body which reaches beyond the FOV.
-
-    Only spokes show that, and only as far as their readout oversampling sees.
-    """
-    steps = spoke_steps(frames[0])
-    seen = 0 if steps is None else min(1 / np.linalg.norm(steps, axis=1).max(), 2 * max(grid))
-    side = 2 * round(seen / 2)
-    if side < 1.1 * min(grid) or min(grid) < 16:
-        return grid
-    # No finer than the spokes cover, or their streaks would pass for tissue.
-    part = 2 * int(np.clip(sum(frame.kspace.shape[1] for frame in frames) / 3, 12, 28))
-    kspace, taper = gridded(frames, (side, side), (part, part)).kspace, np.hanning(part + 1)[:-1]
-    image = np.linalg.norm(fourier.to_images(kspace * np.outer(taper, taper) ** 0.5), axis=0)
-    body, sizes = image > _body_level(image), []
-    for axis, size in enumerate(grid):
-        reach = abs(np.flatnonzero(body.any(axis=1 - axis)) - part // 2).max(initial=0)
-        beyond = 2 * (reach - 1) * side / part > size  # The coarse image blurs by about a pixel.
-        sizes.append(max(min(2 * round((reach + 1) * side / part), side), size) if beyond else size)
-    return sizes[0], sizes[1]
-
-
-def _body_level(image: np.ndarray) -> float:
-    """The corners of the coarse image lie beyond the readouts' reach, so they hold no tissue."""
-    places, bright = np.linspace(-1, 1, len(image)), np.percentile(image, 98)
-    corners = image[np.hypot(places[:, None], places) > 1.05]
-    floor = BODY_CLEARANCE * np.percentile(corners, 98)
-    return float(np.clip(floor, BODY_THRESHOLD * bright, MOST_BODY_THRESHOLD * bright))
 
 
 def _matrix(delays: Sequence[float]) -> np.ndarray:

@@ -1,10 +1,13 @@
 """Radial scans as measured: with gradient delays, and a body that is wider than the view."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from mri_kfcs import reconstruct
-from mri_kfcs.calibration.spokes import body_grid, delayed, estimate_delays
+from mri_kfcs.calibration.extent import body_grid
+from mri_kfcs.calibration.spokes import delayed, estimate_delays
 from mri_kfcs.errors import SettingsError
 from tests.scans import GRID, acquired, estimated, heart, scores
 
@@ -81,7 +84,9 @@ def test_a_body_outside_the_view_leaves_no_streaks_and_the_scale_is_right(coils)
     ids=str,
 )
 def test_the_grid_widens_for_tissue_but_not_for_noise_or_streaks(frames, sampling):
-    whole, part = (spokes(frames=frames, view=view, **sampling) for view in (1, 0.65))
-    assert body_grid(list(whole.frames_of(0)), GRID) == GRID
+    clear = np.pad(heart(frames).images, [(0, 0), (0, 0), (4, 4), (4, 4)])
+    whole = acquired(replace(heart(frames), images=clear), pattern="radial", **sampling)
+    assert body_grid(list(whole.frames_of(0)), whole.grid) == whole.grid
+    part = spokes(frames=frames, view=0.65, **sampling)
     ratios = np.divide(body_grid(list(part.frames_of(0)), part.grid), GRID)
     assert ratios.min() > 0.85 and ratios.max() < 1.25
