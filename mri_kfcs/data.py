@@ -124,6 +124,19 @@ class Geometry:
 
 
 @dataclass(frozen=True, eq=False)
+class OffResonance:
+    """What gives each sample of a non-Cartesian readout the factor exp(−2πi f t).
+
+    Attributes:
+        field_map: f (y, x) on the scan's grid, in Hz.
+        times: t (sample,) along each readout, rising, in seconds. The image has its phase of t = 0.
+    """
+
+    field_map: np.ndarray
+    times: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Frame:
     """The k-space of one slice at one time: the paper's y_t.
 
@@ -136,6 +149,7 @@ class Frame:
         calibration: The ACS lines that came with this frame, as a frame of their own.
         averages: How many readouts were averaged into a typical sample.
         index: (slice, time), in the frames that :func:`reconstruct` hands to an ``operator``.
+        off_resonance: For non-Cartesian data that were read with a field map, what H needs of it.
     """
 
     kspace: np.ndarray
@@ -144,6 +158,7 @@ class Frame:
     calibration: Frame | None = None
     averages: float = 1.0
     index: tuple[int, int] | None = None
+    off_resonance: OffResonance | None = None
 
     @classmethod
     def from_kspace(cls, kspace: np.ndarray) -> Frame:

@@ -88,7 +88,7 @@ def view(
 
 
 # These read options change nothing in converted k-space.
-_IDLE = ("training", "keep_identity", *EXAM_OPTIONS)
+_IDLE = ("training", "field_map", "dwell_time", "keep_identity", *EXAM_OPTIONS)
 
 
 @with_options(ReadOptions, only=[o.name for o in options_of(ReadOptions) if o.name not in _IDLE])

@@ -49,6 +49,8 @@ def simulate(
       mri-kfcs simulate cine.nii.gz -o scan.h5 --loop-coils --coil-motion 10 --transient
       mri-kfcs simulate fully_sampled.h5 -o scan.h5 --acceleration 8 --truth reference.nii.gz
     """
+    import numpy as np
+
     from mri_kfcs.data import Scan
     from mri_kfcs.io.arrays.export import grid_geometry
     from mri_kfcs.io.atomic import check_destinations, staged
@@ -67,8 +69,8 @@ def simulate(
 
     sampling, options = pick(Sampling, given), pick(ReadOptions, given)
     full, original = read_images_or_scan(images, options), None
+    raw = output.suffix.lower() in (".h5", ".mrd")
     if isinstance(full, Scan):
-        raw = output.suffix.lower() in (".h5", ".mrd")
         if not raw:  # An array cannot say that its images are to be cropped, so nor is the truth.
             full = replace(full, image_shape=None, geometry=grid_geometry(full))
         scan = undersample(full, sampling)
@@ -84,7 +86,11 @@ def simulate(
     truths = {"magnitude": truth} if truth else {}
     check_formats(truths, scan.shape)
     beside = companion_paths(output, bool(scan.load_maps), not sampling.is_cartesian)
-    check_destinations([output, *beside.values(), *truths.values()], identify(images).files)
+    named = dict(beside)
+    if scan.field_map is not None:
+        stem = Path(output.name.removesuffix(".gz")).stem
+        named["field-map"] = output.with_name(f"{stem}_field_map.npy")
+    check_destinations([output, *named.values(), *truths.values()], identify(images).files)
     with (
         progress(f"Simulating {images}", scan.slices * scan.frames, quiet) as advance,
         staged() as stage,
@@ -99,13 +105,17 @@ def simulate(
             original.write(stage(output), counted)
         else:
             stage_scan(stage, counted, output, beside)
+        if scan.field_map is not None:
+            np.save(stage(named["field-map"]), scan.field_map)
         if truth:
             stage_images(stage, scan.load_truth(), truths)
             log_warnings(truth, caveats(truths, scan.image_geometry, scan.shape))
     words = ["mri-kfcs", "recon", str(output), "-o", "cine.nii.gz"]
     words += ["--axes", "slice,t,coil,y,x"] if output.suffix.lower() == ".npy" else []
-    words += [word for role, path in beside.items() for word in (f"--{role}", str(path))]
-    files = " and ".join(map(str, filter(None, [output, *beside.values(), truth])))
+    words += [word for role, path in named.items() for word in (f"--{role}", str(path))]
+    if scan.field_map is not None and not raw:
+        words += ["--dwell-time", str(scan.details["dwell_time_s"])]
+    files = " and ".join(map(str, filter(None, [output, *named.values(), truth])))
     say(
         f"Wrote {files}: acceleration {scan.details['achieved_acceleration']:.2f} over all frames",
         quiet,

@@ -81,10 +81,9 @@ def serve(
     server.run()
 
 
-# The protocol carries neither maps nor training images.
-_READ_OPTIONS = [
-    o.name for o in options_of(ReadOptions) if not o.name.startswith(("maps", "train"))
-]
+# The protocol carries no coil maps, field map or training images.
+_UNSENT = "maps", "field_map", "dwell_time", "training"
+_READ_OPTIONS = [o.name for o in options_of(ReadOptions) if not o.name.startswith(_UNSENT)]
 
 
 @with_options(
@@ -116,6 +115,10 @@ def send(
     """
     values = {**read_config(config), **given}
     settings, options, delivery = split_parameters(values)
+    if options.field_map:
+        raise SettingsError(
+            f"{config}: a stream cannot carry field_map; leave it out, or use recon"
+        )
     parameters = {n: values[n] for n in (*vars(settings), *vars(delivery)) if n in values}
 
     import numpy as np

@@ -36,6 +36,7 @@ from mri_kfcs.io.faults import (
     note,
     warn,
 )
+from mri_kfcs.io.field_map import with_field_map
 from mri_kfcs.io.selection import select, select_from_scan
 from mri_kfcs.io.trajectory import cut_into_frames
 from mri_kfcs.io.volume import decouple
@@ -49,7 +50,10 @@ Content = TypeVar("Content", bound=Scan | ImageSeries)
 # What unnamed axes are taken to be for images: a single picture, or our own output.
 _IMAGE_AXES = {2: ("y", "x"), 4: ("slice", "t", "y", "x")}
 # The options that can still apply once a scan is open.
-_LATE_OPTIONS = ("slice", "frames", "voxel_size", "frame_time", "training", *EXAM_OPTIONS)
+_LATE_OPTIONS = (
+    *("slice", "frames", "voxel_size", "frame_time", "training", "field_map", "dwell_time"),
+    *EXAM_OPTIONS,
+)
 _PICTURES = {
     "dicom": "a folder or DICOM file holds no k-space; use `mri-kfcs simulate` on images, or "
     "`mri-kfcs batch` on a folder of scans",
@@ -66,7 +70,8 @@ def read(path: KSpace, options: ReadOptions | None = None, **changes: Any) -> Sc
             unmeasured samples are zero. Given a :class:`Scan`, the options take a part of it.
         options: :class:`ReadOptions`.
         **changes: Single fields of :class:`ReadOptions`, such as ``axes`` for an array in another
-            order. Here ``maps``, ``mask`` and ``trajectory`` may be arrays as well as paths.
+            order. Here ``maps``, ``mask``, ``trajectory`` and ``field_map`` may be arrays as well
+            as paths.
 
     Returns:
         A :class:`Scan`.
@@ -113,9 +118,8 @@ def _and_log(given: Any, opener: Callable[[], Content]) -> Content:
 
 def open_scan(path: KSpace, options: ReadOptions | None = None, **changes: Any) -> Scan:
     """Do what :func:`read` does, but log nothing."""
-    arrays = {
-        role: changes.pop(role) for role in COMPANION_NAMES if hasattr(changes.get(role), "shape")
-    }
+    roles = *COMPANION_NAMES, "field_map"
+    arrays = {role: changes.pop(role) for role in roles if hasattr(changes.get(role), "shape")}
     options = updated(options or ReadOptions(), changes)
     if isinstance(path, Scan):
         if not (arrays or changed(options)):
@@ -123,6 +127,10 @@ def open_scan(path: KSpace, options: ReadOptions | None = None, **changes: Any) 
         scan = _reopened(path, options, arrays)
     else:
         scan = _open(path, options, arrays)
+    if (field_map := arrays.get("field_map", options.field_map)) is not None:
+        scan = with_field_map(scan, field_map, options)
+    elif options.dwell_time:
+        note(scan, *_without_effect(options, {"dwell_time": "--field-map is not given"}))
     scan = select_from_scan(scan, options)
     if 8 * scan.slices * scan.frames * scan.grid[0] * scan.grid[1] > MAX_ARRAY_BYTES:
         raise InputError(

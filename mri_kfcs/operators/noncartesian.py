@@ -8,6 +8,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from mri_kfcs.data import Frame
 from mri_kfcs.errors import InputError
 from mri_kfcs.kernels import fine_grid, gridding, planes
 from mri_kfcs.kernels.simd import LANES
@@ -87,6 +88,14 @@ class NonCartesianEncoding(Encoding):
     def select(self, kspace: np.ndarray) -> np.ndarray:
         """Flatten k-space (coil, readout, sample) into the samples y."""
         return kspace.ravel()
+
+    def as_frame(self, values: np.ndarray) -> Frame:
+        """Make the frame of flat samples y, whose H is this one."""
+        return Frame(values.reshape(self.coils, 1, -1), trajectory=self.points[None])
+
+    def part(self, chosen: np.ndarray) -> NonCartesianEncoding:
+        """Make H for only those samples that are ``chosen`` (sample,)."""
+        return NonCartesianEncoding(self.maps, self.points[chosen])
 
     def back_project(self, values: np.ndarray) -> np.ndarray:
         """Apply H' to flat samples, giving real and imaginary planes (2, y, x)."""

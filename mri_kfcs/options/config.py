@@ -191,7 +191,7 @@ GROUPS = {
     "Coils and sampling": "maps fixed_maps maps_variable maps_axes calibration_frames "
     "virtual_coils mask mask_variable mask_axes",
     "Non-Cartesian data": "trajectory sequence trajectory_variable trajectory_units matrix "
-    "spokes_per_frame",
+    "spokes_per_frame field_map dwell_time",
     "Raw data": "time_counter cardiac_phases encoding_space free_counters",
     "Other methods": "method training",
     "Tuning (estimated from the data unless given)": "",

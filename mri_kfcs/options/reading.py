@@ -28,6 +28,9 @@ class ReadOptions:
     mask: Path | None = option(Path, None, "Sampling mask; otherwise zeros are unmeasured.")
     trajectory: Path | None = option(Path, None, "Sample positions of non-Cartesian data.")
     sequence: Path | None = option(Path, None, "The Pulseq .seq file that the scan was run with.")
+    field_map: Path | None = option(
+        Path, None, "Off-resonance in Hz, to deblur spirals or spokes.", advanced=True
+    )
     axes: str | None = option(str, None, "The array's axes: t,coil,y,x, or x,y,kz,t for 3-D.")
     variable: str | None = option(str, None, "The variable or HDF5 group that holds the data.")
     slice: str | None = option(str, None, "Slices to use, from 0: such as 2, or 0,3, or 1:4.")
@@ -50,6 +53,13 @@ class ReadOptions:
     )
     matrix: int | None = option(
         int, None, "Image size for non-Cartesian data.", limits=(2, 4096), advanced=True
+    )
+    dwell_time: float | None = option(
+        float,
+        None,
+        "Seconds from sample to sample, for --field-map.",
+        limits=(1e-8, 1e-3),
+        advanced=True,
     )
     centre: str | None = _text("Where k = 0 is stored.", choices=("middle", "corner"))
     time_counter: str | None = _text(

@@ -32,7 +32,8 @@ class SimulatedScan(Scan):
         load_truth: ``load_truth()`` gives the images that a perfect reconstruction would, on the
             scan's grid. Each is the complex mean over its frame's subframes. With phase wrap they
             are the root sum of squares of the coils' mean images. Wire loops leave their shading.
-        field_map: The off-resonance (y, x) on the scan's grid, in Hz, or None if it has none.
+        field_map: The off-resonance (slice, y, x) on the scan's grid, in Hz, or None if it has
+            none. It is corrected only if it is given as the option ``field_map``.
     """
 
     load_truth: Callable[[], ImageSeries]
@@ -76,7 +77,8 @@ def simulate(
     full = ny * nx
     if not sampling.is_cartesian:
         full = full_readouts(sampling, (ny, nx)) * trajectory(sampling, (ny, nx), 0).shape[1]
-    field = scanner.field_map
+    if (field := scanner.field_map) is not None:
+        field = np.array([fourier.crop_centre(field, scanner.grid)] * slices)
     ideal = sampling.view == 1 and not sampling.coil_motion
     with_maps = ideal if sampling.true_maps is None else sampling.true_maps
     return SimulatedScan(
@@ -88,12 +90,13 @@ def simulate(
         load_frame=scanner.frame,
         load_maps=scanner.maps if with_maps else None,
         load_truth=scanner.truth,
-        field_map=None if field is None else fourier.crop_centre(field, scanner.grid),
+        field_map=field,
         noise=scanner.noise(scanner.random(slices, frames), _NOISE_SCAN_SAMPLES),
         geometry=scanner.geometry,
         details={
             "noise_std": scanner.noise_std,
             "achieved_acceleration": frames * full / (first + (frames - 1) * later),
+            **({} if field is None else {"dwell_time_s": _DWELL_TIME}),
         },
     )
 

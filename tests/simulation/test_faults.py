@@ -119,7 +119,7 @@ def test_arms_are_delayed_and_off_resonance():
     kx = frame.trajectory[:, (samples + 2).clip(max=samples[-1]), 0, None]
     ky = frame.trajectory[:, (samples - 1).clip(min=0), 1, None]
     y, x = np.indices((16, 20)).reshape(2, -1) - [[8], [10]]
-    cycles = kx * x + ky * y + np.outer(5e-6 * samples, scan.field_map)
+    cycles = kx * x + ky * y + np.outer(5e-6 * samples, scan.field_map[0])
     coils = (coil_maps(3, (16, 20)) * body).reshape(3, -1) / (16 * 20) ** 0.5
     wanted = np.einsum("cp,asp->cas", coils, np.exp(-2j * np.pi * cycles))
     assert distance(frame.kspace, wanted) < 2e-3

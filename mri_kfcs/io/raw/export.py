@@ -13,7 +13,7 @@ from mri_kfcs.io.orientation import RAS_TO_LPS
 from mri_kfcs.io.raw.protocol import TICK_SECONDS, UNTRIGGERED
 from mri_kfcs.io.raw.readouts import COUNTER_LIMIT, HEAD, Readout, flag_bits, ismrmrd
 
-_DWELL_MICROSECONDS = 5.0
+_DWELL_SECONDS = 5e-6  # for a scan that states none
 _NOISE_READOUT_SAMPLES = 512
 _PROTON_HERTZ_AT_1_5_TESLA = 63_866_000  # The header must name a frequency; nothing here uses it.
 
@@ -95,7 +95,8 @@ def readouts_of(scan: Scan) -> Iterator[Readout]:
     Noise first, then slice after slice. The last of a frame or a slice is flagged so.
     """
     blank = np.zeros((), HEAD)
-    blank["version"], blank["sample_time_us"] = 1, _DWELL_MICROSECONDS
+    blank["version"] = 1
+    blank["sample_time_us"] = 1e6 * scan.details.get("dwell_time_s", _DWELL_SECONDS)
     blank["available_channels"] = blank["active_channels"] = scan.coils
     if scan.noise is not None:
         for start in range(0, scan.noise.shape[1], _NOISE_READOUT_SAMPLES):

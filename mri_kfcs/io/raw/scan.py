@@ -64,6 +64,7 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
         **({"encoding_space": protocol.space} if len(protocol.spaces) > 1 else {}),
         **({"partitions": depth, "partitions_kept": framing.z.kept} if depth > 1 else {}),
         **({"trajectory_units": units.name} if units else {}),
+        **(_dwell_time(heads[plan.index]) if framing.spokes else {}),
         **({"table_position_mm": list(table)} if any(table := protocol.table_position) else {}),
         "warnings": notes,
     }
@@ -82,6 +83,12 @@ def scan_of_readouts(source: Source, stored: StoredReadouts, options: ReadOption
         interpolation=_interpolation(plan, ordered, geometry) if plan.interpolation else None,
         details=details,
     )
+
+
+def _dwell_time(heads: np.ndarray) -> dict[str, float]:
+    """Give the detail ``dwell_time_s``, if these readouts all state the same."""
+    first, *others = np.unique(heads["sample_time_us"]).tolist()
+    return {"dwell_time_s": round(1e-6 * first, 12)} if 0 < first < np.inf and not others else {}
 
 
 def _coverage(
