@@ -12,6 +12,7 @@ import pytest
 import mri_kfcs
 from mri_kfcs.io.writing import write_scan
 from mri_kfcs.pipeline import scan as driver
+from mri_kfcs.viewer.canvas import cine
 from tests.support import centred_fft, kspace_of
 from tests.viewer.test_curves import BOX
 
@@ -255,6 +256,26 @@ def test_every_warning_of_the_reader_and_of_the_report_is_shown(bench, small, mo
     misfits = bench.widget.traces.figure.axes[-1]
     assert "misfit" in misfits.get_ylabel()
     np.testing.assert_allclose(misfits.lines[0].get_xydata()[-1], (5 * 0.04, 7.5))
+
+
+def test_what_was_corrected_is_plotted_for_the_present_slice(bench, two_slices, monkeypatch):
+    whole = driver.reconstruct_scan
+
+    def correcting(*arguments, **options):
+        result = whole(*arguments, **options)
+        result.report.pop("interference", None)
+        lists = {"spikes": [0] * 6 + [3, 0, None, 0, 1, 0], "readout_phase": [0.1] * 6 + [0] * 6}
+        return replace(result, report=result.report | lists | {"readout_gain": [None] * 12})
+
+    monkeypatch.setattr(driver, "reconstruct_scan", correcting)
+    bench.open(two_slices)
+    bench.run(method="zero-filled")
+    for place, word, sizes in ((0, "phase", [0.1] * 6), (1, "spikes", [3, 0, 0, 0, 1, 0])):
+        cine.go_to(bench.viewer, slice=place)
+        bench.settle()
+        [axes] = [each for each in bench.widget.traces.figure.axes if each.patches]
+        assert word in axes.get_ylabel()
+        assert [bar.get_height() for bar in axes.patches] == sizes
 
 
 def test_a_failed_run_leaves_a_message_and_no_layer(bench, small, messages):

@@ -24,6 +24,13 @@ if TYPE_CHECKING:
 
 # Two results are on one scale if their window maxima are within this factor.
 ALIKE = 1.5
+# The report's lists of what was corrected in each frame, with the labels of their plots.
+_CORRECTIONS = {
+    "readout_gain": "readout gain\n(share)",
+    "readout_phase": "readout phase\n(rad)",
+    "spikes": "spikes\n(samples)",
+    "interference": "interference\n(× noise)",
+}
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -202,6 +209,15 @@ class RunDataset(Dataset):
                 getattr(self, name)[at] = values
         figures = estimate.support_size, estimate.innovation, 1000 * frame.seconds
         self.figures[frame.slice, :3, frame.time] = figures
+
+    def corrections(self, slice_index: int) -> dict[str, np.ndarray]:
+        """Give the size (time,) of each correction that a slice had, by its plot's label."""
+        found = {}
+        for name, label in _CORRECTIONS.items():
+            if listed := (self.report or {}).get(name):
+                sizes = np.array(listed, float).reshape(len(self.figures), -1)[slice_index]
+                found[label] = np.nan_to_num(sizes)
+        return {label: sizes for label, sizes in found.items() if sizes.any()}
 
     def finish(self, result: Reconstruction) -> Dataset:
         """Returns what holds the result: this run, or the gated cine that is made of it."""

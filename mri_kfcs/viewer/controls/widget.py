@@ -231,7 +231,7 @@ class ReconstructWidget(QtWidgets.QWidget):
         self._show_traces()
 
     def _show_traces(self) -> None:
-        """Of the selected run's present slice, once it has ended."""
+        """Of the selected run's present slice, once it has ended: figures, then corrections."""
         run, place = self.shown.dataset, cine.position(self.manager.viewer).slice
         if not isinstance(run, RunDataset) or (self.live and self.live.run is run):
             run = None
@@ -241,9 +241,14 @@ class ReconstructWidget(QtWidgets.QWidget):
         if run and place in run.slices and len(run.figures) == len(run.slices):
             pairs = zip(_TRACES, run.figures[run.slices.index(place)], strict=True)
             rows = {label: values for label, values in pairs if np.isfinite(values).any()}
+            rows |= run.corrections(run.slices.index(place))
         times, step = (run.times, run.step_time) if run else ([], None)
         made = self.traces.over_frames([*rows], times, step, 70)
-        for axes, values in zip(made, rows.values(), strict=True):
-            axes.plot(list(self.traces.places.values()), values, linewidth=1)
-            # The first frame is a start from nothing, and would flatten all the others.
-            axes.set_ylim(0, 1.15 * np.nanmax(np.r_[values[len(values) > 1 :], 0]) or 1)
+        places = list(self.traces.places.values())
+        for axes, (label, values) in zip(made, rows.items(), strict=True):
+            if label in _TRACES:
+                axes.plot(places, values, linewidth=1)
+                # The first frame is a start from nothing, and would flatten all the others.
+                axes.set_ylim(0, 1.15 * np.nanmax(np.r_[values[len(values) > 1 :], 0]) or 1)
+            else:
+                axes.bar(places, values, 0.8 * (step or 1), color="tab:green")
