@@ -15,7 +15,7 @@ from mri_kfcs.solvers import conjugate_gradients
 
 # Of the fit of each coil's image: the blur that is left against time.
 _ITERATIONS = 8
-# A field map is wrong if it leaves so many times the squared residual that no map does: false alarms
+# A field map is wrong if it leaves so many times the squared residual that none does: false alarms
 # against missed ones. Right maps of simulated scans left 0.8 to 1.00 times as much.
 _WORSE = 1.02
 _WRONG_FIELD_MAP = (
