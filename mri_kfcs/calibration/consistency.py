@@ -19,10 +19,31 @@ from mri_kfcs.calibration.noise import estimate_noise_std
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.calibration.spokes import Delays
 from mri_kfcs.data import Frame
-from mri_kfcs.filters.base import Estimate
+from mri_kfcs.filters.base import Corrections, Estimate
 
 if TYPE_CHECKING:
     from mri_kfcs.calibration.calibrate import Calibration
+
+
+# For each of the Corrections, the size beyond which it shows a fault, and what is then said.
+_LARGE_CORRECTIONS = {
+    "spikes": (0, "has a spike, which was left out: look for loose metal, a cable or dry air"),
+    "interference": (
+        1.0,
+        "has interference of {:.1f} times the noise, which was removed: look for a transmitter, a "
+        "pilot tone or an open door",
+    ),
+    "readout_phase": (
+        0.4,
+        "has readouts whose phases differ by {:.1f} rad, which was corrected as far as they show "
+        "it: look for eddy currents, or a FOV off the isocentre",
+    ),
+    "readout_gain": (
+        0.4,
+        "has readouts whose sizes differ by {:.0%}, which was evened out: if the contrast changes "
+        "that fast, use fewer readouts a frame",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +52,7 @@ class FrameFit:
 
     Attributes:
         time: The frame's number in its series.
-        residual, misfit, innovation, abrupt: As in :class:`Estimate`.
+        residual, misfit, innovation, abrupt, corrections: As in :class:`Estimate`.
         hasty: The step was hurried, or of merged frames. The part of the residual and the misfit
             which that explains has been taken out.
         spiked: The frame was abrupt, and has a spike.
@@ -42,6 +63,7 @@ class FrameFit:
     misfit: float
     innovation: float
     abrupt: bool
+    corrections: Corrections
     hasty: bool
     spiked: bool
 
@@ -52,7 +74,16 @@ class FrameFit:
         if hasty and estimate.residual:
             share = max(1 - constants.HASTE_RESIDUAL / estimate.residual, 0.5)
         residual, misfit = share * estimate.residual, share * estimate.misfit
-        return cls(time, residual, misfit, estimate.innovation, estimate.abrupt, hasty, spiked)
+        return cls(
+            time,
+            residual,
+            misfit,
+            estimate.innovation,
+            estimate.abrupt,
+            estimate.corrections,
+            hasty,
+            spiked,
+        )
 
 
 class ConsistencyCheck:
@@ -79,15 +110,23 @@ class ConsistencyCheck:
         self._recent = deque[FrameFit](maxlen=constants.MISFIT_FRAMES)
         self._predicted = deque[FrameFit](maxlen=constants.PREDICTION_FRAMES)
         self._warned = self._warned_of_one = bool(calibration.warning)
+        self._named: set[str] = set()
         self._time = -1
         if calibration.warning:
             warn(calibration.warning, None)
+        for channel in calibration.report.get("noisy_channels", ()):
+            warn(
+                f"channel {channel['coil']} has {channel['noise']:.1f} times the noise of the "
+                "others, and was weighed down; have its coil element and its cable checked",
+                None,
+            )
 
     def follow(self, fit: FrameFit) -> None:
         """Take the next frame's fit. One of a frame that was checked before is passed over."""
         if fit.time <= self._time:
             return
         self._time = fit.time
+        self._check_corrections(fit)
         if fit.spiked:
             self._warn_of(fit.time)
         if fit.residual:
@@ -107,6 +146,16 @@ class ConsistencyCheck:
         self._check_residuals()
         if len(self._predicted) >= constants.LEAST_PREDICTION_FRAMES:
             self._check_innovations()
+
+    def _check_corrections(self, fit: FrameFit) -> None:
+        """Name each kind of fault once, at the first frame in which it is large."""
+        for name, (least, message) in _LARGE_CORRECTIONS.items():
+            if (size := getattr(fit.corrections, name)) > least and name not in self._named:
+                self._named.add(name)
+                found = (
+                    f"frame {fit.time} {message.format(size)}; the report's {name} has all frames"
+                )
+                self._warn(found, range(fit.time, fit.time + 1))
 
     def _check_residuals(self) -> None:
         radial = self._calibration.non_cartesian

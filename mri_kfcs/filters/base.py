@@ -27,6 +27,23 @@ class Measurement:
     noise_std: float = 0.0
 
 
+@dataclass(frozen=True)
+class Corrections:
+    """The imperfections that were taken out of one frame's samples.
+
+    Attributes:
+        readout_gain: The root-mean-square change of the readouts' size, as a share.
+        readout_phase: The same for their phase, in radians.
+        spikes: The number of samples that were left out.
+        interference: The root-mean-square amplitude of the tones, in units of the noise's σ.
+    """
+
+    readout_gain: float = 0.0
+    readout_phase: float = 0.0
+    spikes: int = 0
+    interference: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """One frame's result, on the data's own scale. y is the frame's samples, and H its encoding.
@@ -42,6 +59,7 @@ class Estimate:
         residual: ‖y − H image‖ / ‖y‖.
         misfit: The same residual over what noise alone would leave. About 1 is good.
         recall: The share of the prediction that came from frames before the last one.
+        corrections: What was taken out of the samples first, by the names of the report's lists.
     """
 
     image: np.ndarray
@@ -53,10 +71,12 @@ class Estimate:
     residual: float = 0.0
     misfit: float = 0.0
     recall: float = 0.0
+    corrections: Corrections = Corrections()
 
     def repeated(self) -> Estimate:
         """Give the estimate of a next frame that brings no data."""
-        return replace(self, innovation=0.0, abrupt=False, residual=0.0, misfit=0.0, recall=0.0)
+        steady = replace(self, innovation=0.0, abrupt=False, residual=0.0, misfit=0.0)
+        return replace(steady, recall=0.0, corrections=Corrections())
 
     def cropped(self, shape: tuple[int, int]) -> Estimate:
         """Give the estimate with only the central (y, x) pixels of its image and its maps."""

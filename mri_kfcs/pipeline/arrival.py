@@ -15,7 +15,6 @@ from mri_kfcs.calibration.constants import ROUGH_COILS
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.data import Frame
 from mri_kfcs.filters import gridding
-from mri_kfcs.filters.base import Estimate
 
 # The most frames in one live update: the samples that it gains against the blur of their motion.
 MOST_MERGED = 4
@@ -74,10 +73,10 @@ class Preview:
         self._grid = receiver.grid
         self._views = gridding.SharedViews(_PREVIEW_WINDOW)
 
-    def step(self, arrivals: Sequence[Arrival]) -> tuple[Frame, Estimate]:
+    def step(self, arrivals: Sequence[Arrival]) -> tuple[Frame, np.ndarray]:
         """Take the next frames. Give the newest, and the magnitude image (y, x) after it."""
         for arrival in arrivals:
             if (frame := arrival.mixed(self.mix)).samples:
                 self._views.add(without_spikes(frame))
         coil_images = gridding.coil_images(self._views.frame(), self._grid)
-        return frame, Estimate(gridding.root_sum_of_squares(coil_images).astype(np.complex64))
+        return frame, gridding.root_sum_of_squares(coil_images).astype(np.complex64)

@@ -27,6 +27,7 @@ from mri_kfcs.filters.temporal_tv import ROUGH_ITERATIONS, TemporalTV, first_wei
 from mri_kfcs.options.methods import DEFAULT_METHOD
 from mri_kfcs.options.settings import PAPER_METHODS, Settings
 from mri_kfcs.pipeline.config import SeriesSetup
+from mri_kfcs.pipeline.correction import Correction
 from mri_kfcs.pipeline.model import MeasurementModel
 
 # How often temporal-tv refines estimated maps from all frames, each time with a new rough solve.
@@ -139,6 +140,9 @@ class _KalmanFilter(Method):
         if built_in and calibration.refinable and tuning.map_interval:
             background = setup.background if setup.at_once else None
             self._refiner = MapRefiner(tuning.map_interval, background, self._model.prepare)
+        self._correction = (
+            Correction(self._model) if built_in and config.settings.corrections else None
+        )
         # The frames with samples so far.
         self._time = 0
 
@@ -148,9 +152,8 @@ class _KalmanFilter(Method):
         for time in (*times[:-1], *reversed(times)):
             if measurement := self._model.measure(frames[time - 1]):
                 # On the way back, a frame would recall its own poorer image and agree with it.
-                self._filter.step(measurement, reliable=False)
-                self._levels = self._filter.levels()
-                self._refine_maps(frames[time - 1], time)
+                frame, _ = self._filtered(frames[time - 1], measurement, reliable=False)
+                self._refine_maps(frame, time)
         if self._levels:
             self._filter.interrupt()
 
@@ -160,13 +163,7 @@ class _KalmanFilter(Method):
             self._hold(None, None)
             return self._last
         self._time += 1
-        if hurried:
-            self._hurried_filter.state = self._filter.state
-            estimate = self._hurried_filter.step(measurement)
-            self._filter.state = self._hurried_filter.state
-        else:
-            estimate = self._filter.step(measurement)
-        self._levels = self._filter.levels()
+        frame, estimate = self._filtered(frame, measurement, hurried=hurried)
         self._hold(frame, estimate)
         self._last = self._model.restore(estimate)
         if self._last.abrupt or not hurried:
@@ -193,6 +190,21 @@ class _KalmanFilter(Method):
     def _filter_with(self, changes: dict[str, Any], extras: Extras) -> Filter:
         parts = replace(self._config.parts, tuning=changes)
         return Filter(self._model.grid, self._model.settings(), extras, parts)
+
+    def _filtered(
+        self, frame: Frame, measurement: Measurement, reliable: bool = True, hurried: bool = False
+    ) -> tuple[Frame, Estimate]:
+        """Step the filter. Gives the frame as it was corrected, and its normalised estimate."""
+        running = self._hurried_filter if hurried else self._filter
+        running.state = self._filter.state
+        if self._correction:
+            repeat = not self._setup.at_once
+            frame, estimate = self._correction.step(running, frame, measurement, reliable, repeat)
+        else:
+            estimate = running.step(measurement, reliable)
+        self._filter.state = running.state
+        self._levels = running.levels()
+        return frame, estimate
 
     def _hold(self, frame: Frame | None, estimate: Estimate | None) -> None:
         """Keep what smoothing needs of the frame just filtered. Both are None if it had no data."""

@@ -85,7 +85,20 @@ class MeasurementModel:
         if self._known_noise is None and len(self._noise_levels) < NOISE_FRAMES:
             self._noise_levels.append(max(estimate_noise_std(frame), LEAST_NOISE * self._scale))
         values = (values * (1 / self._scale)).astype(np.complex64, copy=False)
-        return Measurement(operator, values, float(np.clip(self._noise_std / self._scale, *_RANGE)))
+        return Measurement(operator, values, float(np.clip(self.noise_std / self._scale, *_RANGE)))
+
+    def expected(self, frame: Frame, image: np.ndarray) -> np.ndarray:
+        """Give the samples (coil, readout, sample) of a filter's image, on the data's own scale.
+
+        They lie on the readouts of a frame that has been measured: its whole lines, if Cartesian.
+        """
+        sampling = (
+            frame if frame.mask is None else replace(frame, mask=np.asarray(frame.mask.any(axis=1)))
+        )
+        values = encoding_of(self.maps, sampling).matvec(image.ravel())
+        return values.reshape(len(frame.kspace), -1, frame.kspace.shape[2]) * np.float32(
+            self._scale or 0
+        )
 
     def measure_again(self, fitted: FittedFrame | None) -> Measurement | None:
         """Measure a frame that was held, with the maps as they are now. None stays None."""
@@ -141,11 +154,12 @@ class MeasurementModel:
 
     def estimated(self, levels: dict[str, float]) -> dict[str, Any]:
         """Give the scale, σ and a filter's normalised ``levels``, all on the data's own scale."""
-        own = {"signal_scale": self._unit("image"), "noise_std": self._noise_std}
+        own = {"signal_scale": self._unit("image"), "noise_std": self.noise_std}
         return own | {name: value * self._unit(name) for name, value in levels.items()}
 
     @property
-    def _noise_std(self) -> float:
+    def noise_std(self) -> float:
+        """σ of one sample, on the data's own scale."""
         return self._known_noise or float(statistics.median(self._noise_levels or [0]))
 
     @property

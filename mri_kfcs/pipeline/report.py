@@ -6,7 +6,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from itertools import zip_longest
 from typing import Any
 
@@ -21,7 +21,8 @@ from mri_kfcs.pipeline.results import Event, FrameResult, SliceWarning
 
 REPORT_VERSION = 1
 # The report's lists with a figure for each frame, and those that name frames.
-_FIGURES = "frame_seconds", "support_size", "innovation", "misfit", "recall"
+_FIGURES: tuple[str, ...] = "frame_seconds", "support_size", "innovation", "misfit", "recall"
+_FIGURES += "readout_gain", "readout_phase", "spikes", "interference"
 _MARKS = "abrupt_frames", "empty_frames", "provisional_frames", "hurried_frames"
 # The slices that a warning names, before it only counts the others.
 _NAMED_SLICES = 8
@@ -60,7 +61,9 @@ class Recorder:
                 own.recall,
             )
             marks = own.abrupt, not event.samples, event.provisional, event.hurried
-            self._rows[event.slice] += [figures + marks] * event.frames
+            self._rows[event.slice] += [
+                (*figures, *astuple(own.corrections), *marks)
+            ] * event.frames
         elif isinstance(event, SliceWarning):
             self._warnings.setdefault((event.slice, event.message), event)
         else:

@@ -23,7 +23,8 @@ class FrameResult:
         seconds: The time from k-space in memory to this image, without any compiling.
         samples: How many samples each coil measured for it.
         frames: How many frames it stands for, up to its own. Only a live image can share several.
-        provisional: Whether it is a live image from before the calibration had settled.
+        provisional: Whether it came before the calibration had settled: a live image, or one of
+            the frames of pure noise at a scan's start.
         hurried: Whether it is a live image that got less work, to be on time.
     """
 

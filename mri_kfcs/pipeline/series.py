@@ -19,6 +19,7 @@ from mri_kfcs.calibration.acs import without_spikes
 from mri_kfcs.calibration.calibrate import Calibration, SliceCalibration
 from mri_kfcs.calibration.consistency import ConsistencyCheck, FrameFit
 from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES
+from mri_kfcs.calibration.readouts import Readouts
 from mri_kfcs.calibration.recalibration import Recalibration
 from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.cores import one_blas_thread
@@ -117,6 +118,7 @@ class SeriesReconstructor:
         self._waiting = deque[tuple[Sequence[Arrival], bool]]()
         self._owed = deque[_Owed]()
         self._frames = 0
+        self._has_samples = False
         self._warnings: list[SliceWarning] = []
         self._unbilled_seconds = 0.0
 
@@ -145,6 +147,11 @@ class SeriesReconstructor:
         if self._plane.check:
             self._check_fits()
             self._plane.check.finish()
+        elif self._has_samples and not self._plane.start:
+            self._warn(
+                "no frame shows signal above its noise, so the images are only zero-filled; check "
+                "the axes, or give --maps or --no-corrections"
+            )
         yield from self._warnings
         yield SliceEnd(self._setup.index, self.estimated())
 
@@ -183,14 +190,17 @@ class SeriesReconstructor:
             estimate = plane.method.step(frame, hurried)
         else:
             frame, estimate = self._preview(arrivals)
-        spiked = estimate.abrupt and without_spikes(frame) is not frame
+        unmended = estimate.abrupt and not estimate.corrections.spikes
+        spiked = unmended and without_spikes(frame) is not frame
         fit = FrameFit.of(newest[-1].time, estimate, hurried or len(arrivals) > 1, spiked)
         self._ask_for_maps(arrivals, frame, estimate, fit)
         provisional = self._setup.at_once and (self._expects_maps or plane.recalibration.is_open)
+        provisional |= plane.method is None and frame.samples > 0
         self._owed.append(
             _Owed(fit, frame.samples, fit.time + 1 - self._frames, provisional, hurried)
         )
         self._frames = fit.time + 1
+        self._has_samples |= frame.samples > 0
         if self._setup.background is None:
             final += self._judge_trials(wait=True)
         elif plane.trials:
@@ -211,11 +221,20 @@ class SeriesReconstructor:
         return final + (plane.method.finish(loop) if plane.method else [])
 
     def _held_for_calibration(self) -> list[Frame]:
-        """The frames that wait for the first maps. Empty ones at the very start do not."""
+        """The frames that wait for the first maps. Those before any signal do not."""
         if self._setup.at_once or self._plane.method:
             return []
         frames = [arrival.raw() for arrivals, _ in self._waiting for arrival in arrivals]
-        return frames if frames[0].samples else []
+        return frames if len(frames) > 1 or self._can_calibrate(frames[0]) else []
+
+    def _can_calibrate(self, frame: Frame) -> bool:
+        """Whether a frame can be the first of a calibration: pure noise gives no maps or scale."""
+        if self._receiver.maps is not None or not self._setup.config.settings.corrections:
+            return frame.samples > 0
+        parts = (each for each in (frame, frame.calibration) if each and each.samples)
+        return frame.samples > 0 and any(
+            Readouts.of(each, self._receiver.grid).show_signal() for each in parts
+        )
 
     def _new_plane(self, start: int) -> _Plane:
         recalibration = Recalibration(self._receiver, self._setup.config.settings)
@@ -238,14 +257,17 @@ class SeriesReconstructor:
         return arrivals[moves[-1] :]
 
     def _preview(self, arrivals: Sequence[Arrival]) -> tuple[Frame, Estimate]:
-        """The newest frame, and an image that needs no maps. It is blank before any samples."""
-        plane = self._plane
-        if plane.preview is None:
+        """The newest frame, and an image that needs no maps. Frames of noise share no views."""
+        plane, setup = self._plane, self._setup
+        blank = blank_estimate(self._receiver.grid, setup.config.extras)
+        if not (preview := plane.preview):
             frames = [arrival.raw() for arrival in arrivals]
             if not (first := next((frame for frame in frames if frame.samples), None)):
-                return frames[-1], blank_estimate(self._receiver.grid, self._setup.config.extras)
-            plane.preview = Preview(self._receiver, first)
-        return plane.preview.step(arrivals)
+                return frames[-1], blank
+            preview = Preview(self._receiver, first)
+            plane.preview = preview if any(map(self._can_calibrate, frames)) else None
+        frame, image = preview.step(arrivals)
+        return frame, replace(blank, image=image)
 
     @property
     def _expects_maps(self) -> bool:
@@ -266,7 +288,9 @@ class SeriesReconstructor:
         oldest = min((time for time in wanted if time is not None), default=fit.time)
         plane.recent = [pair for pair in plane.recent if pair[0].time >= oldest] + followed
         for arrival in arrivals:
-            if plane.first_frames is not None and (raw := arrival.raw()).samples:
+            if plane.first_frames is None or not (raw := arrival.raw()).samples:
+                continue
+            if plane.first_frames or self._can_calibrate(raw):
                 plane.first_frames.append(raw)
                 if self._calibration.is_ready(plane.first_frames, plane.start):
                     self._try_first_maps(rough=False)
