@@ -19,6 +19,7 @@ from mri_kfcs.calibration.constants import (
     GRIDDING_DAMPING,
     GRIDDING_ITERATIONS,
     GROUPS,
+    LEAST_ECHO_SHIFT,
     SPIKE,
     SPIKE_NEIGHBOURS,
 )
@@ -71,6 +72,23 @@ def _stands_out(size: np.ndarray) -> np.ndarray:
         below += neighbours < level
         blank += neighbours == 0
     return np.asarray((below > reach) & (blank <= reach))
+
+
+def echo_shift(frames: Sequence[Frame]) -> int:
+    """Count the samples by which the echo of Cartesian lines comes late, if the maps would mind.
+
+    Such an echo tilts the image's phase, more steeply than smooth maps can follow.
+    """
+    peak = max(abs(frame.kspace).max() for frame in frames) or 1
+    energy = np.sum([np.sum(abs(frame.kspace / peak) ** 2, axis=(0, 1)) for frame in frames], 0)
+    offsets = np.arange(len(energy)) - len(energy) // 2
+    shift = round(offsets @ energy**2 / (np.sum(energy**2) or 1))
+    return int(shift) if abs(shift) >= LEAST_ECHO_SHIFT else 0
+
+
+def with_echo_centred(frame: Frame, shift: int) -> Frame:
+    """Give a Cartesian frame with its samples moved back along the readout by this ``shift``."""
+    return Frame(np.roll(frame.kspace, -shift, -1), np.roll(np.asarray(frame.mask), -shift, -1))
 
 
 def acs_of(frames: Sequence[Frame], grid: tuple[int, int]) -> Acs:

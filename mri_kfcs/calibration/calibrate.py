@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration import coils, consistency, given_maps, spokes
-from mri_kfcs.calibration.acs import covers_centre, without_spikes
-from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, ROUGH_COILS
+from mri_kfcs.calibration import arms, coils, consistency, given_maps, spokes
+from mri_kfcs.calibration.acs import covers_centre, echo_shift, with_echo_centred, without_spikes
+from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, LEAST_DELAY, ROUGH_COILS
+from mri_kfcs.calibration.deblurring import on_resonance
 from mri_kfcs.calibration.extent import body_grid
 from mri_kfcs.calibration.nlinv import estimate_maps
 from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, is_ready, maps_source
@@ -30,7 +31,7 @@ class Calibration:
         maps: (set, coil, y, x) in the mixed coils. Non-Cartesian ones may reach beyond the FOV.
         noise_std: σ of one mixed sample, if a noise scan or a whole volume has told it.
         mix: (mixed coil, coil), which whitens and compresses; None if it would do neither.
-        delays: The gradient delays (x, y, xy) of radial spokes, in samples.
+        delays: The gradient delays (x, y, xy) of a trajectory, in samples.
         non_cartesian: Whether the frames have a trajectory.
         refinable: Whether the maps are an estimate, which a method may go on refining.
         rough: Whether it only bridges the time to the first full calibration of a live series.
@@ -63,13 +64,21 @@ class Calibration:
         )
 
 
-def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> Calibration:
+def calibrate(
+    receiver: Receiver,
+    frames: Sequence[Frame],
+    settings: Settings,
+    expected: spokes.Delays | None = None,
+    rough: bool = False,
+) -> Calibration:
     """Whiten, compress, find the gradient delays, and estimate the coil maps unless they are given.
 
     Args:
         receiver: What is known before the first frame.
         frames: In the receiver's own coils and in their order of time. At least one has samples.
         settings: They may give the number of virtual coils, the delays and σ.
+        expected: The delays that were found before, if any. A spiral's estimate starts from them.
+        rough: Whether to spare that slow estimate.
     """
     measured = [frame for frame in frames if frame.samples]
     # A reference scan has a contrast of its own, so it is used alone if it can be.
@@ -91,11 +100,18 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
         components, report["compression_energy_kept"] = coils.compressor(used, white, count)
         mix, unmix = components @ white, np.linalg.pinv(white) @ components.conj().T
     used = [coils.mix_frame(mix, frame) for frame in used]
+    used, field_map_warning = on_resonance(used, receiver.grid)
     maps = given_maps.starting_maps(receiver, mix, used, settings)
-    measured_delays = _measured_delays(used, maps)
-    delays = _given_delays(used[0], settings) or measured_delays
+    measured_delays = _spoke_delays(used, maps)
+    if non_cartesian and measured_delays is None and not rough:
+        measured_delays = _arm_delays(receiver, used, maps, settings, expected)
+    delays = _given_delays(used[0], settings) or measured_delays or expected
     if maps is None:
         used = [spokes.delayed(frame, delays) for frame in used]
+        if settings.corrections and not non_cartesian and (shift := echo_shift(used)):
+            # The tilt of phase then stays out of the maps, and so in the image.
+            used = [with_echo_centred(frame, shift) for frame in used]
+            report["echo_shift"] = shift
         widens = settings.corrections or spokes.spoke_steps(used[0]) is not None
         grid = body_grid(used, receiver.grid) if widens else receiver.grid
         maps = _own_maps(receiver, used, grid, unmix)
@@ -105,6 +121,7 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
     noise_std = noise_std / measured[0].averages ** 0.5 if noise_std else receiver.noise_std
     warning = (
         (consistency.BLIND if receiver.needs_maps and not covers_centre(used) else None)
+        or field_map_warning
         or consistency.of_delays(delays, measured_delays)
         or consistency.of_noise(settings.noise_std, noise_std, mix, measured[0])
     )
@@ -114,9 +131,10 @@ def calibrate(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -
         mix,
         delays,
         non_cartesian,
-        given_maps.are_refinable(receiver, settings),
-        warning=warning,
-        report=report,
+        given_maps.are_refinable(receiver, settings) and not rough,
+        rough,
+        warning,
+        report,
     )
 
 
@@ -141,24 +159,40 @@ def widening(grid: tuple[int, ...], fov: tuple[int, int]) -> float:
     return float((math.prod(grid) / math.prod(fov)) ** 0.5)
 
 
-def _measured_delays(frames: list[Frame], maps: np.ndarray | None) -> spokes.Delays | None:
+def _spoke_delays(frames: list[Frame], maps: np.ndarray | None) -> spokes.Delays | None:
     found = spokes.estimate_delays(frames)
     if found and any(found) and maps is not None:
         return found if spokes.suits_maps(frames[0], found, maps[0]) else (0.0, 0.0, 0.0)
     return found
 
 
+def _arm_delays(
+    receiver: Receiver,
+    frames: list[Frame],
+    maps: np.ndarray | None,
+    settings: Settings,
+    expected: spokes.Delays | None,
+) -> spokes.Delays | None:
+    if not settings.corrections:
+        return None
+    given = None if maps is None else maps[0]
+    expected = _given_delays(frames[0], settings) or expected
+    return arms.estimate_delays(frames, receiver.grid, given, expected)
+
+
 def _given_delays(frame: Frame, settings: Settings) -> spokes.Delays | None:
     if settings.gradient_delays is None:
         return None
     delays = settings.given_delays()
-    if any(delays) and spokes.spoke_steps(frame) is None:
-        raise SettingsError("--gradient-delays is for straight radial spokes; leave it out")
+    if any(delays) and frame.is_cartesian:
+        raise SettingsError(
+            "--gradient-delays is for straight radial spokes and spirals; leave it out"
+        )
     return delays
 
 
 class SliceCalibration:
-    """The calibrations of one slice. Its sets and contrasts share them, and so their phase.
+    """The calibrations of one slice. Its sets and contrasts share the maps, and so their phase.
 
     Any thread may ask. A live slice can move, so each question names its ``plane``, by the number
     of the first frame that lay there.
@@ -186,25 +220,29 @@ class SliceCalibration:
     def first(self, frames: Sequence[Frame], plane: int, rough: bool = False) -> Calibration:
         """Give the calibration from the first frames of the first series that asks.
 
+        A later series gets its own gradient delays, since those of a bipolar scan's echoes differ.
         A ``rough`` one is quick. It has few virtual coils, and comes from the first frames merged:
         so few lines tell the maps better as one still frame than with an image for each.
         """
         if found := self._first.get((plane, rough)):
-            return found
+            return self._with_own_delays(found, frames)
         made = self._rough(frames) if rough else self._calibrate(frames)
         for key in list(self._first):
             if key[0] < plane:
                 self._first.pop(key, None)
-        return self._first.setdefault((plane, rough), made)  # Another thread may have been quicker.
+        found = self._first.setdefault(
+            (plane, rough), made
+        )  # Another thread may have been quicker.
+        return made if found is made else self._with_own_delays(found, frames)
 
     def again(self, frames: Iterable[Frame], plane: int) -> Calibration:
         """Calibrate anew from these frames.
 
         The maps get the first ones' phase, since they would take up that of their own series.
         """
-        new = self._calibrate(list(frames))
         if not (first := self._first.get((plane, False))):
-            return new
+            return self._calibrate(list(frames))
+        new = self._calibrate(list(frames), first.delays)
         grid = self.receiver.grid
         old, own = (fourier.crop_centre(each.unmixed()[0], grid) for each in (first, new))
         phasor = np.exp(1j * np.angle((own.conj() * old).sum(axis=0)))
@@ -215,11 +253,30 @@ class SliceCalibration:
         ]
         return replace(new, maps=new.maps * np.pad(phasor, margins, "edge").astype(np.complex64))
 
-    def _calibrate(self, frames: Sequence[Frame]) -> Calibration:
-        return calibrate(self.receiver, frames, self._settings)
+    def _with_own_delays(self, shared: Calibration, frames: Sequence[Frame]) -> Calibration:
+        settings = self._settings
+        if not shared.non_cartesian or shared.rough or not settings.corrections:
+            return shared
+        used = [coils.mix_frame(shared.mix, without_spikes(f)) for f in frames if f.samples]
+        used = on_resonance(used, self.receiver.grid)[0]
+        maps = None if self.receiver.maps is None else shared.maps
+        own = _spoke_delays(used, maps) or _arm_delays(
+            self.receiver, used, maps, settings, shared.delays
+        )
+        if settings.gradient_delays is not None:
+            warning = shared.warning or consistency.of_delays(shared.delays, own)
+            return replace(shared, warning=warning)
+        if own is None or abs(np.subtract(own, shared.delays or 0)).max() <= LEAST_DELAY:
+            return shared
+        return replace(shared, delays=own, report=shared.report | {"gradient_delays": list(own)})
+
+    def _calibrate(
+        self, frames: Sequence[Frame], expected: spokes.Delays | None = None
+    ) -> Calibration:
+        return calibrate(self.receiver, frames, self._settings, expected)
 
     def _rough(self, frames: Sequence[Frame]) -> Calibration:
         count = min(self._settings.virtual_coils or ROUGH_COILS, ROUGH_COILS)
         still = merge_frames([without_spikes(frame) for frame in frames[:FIRST_TRY_FRAMES]])
-        made = calibrate(self.receiver, [still], replace(self._settings, virtual_coils=count))
-        return replace(made, rough=True, refinable=False)
+        settings = replace(self._settings, virtual_coils=count)
+        return calibrate(self.receiver, [still], settings, rough=True)

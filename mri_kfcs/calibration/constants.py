@@ -126,10 +126,45 @@ TRIED_DELAYS = tuple(step / 2 for step in range(-6, 7))
 LEAST_DELAY = 0.04
 # Samples. Given delays that are further than this from the estimate draw a warning.
 WRONG_DELAY = 0.15
-# Delays count only if they leave less than this share of the crossings' disagreement.
+# Delays count only if they leave less than this share of the crossings' disagreement, or of
+# a spiral's misfit to given maps.
 DELAY_RESIDUAL = 0.7
+# Rounds in which the crossings learn how far their spokes' gains differ.
+CROSSING_ROUNDS = 3
 # Iterations of least squares that show whether given maps fit a frame.
 DELAY_CHECK_ITERATIONS = 30
+
+# GRADIENT DELAYS OF SPIRALS AND OF SPOKES FROM THE CENTRE
+# Readouts whose scatter can tell how far to trust the estimate.
+FEWEST_ARMS = 4
+# Pixels a side of the fitted images, and the cycles across them within which samples are used, at
+# most one in so many cycles along a readout: time against accuracy.
+ARM_SIDE = 32
+ARM_REACH = 13.5
+ARM_SPACING = 0.4
+# Prior standard deviation of a frame's difference, in that of the shared image: motion that passes
+# for delays against delays that pass for motion.
+ARM_SPREAD = 0.3
+# Iterations of each least-squares fit, and its Tikhonov weight as a share of full sampling.
+ARM_ITERATIONS = 20
+ARM_DAMPING = 1e-3
+# Samples. The change of a delay over which the samples' slope is taken.
+DELAY_PROBE = 0.05
+# Factor on the first step, since estimated maps take up about two thirds of an error.
+MAPS_OVERSTEP = 3.0
+# The most on later steps: fewer of them against overshooting.
+MOST_OVERSTEP = 10.0
+# Steps within which the estimate must settle, and the samples that one may go.
+ARM_STEPS = 10
+LONGEST_ARM_STEP = 1.5
+# The estimate shrinks to nothing under so many samples, which is its bias, and so many of its
+# standard errors: false corrections against missed ones.
+LEAST_ARM_DELAY = 0.1
+ARM_DOUBT = 3.0
+
+# AN ECHO THAT COMES EARLY OR LATE IN CARTESIAN LINES
+# Samples. The coils' and the body's own phase move the echo by less, and the maps can hold that.
+LEAST_ECHO_SHIFT = 2
 
 # A BODY AT OR BEYOND THE EDGE OF A NON-CARTESIAN FOV
 # FOVs and pixels a side of the coarse image that shows it: reach and precision against time.

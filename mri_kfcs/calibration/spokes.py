@@ -13,6 +13,7 @@ from mri_kfcs.calibration.constants import (
     CROSSING_FINENESS,
     CROSSING_PARTNERS,
     CROSSING_REACH,
+    CROSSING_ROUNDS,
     CROSSING_SINE,
     CROSSING_SPOKES,
     DELAY_CHECK_ITERATIONS,
@@ -43,16 +44,26 @@ def spoke_steps(frame: Frame) -> np.ndarray | None:
     return steps if straight.all() else None
 
 
-def delayed(frame: Frame, delays: Delays | None) -> Frame:
+def delayed(frame: Frame, delays: Sequence[float] | None) -> Frame:
     """Correct a frame's trajectory for gradient ``delays`` (x, y, xy), which are in samples.
 
-    Each spoke moves by S · its step, with S = [[x, xy], [xy, y]]. Other frames stay as they are.
+    Along each principal axis of D = [[x, xy], [xy, y]], sample n lies where the trajectory states
+    n + d, with d that axis' eigenvalue. A straight spoke thus moves by D · its step. A readout that
+    starts at k = 0 waits there for its gradient. Cartesian frames stay as they are.
     """
-    if not delays or not any(delays) or frame.trajectory is None or not frame.samples:
-        return frame
     points = frame.trajectory
-    steps = (points[:, -1] - points[:, 0]) / max(points.shape[1] - 1, 1)
-    return replace(frame, trajectory=(points + (steps @ _matrix(delays))[:, None]).astype("f4"))
+    if not delays or not any(delays) or points is None or not frame.samples or points.shape[1] < 2:
+        return frame
+    steps = np.diff(points, axis=1)
+    waits = np.linalg.norm(points[:, 0], axis=1).max() < abs(steps).max() / 2
+    moved = np.zeros(points.shape)
+    lags, axes = np.linalg.eigh(_matrix(delays))
+    for lag, axis in zip(lags, axes.T, strict=True):
+        times = np.maximum(np.arange(points.shape[1]) + lag, 0 if waits else -np.inf)
+        below = np.clip(times.astype(int), 0, points.shape[1] - 2)
+        along = (points @ axis)[:, below] + (times - below) * (steps @ axis)[:, below]
+        moved += along[..., None] * axis
+    return replace(frame, trajectory=moved.astype(np.float32))
 
 
 def estimate_delays(frames: Sequence[Frame]) -> Delays | None:
@@ -60,16 +71,22 @@ def estimate_delays(frames: Sequence[Frame]) -> Delays | None:
 
     They minimise the squared differences between spokes where those cross. That is the idea of RING
     (Rosenzweig et al., Magn Reson Med 81:1898, 2019), here as one nonlinear least-squares fit.
+    The part of a difference that the spokes' gains could make is weighed down as far as it exceeds
+    the rest, so that with several coils such gains do not pass for delays.
     """
     crossings = _Crossings.of(frames)
     if crossings is None:
         return None
-    start = min(
+    found: Sequence[float] = min(
         ((x, y, 0.0) for x, y in product(TRIED_DELAYS, TRIED_DELAYS)), key=crossings.disagreement
     )
-    found = optimize.least_squares(crossings.differences, start, xtol=1e-4).x
+    for _ in range(CROSSING_ROUNDS):
+        trust = crossings.trust_in_gains(found)
+        found = optimize.least_squares(crossings.differences, found, xtol=1e-4, args=(trust,)).x
     better = crossings.disagreement(found) < DELAY_RESIDUAL * crossings.disagreement((0, 0, 0))
-    x, y, xy = found.round(3).tolist() if better and abs(found).max() > LEAST_DELAY else [0.0] * 3
+    x, y, xy = (
+        np.round(found, 3).tolist() if better and max(map(abs, found)) > LEAST_DELAY else [0.0] * 3
+    )
     return x, y, xy
 
 
@@ -103,6 +120,10 @@ class _Crossings:
     ) -> None:
         self._middles, self._steps, self._values, self._pairs = middles, steps, values, pairs
         self._solve = np.linalg.inv(np.stack([steps[pairs[0]], -steps[pairs[1]]], axis=-1))
+        strengths = np.linalg.svd(
+            values[:, ::CROSSING_FINENESS].reshape(-1, values.shape[2]), False
+        )[1]
+        self._coils_differ = strengths[1:].sum() > 1e-3 * strengths[0]
 
     @classmethod
     def of(cls, frames: Sequence[Frame]) -> _Crossings | None:
@@ -138,8 +159,32 @@ class _Crossings:
         )
         return cls(points[used, nearest[used]], steps[used], values, numbers.reshape(-1, 2).T)
 
-    def differences(self, delays: Sequence[float]) -> np.ndarray:
-        """Between the two spokes of each pair where they would cross, over their size there."""
+    def differences(self, delays: Sequence[float], trust: float) -> np.ndarray:
+        """As one real vector, in which what gains could make has the weight ``trust``."""
+        gained, rest = self._parts(delays)
+        return np.asarray((trust * gained + rest).ravel().view(float))
+
+    def trust_in_gains(self, delays: Sequence[float]) -> float:
+        """The weight, up to 1, that makes both parts of the differences equally large."""
+        gained, rest = self._variances(delays)
+        return float(min(rest / gained, 1) ** 0.5)
+
+    def disagreement(self, delays: Sequence[float]) -> float:
+        """The differences' variance, as a geometric mean over the coils' dimensions."""
+        gained, rest = self._variances(delays)
+        return float(rest * (gained / rest) ** (1 / self._values.shape[2]))
+
+    def _variances(self, delays: Sequence[float]) -> tuple[float, float]:
+        """Of both parts, in each dimension. Coils that are all alike have only the first."""
+        gained, rest = (float(np.sum(abs(part) ** 2)) + 1e-30 for part in self._parts(delays))
+        return gained, rest / (self._values.shape[2] - 1) if self._coils_differ else gained
+
+    def _parts(self, delays: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+        """The differences (pair, coil) between spokes where they would cross, over their size.
+
+        The first part lies along the two spokes' mean, as one from their gains would. The second is
+        the rest.
+        """
         middles = self._middles + self._steps @ _matrix(delays)
         apart = middles[self._pairs[1]] - middles[self._pairs[0]]
         places = (np.einsum("pij,pj->ip", self._solve, apart) + CROSSING_REACH) * CROSSING_FINENESS
@@ -147,7 +192,7 @@ class _Crossings:
         share = np.clip(places - below, 0, 1)[..., None]
         lower, upper = self._values[self._pairs, below], self._values[self._pairs, below + 1]
         first, second = both = lower + share * (upper - lower)
-        return np.asarray((first - second).ravel().view(float) / (np.linalg.norm(both) or 1))
-
-    def disagreement(self, delays: Sequence[float]) -> float:
-        return float(np.sum(self.differences(delays) ** 2))
+        mean = (first + second) / np.maximum(np.linalg.norm(first + second, axis=1), 1e-30)[:, None]
+        difference = (first - second) / (np.linalg.norm(both) or 1)
+        gained = mean * np.sum(mean.conj() * difference, axis=1, keepdims=True)
+        return gained, difference - gained

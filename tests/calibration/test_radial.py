@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 
 from mri_kfcs import reconstruct
+from mri_kfcs.calibration.calibrate import SliceCalibration
 from mri_kfcs.calibration.extent import body_grid
+from mri_kfcs.calibration.receiver import Receiver
 from mri_kfcs.calibration.spokes import delayed, estimate_delays
 from mri_kfcs.errors import SettingsError
+from mri_kfcs.options.settings import Settings
 from tests.scans import GRID, acquired, estimated, heart, scores
 
 DELAYS = 1.2, -0.6, 0.2
@@ -17,6 +20,16 @@ DELAYS = 1.2, -0.6, 0.2
 def spokes(delays=(0, 0, 0), frames=4, **sampling):
     delays = dict(zip(("delay_x", "delay_y", "delay_xy"), delays, strict=True))
     return acquired(heart(frames), pattern="radial", **delays | sampling)
+
+
+def with_gains(frames):
+    """Each readout with a random size, and a phase that goes with its direction."""
+    random, spoilt = np.random.default_rng(0), []
+    for frame in frames:
+        ends = frame.trajectory[:, -1]
+        gains = random.uniform(0.7, 1.3, len(ends)) * np.exp(1j * ends @ [0.5, -0.4])
+        spoilt.append(replace(frame, kspace=(frame.kspace * gains[:, None]).astype(np.complex64)))
+    return spoilt
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +45,19 @@ def test_delays_are_estimated_and_a_corrected_trajectory_is_left_alone(delays, s
     frames = list(spokes(delays, **sampling).frames_of(0))
     assert estimate_delays(frames) == pytest.approx(delays, abs=0.05)
     assert estimate_delays([delayed(frame, delays) for frame in frames]) == (0, 0, 0)
+
+
+@pytest.mark.parametrize("delays", [DELAYS, (0, 0, 0)])
+def test_the_spokes_gains_do_not_pass_for_delays(delays):
+    frames = with_gains(spokes(delays).frames_of(0))
+    assert estimate_delays(frames) == pytest.approx(delays, abs=0.02)
+
+
+def test_the_second_echo_of_spokes_has_its_own_delays():
+    shared = SliceCalibration(Receiver(4, GRID), Settings())
+    first, second = (shared.first(list(spokes(d).frames_of(0)), 0) for d in ((0.3, 0.3, 0), DELAYS))
+    assert first.delays == pytest.approx((0.3, 0.3, 0), abs=0.05) and second.maps is first.maps
+    assert second.delays == pytest.approx(DELAYS, abs=0.05)
 
 
 @pytest.mark.parametrize("true_maps", [False, True])
