@@ -78,7 +78,7 @@ def calibrate(
         frames: In the receiver's own coils and in their order of time. At least one has samples.
         settings: They may give the number of virtual coils, the delays and σ.
         expected: The delays that were found before, if any. A spiral's estimate starts from them.
-        rough: Whether to spare that slow estimate.
+        rough: Whether it is a live start's first, which spares that slow estimate.
     """
     measured = [frame for frame in frames if frame.samples]
     # A reference scan has a contrast of its own, so it is used alone if it can be.
@@ -230,9 +230,8 @@ class SliceCalibration:
         for key in list(self._first):
             if key[0] < plane:
                 self._first.pop(key, None)
-        found = self._first.setdefault(
-            (plane, rough), made
-        )  # Another thread may have been quicker.
+        # Another thread may have been quicker.
+        found = self._first.setdefault((plane, rough), made)
         return made if found is made else self._with_own_delays(found, frames)
 
     def again(self, frames: Iterable[Frame], plane: int) -> Calibration:

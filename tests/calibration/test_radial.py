@@ -92,7 +92,7 @@ def test_a_spike_spoils_neither_the_delays_nor_other_frames(usual):
     scan = spokes(DELAYS, spike_frame=1)
     result = reconstruct(scan)
     assert estimated(result, "gradient_delays") == pytest.approx(DELAYS, abs=0.05)
-    assert "frame 1 does not fit" in result.report["warnings"][0]
+    assert "frame 1 has a spike" in result.report["warnings"][0]
     assert np.delete(scores(result, scan) - usual, 1).min() > -3.25
 
 
