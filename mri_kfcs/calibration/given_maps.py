@@ -1,27 +1,90 @@
-"""Coil maps that the user gives."""
+"""Coil maps that the user gives, which are a first estimate.
+
+If the first frame puts them in doubt, maps are estimated from the scan as well, and take their
+place if they fit clearly better. Either way the image has the phase and the shading that the given
+maps imply.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from mri_kfcs.calibration import coils
-from mri_kfcs.calibration.receiver import Receiver
+from mri_kfcs import fourier
+from mri_kfcs.calibration import calibrate, coils, maps_check
+from mri_kfcs.calibration.acs import covers_centre
+from mri_kfcs.calibration.extent import body_grid
+from mri_kfcs.calibration.receiver import Receiver, may_change_maps
 from mri_kfcs.data import Frame
 from mri_kfcs.options.settings import Settings
+
+# Estimated maps replace given ones if they leave less than this share of their residual. They were
+# fitted to these very frames, and given ones may have more detail.
+_CLEARLY_BETTER = 0.9
+# FOVs by which maps that are not in doubt are continued past each edge, at most: a body at the edge
+# against time, since the streaks of a single frame can pass for tissue.
+_MOST_CONTINUED = 1 / 12
 
 
 def starting_maps(
     receiver: Receiver, mix: np.ndarray | None, frames: Sequence[Frame], settings: Settings
 ) -> np.ndarray | None:
-    """Give the receiver's maps as (set, mixed coil, y, x), or None if they must be estimated."""
+    """Give the maps to start with, or None if none were given.
+
+    Args:
+        receiver: It has the given maps.
+        mix: (mixed coil, coil), which whitens and compresses.
+        frames: Those that calibration uses, in the mixed coils.
+        settings: They may ask for the maps as they are.
+
+    Returns:
+        (set, mixed coil, y, x). Non-Cartesian ones may reach beyond the FOV, as estimated ones do.
+    """
     if receiver.maps is None:
         return None
     maps = receiver.maps.reshape(-1, *receiver.maps.shape[-3:])
-    return maps if mix is None else coils.mix_sets(mix, maps)
+    is_free = may_change_maps(receiver, settings)
+    if is_free and receiver.maps_creator == "nlinv":
+        maps = maps / np.maximum(np.linalg.norm(maps, axis=1).max(axis=0), np.finfo("f4").tiny)
+    maps = maps if mix is None else coils.mix_sets(mix, maps)
+    if not is_free or (len(maps) > 1 and not frames[0].is_cartesian):  # The model refuses those.
+        return maps
+    # Saved maps have waited for the frames of an estimate, which has what lies beyond their FOV.
+    is_saved = receiver.maps_creator == "mri-kfcs"
+    is_doubted = (maps_check.misfit if is_saved else maps_check.in_doubt)(maps, frames[0])
+    if (is_doubted or (is_saved and not frames[0].is_cartesian)) and covers_centre(frames):
+        return _best_of_both(maps, frames, settings, is_doubted)
+    most = (size + 2 * round(_MOST_CONTINUED * size) for size in receiver.grid)
+    grid = tuple(map(min, body_grid(frames, receiver.grid), most))
+    return maps_check.continued(maps, grid) * calibrate.widening(grid, receiver.grid)
 
 
 def are_refinable(receiver: Receiver, settings: Settings) -> bool:
     """Say whether a method may go on refining the first maps."""
-    return receiver.needs_maps
+    return receiver.needs_maps or may_change_maps(receiver, settings)
+
+
+def _best_of_both(
+    given: np.ndarray, frames: Sequence[Frame], settings: Settings, is_doubted: bool
+) -> np.ndarray:
+    """Estimate maps, and use them beyond the FOV, and within it if doubted ones fit worse."""
+    _, count, rows, columns = given.shape
+    fov = rows, columns
+    own = calibrate.calibrate(Receiver(count, fov), frames, replace(settings, virtual_coils=0))
+    grid = own.maps.shape[2:]
+    phase = np.angle((fourier.crop_centre(own.maps[0], fov).conj() * given[0]).sum(axis=0))
+    strength = np.linalg.norm(given.astype(np.complex128), axis=1).max(axis=0)
+    estimated = own.maps * maps_check.continued(strength * np.exp(1j * phase), grid).astype(
+        np.complex64
+    )
+    kept = given
+    if grid != fov:
+        kept = estimated.copy()
+        kept[:, :, *map(fourier.centre_window, grid, fov)] = given * calibrate.widening(grid, fov)
+    if not is_doubted:
+        return kept
+    newest = own.on_true_trajectory(frames[-1])
+    to_beat = _CLEARLY_BETTER * maps_check.residual(kept, newest)
+    return estimated if maps_check.residual(estimated, newest) < to_beat else kept

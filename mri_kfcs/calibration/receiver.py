@@ -1,12 +1,12 @@
 """What is known of the receiver before the first frame, and which frames calibration will use.
 
-This loads no solver, since ``info`` asks it.
+This loads no solver unless given maps must be checked, since ``info`` asks it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Receiver:
         maps: ([set,] coil, y, x), if they were given.
         noise: The noise scan (coil, sample), if there is one.
         noise_std: σ, if it was estimated for a whole 3-D scan.
+        maps_creator: "mri-kfcs" or "nlinv", if the maps' file says that one of them wrote it.
     """
 
     coils: int
@@ -37,12 +38,14 @@ class Receiver:
     maps: np.ndarray | None = None
     noise: np.ndarray | None = None
     noise_std: float | None = None
+    maps_creator: str | None = None
 
     @classmethod
     def of(cls, scan: Scan, slice_index: int, noise_std: float | None = None) -> Receiver:
         """Take these facts from a scan, for one of its slices."""
         maps = scan.load_maps(slice_index) if scan.load_maps else None
-        return cls(scan.coils, scan.grid, maps, scan.noise, noise_std)
+        creator = scan.details.get("maps_creator")
+        return cls(scan.coils, scan.grid, maps, scan.noise, noise_std, creator)
 
     @property
     def needs_maps(self) -> bool:
@@ -50,17 +53,44 @@ class Receiver:
         return self.maps is None and self.coils > 1
 
 
+def may_change_maps(receiver: Receiver, settings: Settings) -> bool:
+    """Say whether maps were given, and are only a first estimate."""
+    is_wanted = settings.corrections and not settings.fixed_maps
+    return is_wanted and receiver.maps is not None and receiver.coils > 1
+
+
 def is_ready(receiver: Receiver, frames: Sequence[Frame], settings: Settings) -> bool:
     """Say whether these first frames of a series are all that calibration will use."""
     last = frames[-1]
     if not last.samples:
         return False
-    if not receiver.needs_maps or is_block(last.calibration):
+    is_free = may_change_maps(receiver, settings)
+    if not (receiver.needs_maps or is_free) or is_block(last.calibration):
         return True
     dense = last.mask is not None and central_lines(last.mask) >= min(
         SELF_CALIBRATING_LINES, len(last.mask) - 1
     )
-    return dense or sum(frame.samples > 0 for frame in frames) >= settings.calibration_frames
+    measured = sum(frame.samples > 0 for frame in frames)
+    if dense or measured >= settings.calibration_frames:
+        return True
+    return is_free and measured == 1 and not _given_maps_wait(receiver, last)
+
+
+def _given_maps_wait(receiver: Receiver, first: Frame) -> bool:
+    """Whether given maps wait for as many frames as estimated ones, having seen the ``first``.
+
+    Those that we saved always do, so that they start as they did when they were estimated.
+    """
+    from mri_kfcs.calibration import acs, maps_check
+
+    assert receiver.maps is not None
+    if receiver.maps_creator == "mri-kfcs":
+        return True
+    maps = receiver.maps.reshape(-1, *receiver.maps.shape[-3:])
+    if receiver.noise is not None and (whitening := coils.whitener(receiver.noise)):
+        maps = coils.mix_sets(whitening[0], maps)
+        first = coils.mix_frame(whitening[0], first)
+    return maps_check.in_doubt(maps, acs.without_spikes(first))
 
 
 def first_frames(receiver: Receiver, frames: Iterable[Frame], settings: Settings) -> list[Frame]:
@@ -76,7 +106,7 @@ def first_frames(receiver: Receiver, frames: Iterable[Frame], settings: Settings
 def plan(scan: Scan, settings: Settings) -> dict[str, str]:
     """Say in words what calibration will do with the scan's first slice, for ``info``."""
     receiver = Receiver.of(scan, 0)
-    first = first_frames(receiver, scan.frames_of(0), settings)
+    first = first_frames(receiver, scan.frames_of(0), replace(settings, fixed_maps=True))
     whitened = scan.noise is not None and coils.whitener(scan.noise)
     count = coils_kept(receiver, settings)
     return {
@@ -112,7 +142,8 @@ def coils_kept(receiver: Receiver, settings: Settings) -> int:
 def maps_source(receiver: Receiver, frames: Sequence[Frame]) -> str:
     """Say in words where the maps come from, if these are the first frames."""
     if receiver.maps is not None:
-        return "given"
+        checked = f", and checked against the first {len(frames)} frames"
+        return "given" + checked * (len(frames) > 1)
     if receiver.coils == 1:
         return "not needed for one coil"
     if any(is_block(frame.calibration) for frame in frames):

@@ -13,6 +13,10 @@ from mri_kfcs.calibration.constants import FADE_WIDTH, FADED, MOST_UNFADING
 from mri_kfcs.errors import InputError
 from mri_kfcs.operators.encoding import CoilMaps, sets_of, unfolded
 
+# The quantile of the maps' strength against which they count as faded. Small loops are far stronger
+# beside their wires than anywhere else, so a higher one would take their fall-off for fading.
+_USUAL_STRENGTH = 0.75
+
 
 class Shading:
     """Evens out ``maps`` ([set,] coil, y, x), and undoes that on a filter's results.
@@ -80,8 +84,9 @@ class Shading:
 def _undoing(strength: np.ndarray) -> np.ndarray:
     """1 / strength, except where the maps fade: what is seen there would come out bright."""
     shading = strength
-    if (faded := strength < FADED).any():
+    least = FADED * np.quantile(strength[strength > 0], _USUAL_STRENGTH)
+    if (faded := strength < least).any():
         size = 2 * max(round(FADE_WIDTH * max(strength.shape)), 1) + 1
         about = ndimage.maximum_filter(strength, size) / MOST_UNFADING
         shading = np.maximum(strength, np.where(ndimage.maximum_filter(faded, size), about, 0))
-    return np.asarray((strength > 0) / np.maximum(shading, FADED), np.float32)
+    return np.asarray((strength > 0) / np.maximum(shading, least), np.float32)

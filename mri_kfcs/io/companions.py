@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mri_kfcs.data import Frame, Scan
 from mri_kfcs.errors import InputError
-from mri_kfcs.io.arrays import cfl
+from mri_kfcs.io.arrays import cfl, regridding
 from mri_kfcs.io.arrays.fitting import Companion, Lengths, trajectory_among, trajectory_view
 from mri_kfcs.io.arrays.layouts import COMPANION_NAMES, Layout
+from mri_kfcs.io.arrays.regridding import Size
 from mri_kfcs.io.arrays.stored import (
     ORDER,
     ArrayView,
@@ -24,6 +27,10 @@ from mri_kfcs.io.arrays.stored import (
 from mri_kfcs.io.faults import check_frame_size, note
 from mri_kfcs.io.trajectory import with_trajectory
 from mri_kfcs.options.reading import ReadOptions
+
+# A trajectory counts as made for half of the maps' size if it is within this share of that, since
+# gradient delays move its last samples.
+_HALF_REACH = 0.07
 
 
 @dataclass(frozen=True)
@@ -48,12 +55,14 @@ def attach_companions(
     ``arrays`` are those that were given in memory, by their roles.
     """
     found, files = {}, scan.files
+    creator = None
     for role in COMPANION_NAMES:
         given = arrays.get(role, getattr(options, role))
         container = (home and home.container) if given is None else open_container(given, role)
         if container and (array := _choose(role, container, options, home)):
             found[role] = _describe(role, array, container, options, scan, home)
             files += container.files
+            creator = container.creator if role == "maps" else creator
     if home and "trajectory" not in found:
         taken = home.layout.kspace.array, *(each.array for each in found.values())
         others = (each for each in home.container.sizeable() if each not in taken)
@@ -66,22 +75,25 @@ def attach_companions(
     if "mask" in found:
         scan = _with_mask(scan, found["mask"])
     maps = None
+    free = "trajectory" in found and not options.matrix
     if "maps" in found:
-        free = "trajectory" in found and not options.matrix
         grid = (options.matrix,) * 2 if options.matrix and "trajectory" in found else scan.grid
+        asked = "maps" in arrays or options.maps or options.maps_variable or options.maps_axes
+        is_cartesian = "trajectory" not in found and "trajectory_units" not in scan.details
+        sizes = regridding.usable_sizes(found["maps"].array.shape, (grid[0], grid[1]), is_cartesian)
         try:
-            maps = _maps_view(scan, found["maps"], None if free else (grid[0], grid[1]))
+            maps = _maps_view(
+                scan, found["maps"], [None] if free else sizes[: None if asked else 1]
+            )
         except InputError:
-            if "maps" in arrays or options.maps or options.maps_variable or options.maps_axes:
+            if asked:
                 raise
             scan = _without_maps(scan, found["maps"].array)
-        else:
-            scan = _with_maps(scan, maps)
     if "trajectory" in found:
-        known = maps and (maps.sizes["y"], maps.sizes["x"])
         view = trajectory_view(scan, found["trajectory"])
+        known = _image_size(scan, maps, view, options) if maps and free else None
         scan = with_trajectory(scan, view, options, known or (None if home else scan.grid))
-    return scan
+    return _with_maps(scan, maps, creator) if maps else scan
 
 
 def _choose(
@@ -149,15 +161,33 @@ def _with_mask(scan: Scan, companion: Companion) -> Scan:
     return replace(scan, load_frame=load_frame)
 
 
-def _maps_view(scan: Scan, companion: Companion, grid: tuple[int, int] | None) -> ArrayView:
-    sides = {"y": grid and grid[:1], "x": grid and grid[1:]}
-    wanted = {"slice": (scan.slices, 1), "coil": (scan.coils,), **sides}
-    try:
-        view = _fit(scan, companion, wanted)
-    except InputError:  # An unnamed axis of two is a second set only if it can be nothing else.
-        view = _fit(scan, companion, {**wanted, "t": (1, 2)})
-    check_frame_size(view.array.source, scan.coils, (view.sizes["y"], view.sizes["x"]))
-    return view
+def _maps_view(scan: Scan, companion: Companion, sizes: Sequence[Size | None]) -> ArrayView:
+    """Fit the maps to the first of these sizes (y, x) that they can have. None allows any."""
+    errors = []
+    # An unnamed axis of two is a second set only if it can be nothing else.
+    for size, sets in itertools.product(sizes, [(1,), (1, 2)]):
+        sides = {"y": size and size[:1], "x": size and size[1:]}
+        wanted = {"slice": (scan.slices, 1), "t": sets, "coil": (scan.coils,), **sides}
+        try:
+            view = _fit(scan, companion, wanted)
+        except InputError as error:
+            errors.append(error)
+        else:
+            check_frame_size(view.array.source, scan.coils, (view.sizes["y"], view.sizes["x"]))
+            return view
+    raise errors[1]
+
+
+def _image_size(scan: Scan, maps: ArrayView, trajectory: ArrayView, options: ReadOptions) -> Size:
+    """The maps' (y, x); or half of it, if a trajectory in grid units reaches only as far."""
+    size = maps.sizes["y"], maps.sizes["x"]
+    half = size[0] // 2, size[1] // 2
+    with contextlib.suppress(InputError):
+        alone = with_trajectory(scan, trajectory, options, None)
+        fits = abs(alone.grid[1] / max(half[1], 1) - 1) < _HALF_REACH
+        if fits and alone.details["trajectory_units"] == "grid" and size[0] % 2 == size[1] % 2 == 0:
+            return half
+    return size
 
 
 def _without_maps(scan: Scan, array: StoredArray) -> Scan:
@@ -171,7 +201,26 @@ def _without_maps(scan: Scan, array: StoredArray) -> Scan:
     return scan
 
 
-def _with_maps(scan: Scan, view: ArrayView) -> Scan:
+def _with_maps(scan: Scan, view: ArrayView, creator: str | None) -> Scan:
+    """Give the scan these maps on its own grid, and say what is done to them."""
+    size = view.sizes["y"], view.sizes["x"]
+    is_cartesian = "trajectory_units" not in scan.details
+    if size != scan.grid:
+        done = "the scan's FOV, and are resampled"
+        if regridding.is_oversampled(size, scan.grid, is_cartesian):
+            done = "twice the scan's FOV, and are cropped"
+        note(
+            scan,
+            f"the {size[1]} x {size[0]} maps in {view.array.source} are taken to cover {done} to "
+            f"{scan.grid[1]} x {scan.grid[0]}; if they do not, give maps on the scan's grid",
+        )
+    if creator == "nlinv":
+        note(
+            scan,
+            f"the maps in {view.array.source} are nlinv's, whose strength is not that of the "
+            "coils and would shade the image, so they are normalised; --fixed-maps prevents that",
+        )
+
     def load_maps(slice_index: int) -> np.ndarray:
         sets = [view.take(slice_index, index) for index in range(view.sizes["t"])]
         maps = np.asarray(sets if len(sets) > 1 and sets[1].any() else sets[0], np.complex64)
@@ -180,6 +229,8 @@ def _with_maps(scan: Scan, view: ArrayView) -> Scan:
                 f"{view.array.source}: the coil maps of slice {slice_index} are all zero; leave "
                 "out --maps"
             )
-        return maps
+        return regridding.regridded(maps, scan.grid, is_cartesian)
 
-    return replace(scan, load_maps=load_maps)
+    details = {key: each for key, each in scan.details.items() if key != "maps_creator"}
+    details |= {"maps_creator": creator} if creator else {}
+    return replace(scan, load_maps=load_maps, details=details)

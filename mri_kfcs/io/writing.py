@@ -324,8 +324,10 @@ def write_maps(path: Path, maps: np.ndarray, scan: Scan) -> None:
     sizes = Geometry(geometry.voxel_size)
     if extension == ".cfl":
         cfl.write_cfl(path, maps, cfl.maps_axes(cfl.axes_for(geometry)))
+        cfl.sign(path)
     elif extension == ".npy":
         numpy_files.write_npy(path, maps)
+        numpy_files.sign_npy(path)
     elif extension == ".npz":
         numpy_files.write_npz(path, {"maps": (maps, MAPS_AXES)}, sizes)
     else:

@@ -70,8 +70,9 @@ def reconstruct(
 def coil_maps(scan: KSpace, settings: Settings | None = None, **changes: Any) -> np.ndarray:
     """A scan's coil maps (slice, set, coil, y, x), as a reconstruction would start with them.
 
-    They are the given ones, or else estimated, on the scan's grid and in its own coils. There is
-    one set, or two where there is phase wrap. The arguments are those of :func:`reconstruct`.
+    They are on the scan's grid and in its own coils, and are estimated unless given ones fit its
+    first frames. There is one set, or two where there is phase wrap. The arguments are those of
+    :func:`reconstruct`.
     """
     from mri_kfcs.pipeline import maps
 

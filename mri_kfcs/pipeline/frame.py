@@ -25,9 +25,9 @@ from mri_kfcs.pipeline.series import SeriesReconstructor
 class FrameFilter:
     """The recursive filter: ``step`` takes one frame and returns its estimate at once.
 
-    ``maps`` is ([set,] coil, y, x); for one coil, ones. ``support`` and ``uncertainty`` ask for
-    those maps in each estimate. ``measured_noise`` is σ from a noise scan, if there is one.
-    ``method`` and ``operator`` are as for :func:`reconstruct`.
+    ``maps`` is ([set,] coil, y, x); for one coil, ones. They are used as given, and never refined.
+    ``support`` and ``uncertainty`` ask for those maps in each estimate. ``measured_noise`` is σ
+    from a noise scan, if there is one. ``method`` and ``operator`` are as for :func:`reconstruct`.
 
     >>> running = FrameFilter(maps)
     >>> image = running.step(Frame.from_kspace(kspace)).image

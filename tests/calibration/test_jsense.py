@@ -79,10 +79,11 @@ def test_learning_pays_under_wire_loops_with_no_jump_in_brightness_or_phase(loop
     np.testing.assert_allclose(steps, 1, atol=0.005)
 
 
-def test_learning_is_causal_and_leaves_given_maps_alone(loops):
+def test_learning_is_causal_and_leaves_fixed_maps_alone(loops):
     whole, part = (reconstruct(replace(loops, frames=n)) for n in (18, 13))
     np.testing.assert_array_equal(whole.images[:, :13], part.images)
-    assert estimated(reconstruct(acquired(true_maps=True)), "map_refinements") == 0
+    fixed = reconstruct(acquired(true_maps=True), fixed_maps=True)
+    assert estimated(fixed, "map_refinements") == 0
 
 
 @pytest.mark.parametrize("fov", [1.0, 0.92, 0.85, 0.78, 0.7])

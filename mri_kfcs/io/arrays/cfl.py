@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,9 @@ def maps_axes(axes: Axes) -> Axes:
 def open_cfl(source: Source) -> Container:
     """Open a pair. Which of its first three dimensions are x and y follows from their lengths."""
     data, header = source.files
-    shape = _read_sizes(source.name, header)
+    with header.open("rb") as stream:
+        text = decode_text(stream.read(1 << 16), errors="replace")
+    shape = _read_sizes(source.name, text)
     claimed, held = 8 * math.prod(shape), data.stat().st_size
     if claimed != held:
         raise damaged(source.name, f"its header claims {claimed:,} bytes, but it holds {held:,}")
@@ -49,7 +52,8 @@ def open_cfl(source: Source) -> Container:
     x_and_y = (1, 2) if shape[0] == 1 < shape[2] else (0, 2) if shape[1] == 1 < shape[2] else (0, 1)
     axes = bart_axes(x_and_y, volume=min(shape[:3]) > 1)
     array = StoredArray(source.name, "the array", shape, True, fetch, axes)
-    return Container(source.name, "cfl", {"data": array}, geometry=Geometry(bart_axes=x_and_y))
+    geometry = Geometry(bart_axes=x_and_y)
+    return Container(source.name, "cfl", {"data": array}, geometry=geometry, creator=_creator(text))
 
 
 def check_supported(array: StoredArray) -> None:
@@ -61,9 +65,19 @@ def check_supported(array: StoredArray) -> None:
         )
 
 
-def _read_sizes(name: str, header: Path) -> tuple[int, ...]:
-    with header.open("rb") as stream:
-        text = decode_text(stream.read(1 << 16), errors="replace")
+def sign(path: Path) -> None:
+    """Say in the header of a written pair that it is ours, in the section that BART has for it."""
+    with path.with_suffix(".hdr").open("a") as stream:
+        stream.write("# Creator\nmri-kfcs\n")
+
+
+def _creator(header: str) -> str | None:
+    """Us or BART's nlinv, if the header's text names one of them."""
+    found = re.search(r"# Creator\s+(mri-kfcs)\s|# Command\s+(?:rt)?(nlinv)\s", header)
+    return found and (found[1] or found[2])
+
+
+def _read_sizes(name: str, text: str) -> tuple[int, ...]:
     lines = [line.strip() for line in text.splitlines() if line.strip()]
     start = lines.index("# Dimensions") if "# Dimensions" in lines else 0
     words = next((line.split() for line in lines[start:] if not line.startswith("#")), [])

@@ -53,6 +53,8 @@ class Companion:
         shape = tuple(size for size in self.array.shape if size > 1)
         cause = "fits the scan in several ways" if any(found) else "does not fit the scan"
         remedy = "" if self.role == "trajectory" else f", or name its axes with --{self.role}-axes"
+        if self.role == "maps" and wanted["y"] and not any(found):
+            needs += "; other sizes need these proportions, or their FOV is unclear"
         raise InputError(
             f"{self.array.source}: the shape {shape} of the {self.role} {cause} ({needs}); "
             f"give the file that belongs to this scan{remedy}"

@@ -81,7 +81,10 @@ def with_description(container: Container) -> Container:
     for name in _OUR_AXES.keys() & arrays.keys():
         arrays[name] = replace(arrays[name], axes=_OUR_AXES[name][: len(arrays[name].shape)])
     results = "kspace" not in arrays
-    return replace(container, arrays=arrays, geometry=geometry, holds_results=results)
+    creator = "mri-kfcs" if results else None
+    return replace(
+        container, arrays=arrays, geometry=geometry, holds_results=results, creator=creator
+    )
 
 
 def _numeric(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:

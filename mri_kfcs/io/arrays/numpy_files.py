@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import math
+import os
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -20,12 +21,15 @@ from mri_kfcs.io.faults import MAX_COMPRESSION, check_array_size, check_claim
 
 NPZ_VERSION = 1
 _ABOUT = "mri_kfcs.json"
+_SIGNATURE = b"mri-kfcs"
 
 
 def open_npy(source: Source) -> Container:
     """Open a file's one array, which is mapped and read a frame at a time."""
     with source.path.open("rb") as stream:
         shape, dtype = _read_header(source.name, stream, source.path.stat().st_size)
+        stream.seek(-len(_SIGNATURE), os.SEEK_END)
+        creator = "mri-kfcs" if stream.read() == _SIGNATURE else None
     if dtype.kind not in "biufc":
         raise _not_numbers(source.name, dtype)
 
@@ -33,7 +37,7 @@ def open_npy(source: Source) -> Container:
         return np.load(source.path, mmap_mode="r", allow_pickle=False)[index]
 
     array = StoredArray(source.name, "the array", shape, dtype.kind == "c", fetch)
-    return Container(source.name, "npy", {"data": array})
+    return Container(source.name, "npy", {"data": array}, creator=creator)
 
 
 def open_npz(source: Source) -> Container:
@@ -68,13 +72,20 @@ def open_npz(source: Source) -> Container:
             arrays[name] = StoredArray(source.name, name, shape, dtype.kind == "c", read, axes)
     if others and not arrays:
         raise _not_numbers(source.name, others[0])
-    return Container(source.name, "npz", arrays, geometry=geometry)
+    creator = "mri-kfcs" if "axes" in about and "kspace" not in arrays else None
+    return Container(source.name, "npz", arrays, geometry=geometry, creator=creator)
 
 
 def write_npy(path: Path, values: np.ndarray) -> None:
     """Write an array under exactly this name, to which ``np.save`` might add a suffix."""
     with path.open("wb") as stream:
         np.save(stream, values)
+
+
+def sign_npy(path: Path) -> None:
+    """Say in a written file that it is ours, by a second array, which ``np.load`` passes over."""
+    with path.open("ab") as stream:
+        np.save(stream, np.array(_SIGNATURE))
 
 
 def write_npz(path: Path, arrays: dict[str, tuple[np.ndarray, str]], geometry: Geometry) -> None:

@@ -73,6 +73,7 @@ class Container:
         image_shape: (y, x), the central part of the image to keep, if the file states one.
         files: Every file that it is read from.
         holds_results: Whether we wrote it, with images and no k-space.
+        creator: "mri-kfcs" or "nlinv", if it says that one of them wrote it without k-space.
     """
 
     source: str
@@ -83,6 +84,7 @@ class Container:
     image_shape: tuple[int, int] | None = None
     files: tuple[Path, ...] = ()
     holds_results: bool = False
+    creator: str | None = None
 
     def named(self, names: Iterable[str]) -> list[StoredArray]:
         """The arrays that have one of these names, also inside a struct or a group."""
