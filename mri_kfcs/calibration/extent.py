@@ -26,6 +26,7 @@ from mri_kfcs.calibration.constants import (
     SPREAD_WIDTH,
     WRAP_REACH,
 )
+from mri_kfcs.calibration.spokes import spoke_steps
 from mri_kfcs.data import Frame
 from mri_kfcs.kernels import fine_grid
 
@@ -45,9 +46,13 @@ def body_grid(frames: Sequence[Frame], grid: tuple[int, int]) -> tuple[int, int]
     cycles = points * grid[::-1]
     if (body := _body(cycles * COARSE_FOVS / COARSE_SIDE, values)) is None:
         return grid
+    # Spokes see only as far as their oversampling goes. Beyond that lie their aliases.
+    steps = spoke_steps(frames[0])
+    seen = np.inf if steps is None else 1 / np.linalg.norm(steps, axis=1).max()
     sizes = list(grid)
     for axis, size in enumerate(grid):
-        reach = abs(_PLACES[body.any(axis=1 - axis)]).max(initial=0)
+        visible = body & (seen / size / 2 + BODY_ROOM > _RADII)
+        reach = abs(_PLACES[visible.any(axis=1 - axis)]).max(initial=0)
         wanted = round(size * min(2 * (reach + BODY_ROOM), COARSE_FOVS))
         # Samples that lie on the FOV's own lattice cannot tell its two edges apart.
         periodic = abs(np.exp(2j * np.pi * cycles[:, 1 - axis]).mean()) > LATTICE

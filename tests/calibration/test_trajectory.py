@@ -67,6 +67,14 @@ def test_samples_on_the_lattice_of_the_view_keep_its_grid():
     assert body_grid(measured(HEAD + NECK, lattice), FOV) == FOV
 
 
+def test_spokes_without_oversampling_widen_the_grid_only_by_its_room():
+    angles = 0.618 * np.pi * np.arange(32)[:, None]
+    spokes = (
+        np.stack([np.cos(angles), np.sin(angles)], -1) * (np.arange(SIDE) / SIDE - 0.5)[:, None]
+    )
+    assert body_grid(measured(HEAD + NECK, spokes), FOV) == (56, SIDE)
+
+
 @pytest.fixture(scope="module")
 def late():
     return measured(HEAD, arms(), arms(lags=LAGS))
