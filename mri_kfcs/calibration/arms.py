@@ -79,7 +79,7 @@ def estimate_delays(
         if abs(move).max() < LEAST_DELAY / 2 or not (done or kept):
             # Given maps that lie a little off pass for delays, but leave most of the misfit.
             better = fit.misfit < first.misfit * (1 if maps is None else DELAY_RESIDUAL)
-            x, y, xy = (start + change * kept * better + 0.0).round(3).tolist()
+            x, y, xy = (start + change * kept * better).round(3).tolist()
             return x, y, xy
         move *= min(1, LONGEST_ARM_STEP / abs(move).max())
         delays = delays + move

@@ -68,7 +68,7 @@ def test_a_spike_spoils_neither_the_maps_nor_other_frames(time, smooth):
     scan = acquired(spike_frame=time)
     result = reconstruct(scan, smooth=smooth)
     assert set(abrupt(result)) <= {time} and not estimated(result, "recalibrations")
-    named = [warning.split(" does not fit")[0] for warning in result.report["warnings"]]
+    named = [warning.split(" has a spike")[0] for warning in result.report["warnings"]]
     assert named == [f"frame {time}"]
     lost = edited(scan, lambda frame: only_lines(frame, np.zeros(len(KY), bool)), [time])
     without = scores(reconstruct(lost, smooth=smooth), scan)
