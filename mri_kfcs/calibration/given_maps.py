@@ -16,7 +16,7 @@ from mri_kfcs import fourier
 from mri_kfcs.calibration import calibrate, coils, maps_check
 from mri_kfcs.calibration.acs import covers_centre
 from mri_kfcs.calibration.extent import body_grid
-from mri_kfcs.calibration.receiver import Receiver, may_change_maps
+from mri_kfcs.calibration.receiver import Receiver, is_block, may_change_maps
 from mri_kfcs.data import Frame
 from mri_kfcs.options.settings import Settings
 
@@ -53,7 +53,8 @@ def starting_maps(
         return maps
     # Saved maps have waited for the frames of an estimate, which has what lies beyond their FOV.
     is_saved = receiver.maps_creator == "mri-kfcs"
-    is_doubted = (maps_check.misfit if is_saved else maps_check.in_doubt)(maps, frames[0])
+    check = maps_check.misfit if is_saved else maps_check.in_doubt
+    is_doubted = (len(frames) > 1 or is_block(frames[0])) and check(maps, frames[0])
     if (is_doubted or (is_saved and not frames[0].is_cartesian)) and covers_centre(frames):
         return _best_of_both(maps, frames, settings, is_doubted)
     most = (size + 2 * round(_MOST_CONTINUED * size) for size in receiver.grid)

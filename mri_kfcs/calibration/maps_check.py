@@ -6,6 +6,8 @@ min_z ‖y − P F S z‖, is at most the noise if the maps S are right.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mri_kfcs import fourier
@@ -17,13 +19,13 @@ from mri_kfcs.operators import encoding_of
 from mri_kfcs.operators.encoding import CoilMaps, unfolded
 from mri_kfcs.solvers import conjugate_gradients
 
-# Iterations of a first look, which clears most right maps, and of the full one: time against a
-# residual that is only the solver's.
+# Iterations of a first look, which clears maps that leave next to nothing, and of the full one:
+# time against a residual that is only the solver's.
 _FEW_ITERATIONS = 8
 _ITERATIONS = 30
-# Maps are in doubt if they leave so many σ, and so large a share of the samples' norm: a needless
-# wait for other maps against errors that stay. The second spares nearly noiseless data.
-_DOUBTFUL_NOISES = 1.2
+# Maps are in doubt if they leave so many times what noise would, and so large a share of the
+# samples' norm: a needless wait against errors that stay. The second spares nearly noiseless data.
+_DOUBTFUL_NOISES = 1.15
 _DOUBTFUL_SHARE = 0.02
 # Beyond this share they are no estimate of this scan's maps, and imply no phase or shading. They
 # are left to the check of the images, which names them.
@@ -35,10 +37,14 @@ def misfit(maps: np.ndarray, frame: Frame) -> bool:
     size = np.sqrt(np.sum(abs(frame.kspace).astype(float) ** 2) / frame.samples / len(frame.kspace))
     if not 0 < size < np.inf:
         return False
-    allowed = max(_DOUBTFUL_NOISES * estimate_noise_std(frame) / size, _DOUBTFUL_SHARE)
+    if residual(maps, frame, _FEW_ITERATIONS) <= _DOUBTFUL_SHARE:
+        return False
+    # The image takes up a part of the noise, which a fit to noise alone tells.
+    noise = np.random.default_rng(0).standard_normal((*frame.kspace.shape, 2), np.float32)
+    left = residual(maps, replace(frame, kspace=noise.view(np.complex64)[..., 0]))
+    allowed = max(_DOUBTFUL_NOISES * left * estimate_noise_std(frame) / size, _DOUBTFUL_SHARE)
     return bool(
-        residual(maps, frame, _FEW_ITERATIONS) > allowed
-        and residual(maps, frame) > allowed
+        residual(maps, frame) > allowed
         and (frame.is_cartesian or residual(maps, _undelayed(frame)) > allowed)
     )
 
