@@ -17,7 +17,24 @@ from tests.support import ROOT, ser
 
 TEXTS = {name: (pages.DOCS / f"{name}.md").read_text("utf-8") for name in ("tutorial", "artefacts")}
 VALIDATE = "Validate without the truth"
-FAULTS = "Phase wrap", "Wrong coil maps", "Gradient delays", "A spike", "Too much smoothing"
+FAULTS = "Gradient delays", "Phase wrap", "Wrong coil maps", "Too much smoothing"
+# The sections with a before and an after: their scan, and the least dB that the worst frame gains.
+CORRECTED = {
+    "Each readout's phase": ("phase", 6),
+    "Recovery within a frame": ("recovery", 6),
+    "Spikes": ("spike", 8),
+    "Interference": ("zipper", 10),
+    "A noisy channel": ("channel", 6),
+    "A spiral's delays": ("arms", 10),
+    "Off-resonance": ("b0", 10),
+}
+# What the report then lists for each frame.
+LISTED = {
+    "Each readout's phase": ("readout_phase", [0.21] * 12),
+    "Recovery within a frame": ("readout_gain", [0.21] * 12),
+    "Spikes": ("spikes", [0] * 9 + [1, 0, 0]),
+    "Interference": ("interference", [3] * 12),
+}
 
 
 def sections_of(name):
@@ -124,6 +141,7 @@ def test_estimated_maps_mend_wrong_ones_of_which_only_the_gross_are_warned_of(fo
     text = follow("artefacts", "Wrong coil maps")
     for wrong in ("conjugated.nii", "shifted.nii"):
         assert (scores("estimated.nii") > scores(wrong) + 10).all()
+    assert scores("refined.nii").mean() > scores("shifted.nii").mean() + 2
     assert report("conjugated")["warnings"]
     assert_sound("shifted")
     assert_sound("estimated")
@@ -149,17 +167,20 @@ def test_estimated_gradient_delays_mend_a_radial_scan(follow):
     assert_stated(text, f"the misfit is {misfit('halved'):.1f}", held_out("check-delays"))
 
 
-def test_a_mask_mends_a_spike_that_is_too_weak_for_a_warning(follow):
-    text = follow("artefacts", "A spike")
-    gain = scores("masked.nii") - scores("spiked.nii")
-    assert gain[10] > 8 and np.delete(gain, 10).max() < 2
-    assert not report("spiked")["warnings"]
-    assert_sound("masked")
-    assert_stated(text, held_out("check-spike"))
-    sampling = {"pattern": "tgrappa", "acceleration": 4, "true_maps": False}
-    strong = mri_kfcs.simulate("heart.nii", spike_frame=10, spike_size=3, **sampling)
-    [warning] = mri_kfcs.reconstruct(strong).report["warnings"]
-    assert "frame 10 " in warning
+@pytest.mark.parametrize("section", CORRECTED)
+def test_a_correction_gains_what_its_section_shows(follow, section):
+    follow("artefacts", section)
+    name, least = CORRECTED[section]
+    before, after = (scores(f"{each}.nii", f"{name}-truth.nii") for each in ("before", "after"))
+    assert after.min() > before.min() + least and after.mean() > before.mean()
+    assert 0.7 < misfit("after") < 1.2
+    if section in LISTED:
+        key, sizes = LISTED[section]
+        assert report("after")[key] == pytest.approx(sizes, rel=0.2)
+        assert not any(report("before")[key])
+    if section == "A spiral's delays":
+        delays = report("after")["estimated"][0]["gradient_delays"]
+        assert delays == pytest.approx([1.5, 2.5, 0], abs=0.2)
 
 
 def test_the_measured_noise_level_mends_too_much_smoothing(follow):
@@ -181,7 +202,7 @@ def test_the_measured_noise_level_mends_too_much_smoothing(follow):
 
 
 def test_no_section_of_the_artefacts_goes_untested():
-    assert sections_of("artefacts")[1:] == list(FAULTS)
+    assert sorted(sections_of("artefacts")[1:]) == sorted([*FAULTS, *CORRECTED])
 
 
 @pytest.mark.parametrize("name", TEXTS)
