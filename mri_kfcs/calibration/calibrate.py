@@ -16,6 +16,8 @@ from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, LEAST_DELAY, ROUGH_
 from mri_kfcs.calibration.deblurring import on_resonance
 from mri_kfcs.calibration.extent import body_grid
 from mri_kfcs.calibration.nlinv import estimate_maps
+from mri_kfcs.calibration.noise import noisy_channels
+from mri_kfcs.calibration.readouts import without_interference
 from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, is_ready, maps_source
 from mri_kfcs.data import Frame, separate_reference
 from mri_kfcs.errors import SettingsError
@@ -80,6 +82,8 @@ def calibrate(
         expected: The delays that were found before, if any. A spiral's estimate starts from them.
         rough: Whether it is a live start's first, which spares that slow estimate.
     """
+    if settings.corrections:
+        frames = [without_interference(frame, receiver.grid) for frame in frames]
     measured = [frame for frame in frames if frame.samples]
     # A reference scan has a contrast of its own, so it is used alone if it can be.
     references = [each for frame in frames if (each := separate_reference(frame))]
@@ -94,6 +98,10 @@ def calibrate(
         "coils_used": count,
         "noise_from": "noise scan" if whitening else "k-space",
     }
+    if noisy := settings.corrections and noisy_channels(list(map(without_spikes, measured)), mix):
+        weights = np.diag([1 / noisy.get(coil, 1) for coil in range(receiver.coils)])
+        mix = weights if mix is None else weights @ mix
+        report["noisy_channels"] = [{"coil": coil, "noise": ratio} for coil, ratio in noisy.items()]
     unmix = None if mix is None else np.linalg.pinv(mix)
     if count < receiver.coils:
         white = np.eye(receiver.coils) if mix is None else mix

@@ -142,3 +142,17 @@ def test_they_set_no_scale_for_a_stream(late):
 def test_a_scan_of_noise_alone_is_named(late):
     [warning] = reconstruct(late[0][:9], axes="t,coil,y,x", centre="middle").report["warnings"]
     assert "no frame shows signal" in warning
+
+
+@pytest.mark.parametrize("noise_scan", [True, False], ids=["after the noise scan", "without one"])
+def test_a_noisy_channel_is_weighed_down_and_named(noise_scan):
+    clean, faulty = (acquired(coils=8, noisy_channel=factor) for factor in (1, 12))
+    faulty = faulty if noise_scan else replace(faulty, noise=None)
+    usual, weighed, plain = (
+        reconstruct(scan, corrections=on)
+        for scan, on in ((clean, True), (faulty, True), (faulty, False))
+    )
+    assert scores(weighed, clean).mean() > scores(usual, clean).mean() - 1.5
+    assert scores(weighed, clean).mean() > scores(plain, clean).mean() + 2
+    [warning] = weighed.report["warnings"]
+    assert warning.startswith("channel 0 has") and not usual.report["warnings"]
