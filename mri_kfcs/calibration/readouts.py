@@ -55,6 +55,7 @@ class Readouts:
         values: Complex (coil, readout, sample), and zero where they are unmeasured.
         measured: (readout, sample) float32, which is 1 or 0.
         positions: (readout, sample, 2), each sample's (kx, ky) in cells of the grid from k = 0.
+        noise_std: σ of one value, or 0. No sample is trusted more than that allows.
         corrections: What has been taken out of the values.
     """
 
@@ -62,21 +63,22 @@ class Readouts:
     values: np.ndarray
     measured: np.ndarray
     positions: np.ndarray
-    corrections: Corrections
+    noise_std: float
+    corrections: Corrections = Corrections()
 
     @classmethod
-    def of(cls, frame: Frame, grid: tuple[int, int]) -> Readouts:
+    def of(cls, frame: Frame, grid: tuple[int, int], noise_std: float = 0.0) -> Readouts:
         """Take a frame that has samples. A trajectory is in cycles per pixel of the ``grid``."""
         if frame.mask is None:
             positions = np.asarray(frame.trajectory) * np.array(grid[::-1], np.float32)
             measured = np.ones(positions.shape[:2], np.float32)
-            return cls(frame, frame.kspace, measured, positions, Corrections())
+            return cls(frame, frame.kspace, measured, positions, noise_std)
         lines, (ny, nx) = np.flatnonzero(frame.mask.any(axis=1)), frame.mask.shape
         positions = np.empty((len(lines), nx, 2), np.float32)
         positions[..., 0] = np.arange(nx) - nx // 2
         positions[..., 1] = lines[:, None] - ny // 2
         measured = frame.mask[lines].astype(np.float32)
-        return cls(frame, frame.kspace[:, lines], measured, positions, Corrections())
+        return cls(frame, frame.kspace[:, lines], measured, positions, noise_std)
 
     def as_frame(self) -> Frame:
         """Give the frame with these values."""
@@ -171,8 +173,9 @@ class Readouts:
         energy = strength.sum(axis=1).astype(float) + 1e-20
         plain = np.einsum("crs,crs->r", expected.conj(), values) / energy
         left = _power(values - plain.astype(np.complex64)[:, None] * expected)
+        left += max(self._noise_power(unit) - left.sum() / self.measured.sum(), 0) * self.measured
         errors = (strength * left).sum(axis=1) / energy**2 / len(values)
-        errors = _SHARED_ERRORS * errors / 2 / (abs(plain) ** 2 + 1e-20) + 1e-12
+        errors = _SHARED_ERRORS * errors / 2 / np.clip(abs(plain) ** 2, 1e-20, 1) + 1e-12
         common = np.sum(plain / errors) / np.sum(1 / errors)
         relative = plain / (common or 1)
         # The prior shrinks the image, and with it a readout by as much as that is unexplained.
@@ -181,6 +184,10 @@ class Readouts:
         gains = np.maximum(sizes / (size or 1), 0.1) * np.exp(1j * (phases - phase))
         explained = float(np.sum(abs(gains - 1) ** 2 * energy) * abs(common) ** 2)
         return gains, explained / (explained + float(left.sum()) + 1e-30)
+
+    def _noise_power(self, unit: Any) -> np.float32:
+        """The noise's power in one sample of all coils, for values in this unit."""
+        return np.float32(min(len(self.values) * (self.noise_std / float(unit)) ** 2, 1e30))
 
     def _radius(self) -> np.ndarray:
         """(readout, sample): the cells from k = 0, and infinity where there is no sample."""
@@ -192,7 +199,7 @@ class Readouts:
         unit = np.float32(abs(innovation.view(np.float32)).max() or 1)
         innovation /= unit
         power = _power(innovation)
-        level = _local_power(power, self.measured)
+        level = np.maximum(_local_power(power, self.measured), self._noise_power(unit))
         return innovation, unit, level, power > _SPIKE * level
 
     def _tone(self, innovation: np.ndarray, weights: np.ndarray) -> np.ndarray | None:

@@ -48,7 +48,7 @@ class Correction:
             repeat: Whether there is time to filter it more than once.
         """
         model, before = self._model, running.state
-        readouts = Readouts.of(frame, model.grid)
+        readouts = Readouts.of(frame, model.grid, model.noise_std)
         expected = model.expected(frame, before.image) if before else np.zeros_like(readouts.values)
         quiet, suspects = readouts.without_tones(expected)
         central = quiet.pass_the_centre()
