@@ -56,7 +56,9 @@ class Readouts:
         measured: (readout, sample) float32, which is 1 or 0.
         positions: (readout, sample, 2), each sample's (kx, ky) in cells of the grid from k = 0.
         noise_std: σ of one value, or 0. No sample is trusted more than that allows.
-        corrections: What has been taken out of the values.
+        divisors: (readout,), the complex gains that the values have been divided by, if any.
+        spikes: How many samples have been replaced.
+        interference: The root-mean-square amplitude of the tones that have been subtracted.
     """
 
     frame: Frame
@@ -64,7 +66,9 @@ class Readouts:
     measured: np.ndarray
     positions: np.ndarray
     noise_std: float
-    corrections: Corrections = Corrections()
+    divisors: np.ndarray | None = None
+    spikes: int = 0
+    interference: float = 0.0
 
     @classmethod
     def of(cls, frame: Frame, grid: tuple[int, int], noise_std: float = 0.0) -> Readouts:
@@ -82,13 +86,23 @@ class Readouts:
 
     def as_frame(self) -> Frame:
         """Give the frame with these values."""
-        if self.corrections == Corrections():
+        if self.divisors is None and not (self.spikes or self.interference):
             return self.frame
         if self.frame.mask is None:
             return replace(self.frame, kspace=self.values)
         kspace = np.zeros_like(self.frame.kspace)
         kspace[:, self.frame.mask.any(axis=1)] = self.values
         return replace(self.frame, kspace=kspace)
+
+    def corrections(self) -> Corrections:
+        """Sum up what has been taken out of the values."""
+        gains = np.ones(1) if self.divisors is None else self.divisors
+        return Corrections(
+            readout_gain=float(np.sqrt(np.mean((abs(gains) - 1) ** 2))),
+            readout_phase=float(np.sqrt(np.mean(np.angle(gains) ** 2))),
+            spikes=self.spikes,
+            interference=self.interference / (self.noise_std or 1),
+        )
 
     def without_tones(self, expected: np.ndarray) -> tuple[Readouts, np.ndarray]:
         """Take interference out, given the ``expected`` values. They may be zeros.
@@ -108,8 +122,7 @@ class Readouts:
         quiet = self
         if tones.any():
             size = float(unit * np.sqrt(_power(tones).sum() / self.measured.sum() / len(tones)))
-            found = replace(self.corrections, interference=size)
-            quiet = replace(self, values=self.values - unit * tones, corrections=found)
+            quiet = replace(self, values=self.values - unit * tones, interference=size)
             spikes = quiet.outliers(expected)
         if spikes.any():
             spikes[spikes] = _power(left[:, spikes]) > _LEAST_SPIKE * _power(
@@ -124,8 +137,8 @@ class Readouts:
 
     def without(self, spikes: np.ndarray, expected: np.ndarray) -> Readouts:
         """Give the ``spikes`` their expected values, so that they leave the image as predicted."""
-        found = replace(self.corrections, spikes=int(spikes.sum()))
-        return replace(self, values=np.where(spikes, expected, self.values), corrections=found)
+        values = np.where(spikes, expected, self.values)
+        return replace(self, values=values, spikes=int(spikes.sum()))
 
     def pass_the_centre(self) -> bool:
         """Say whether every readout comes within a cell of k = 0, as spokes and spiral arms do."""
@@ -147,15 +160,11 @@ class Readouts:
         profile = _power(fft.fft(values)).sum(axis=0)
         return bool(profile.max() > _SIGNAL * np.median(profile))
 
-    def with_gains(self, gains: np.ndarray) -> Readouts:
-        """Divide each readout by its complex gain (readout,)."""
-        found = replace(
-            self.corrections,
-            readout_gain=float(np.sqrt(np.mean((abs(gains) - 1) ** 2))),
-            readout_phase=float(np.sqrt(np.mean(np.angle(gains) ** 2))),
-        )
+    def divided_by(self, gains: np.ndarray) -> Readouts:
+        """Divide each readout by a complex gain (readout,)."""
         values = self.values / gains.astype(np.complex64)[:, None]
-        return replace(self, values=values, corrections=found)
+        total = gains if self.divisors is None else gains * self.divisors
+        return replace(self, values=values, divisors=total)
 
     def gains(self, expected: np.ndarray) -> tuple[np.ndarray, float]:
         """Estimate each readout's complex gain on the ``expected`` values.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,10 +14,10 @@ from mri_kfcs.filters.base import Estimate, Measurement
 from mri_kfcs.filters.kfcs.filter import Filter
 from mri_kfcs.pipeline.model import MeasurementModel
 
-# A frame is filtered again while new gains explain this share of its residual's power, but at most
-# so many times: time against what is left of them.
-_WORTHWHILE = 0.01
-_MOST_ROUNDS = 3
+# A frame is filtered again if gains would explain this share of its residual's power.
+_WORTHWHILE = 0.015
+# They are then refined in so many rounds with a stiff filter: time against what is left of them.
+_ROUNDS = 3
 # Factor on each round's step for lines, of whose gains the image has already taken up a part.
 _OVERSHOOT = 1.7
 # While no frame has gains, one in so many is tested: time against frames that go uncorrected.
@@ -29,14 +31,20 @@ class Correction:
     through k = 0, where they must agree. But the innovation also holds all that is new in the body.
     So a spike must still stand out in the residual after the step, and other readouts' gains are
     fitted to that. The step is then made again.
+
+    Args:
+        model: The method's.
+        make_stiff: Makes a filter that follows change reluctantly, and so leaves more of the gains
+            in its residual. None if there is no time to fit gains to the residual.
     """
 
-    def __init__(self, model: MeasurementModel) -> None:
+    def __init__(self, model: MeasurementModel, make_stiff: Callable[[], Filter] | None) -> None:
         self._model = model
+        self._make_stiff = make_stiff
         self._untested = _TEST_INTERVAL
 
     def step(
-        self, running: Filter, frame: Frame, measurement: Measurement, reliable: bool, repeat: bool
+        self, running: Filter, frame: Frame, measurement: Measurement, reliable: bool
     ) -> tuple[Frame, Estimate]:
         """Filter a frame, and give it as it was corrected, with its normalised estimate.
 
@@ -45,41 +53,47 @@ class Correction:
             frame: In the calibration's coils.
             measurement: That of the frame as it is.
             reliable: As for ``Filter.step``.
-            repeat: Whether there is time to filter it more than once.
         """
         model, before = self._model, running.state
-        readouts = Readouts.of(frame, model.grid, model.noise_std)
-        expected = model.expected(frame, before.image) if before else np.zeros_like(readouts.values)
-        quiet, suspects = readouts.without_tones(expected)
-        central = quiet.pass_the_centre()
-        predictable = central and before is not None
 
-        def filtered(gains: np.ndarray | None) -> tuple[Readouts, Estimate]:
-            own = quiet if gains is None else quiet.with_gains(gains)
+        def filtered(own: Readouts, by: Filter = running) -> Estimate:
             corrected = own.as_frame()
-            running.state = before
+            by.state = before
             again = None if corrected is frame else model.measure(corrected)
-            return own, running.step(again or measurement, reliable)
+            return by.step(again or measurement, reliable)
 
-        def fitted() -> np.ndarray:
-            assert running.state
-            return model.expected(frame, running.state.image)
+        def fitted(by: Filter = running) -> np.ndarray:
+            assert by.state
+            return model.expected(frame, by.state.image)
 
-        gains = quiet.without(suspects, expected).gains(expected)[0] if predictable else None
-        readouts, estimate = filtered(gains)
+        readouts = Readouts.of(frame, model.grid, model.noise_std)
+        expected = fitted() if before else np.zeros_like(readouts.values)
+        readouts, suspects = readouts.without_tones(expected)
+        central = readouts.pass_the_centre()
+        if predicted := central and before is not None:
+            readouts = readouts.divided_by(readouts.without(suspects, expected).gains(expected)[0])
+        estimate = filtered(readouts)
         if suspects.any() and (spikes := suspects & readouts.outliers(fitted())).any():
-            quiet = quiet.without(spikes, expected)
-            readouts, estimate = filtered(gains)
+            readouts = readouts.without(spikes, expected)
+            estimate = filtered(readouts)
+
         self._untested += 1
-        if repeat and self._untested >= _TEST_INTERVAL and (estimate.abrupt or not predictable):
-            for _ in range(_MOST_ROUNDS):
-                step, explained = readouts.gains(fitted())
-                if explained < _WORTHWHILE:
-                    break
-                gains = step ** (1 if central else _OVERSHOOT) * (1 if gains is None else gains)
-                readouts, estimate = filtered(gains)
-            if gains is None:
+        due = self._untested >= _TEST_INTERVAL and (estimate.abrupt or not predicted)
+        if due and self._make_stiff:
+            gains, explained = readouts.gains(fitted())
+            if explained < _WORTHWHILE:
                 self._untested = 0
-        tones = readouts.corrections.interference / model.noise_std
-        found = replace(readouts.corrections, interference=tones)
-        return readouts.as_frame(), replace(estimate, corrections=found)
+            else:
+                overshoot = 1 if central else _OVERSHOOT
+                for _ in range(_ROUNDS):
+                    readouts = readouts.divided_by(gains**overshoot)
+                    filtered(readouts, self._stiff)
+                    gains = readouts.gains(fitted(self._stiff))[0]
+                readouts = readouts.divided_by(gains**overshoot)
+                estimate = filtered(readouts)
+        return readouts.as_frame(), replace(estimate, corrections=readouts.corrections())
+
+    @cached_property
+    def _stiff(self) -> Filter:
+        assert self._make_stiff
+        return self._make_stiff()

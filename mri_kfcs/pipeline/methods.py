@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from mri_kfcs.filters.base import Estimate, Estimator, Extras, Measurement, blan
 from mri_kfcs.filters.baselines import FrameCS, Sense, ViewSharing, ZeroFilled
 from mri_kfcs.filters.kfcs.filter import Filter
 from mri_kfcs.filters.kfcs.smoother import Filtered, Smoother
-from mri_kfcs.filters.kfcs.tuning import HURRIED, LIVE, tuning_for
+from mri_kfcs.filters.kfcs.tuning import HURRIED, LIVE, STIFF, tuning_for
 from mri_kfcs.filters.paper.images import PaperMethod
 from mri_kfcs.filters.temporal_tv import ROUGH_ITERATIONS, TemporalTV, first_weights
 from mri_kfcs.options.methods import DEFAULT_METHOD
@@ -140,9 +140,10 @@ class _KalmanFilter(Method):
         if built_in and calibration.refinable and tuning.map_interval:
             background = setup.background if setup.at_once else None
             self._refiner = MapRefiner(tuning.map_interval, background, self._model.prepare)
-        self._correction = (
-            Correction(self._model) if built_in and config.settings.corrections else None
-        )
+        self._correction: Correction | None = None
+        if built_in and config.settings.corrections:
+            make_stiff = partial(self._filter_with, self._changes | STIFF, Extras())
+            self._correction = Correction(self._model, None if setup.at_once else make_stiff)
         # The frames with samples so far.
         self._time = 0
 
@@ -198,8 +199,7 @@ class _KalmanFilter(Method):
         running = self._hurried_filter if hurried else self._filter
         running.state = self._filter.state
         if self._correction:
-            repeat = not self._setup.at_once
-            frame, estimate = self._correction.step(running, frame, measurement, reliable, repeat)
+            frame, estimate = self._correction.step(running, frame, measurement, reliable)
         else:
             estimate = running.step(measurement, reliable)
         self._filter.state = running.state

@@ -290,6 +290,15 @@ HURRIED = {
     "cs_iterations": 2,
     "debias_iterations": 0,
 }
+# For the rounds that fit the readouts' gains: quick passes, which take little of them for change.
+STIFF = {
+    "passes": (4, 4),
+    "overtime": 1.0,
+    "change_weight": 0.1,
+    "process_weight_later": 0.1,
+    "variance_ceiling": 60.0,
+    "debias_iterations": 0,
+}
 
 
 class Tuned:
