@@ -12,7 +12,7 @@ from mri_kfcs.data import Frame, Scan
 
 # A channel is noisy if it has so many times the σ of the median one, and further in at most so many
 # times that at the edge of k-space: missing a noisy channel against weighing down a strong one.
-_NOISY_CHANNEL = 2.0
+_NOISY_CHANNEL = 3.0
 _FLAT_NOISE = 1.15
 # Samples of all coils that predict a channel's: signal that is left against samples needed.
 _CHANNEL_DIMENSION = 64
