@@ -87,7 +87,7 @@ class ViewSharing(ZeroFilled):
         operator = measurement.operator
         values = measurement.values.reshape(operator.coils, 1, -1)
         if isinstance(operator, NonCartesianEncoding):
-            self._views.add(Frame(values, trajectory=operator.points[None]))
+            self._views.add(operator.as_frame(values))
         else:
             kspace = np.zeros(operator.maps.fov_shape, np.complex64)
             kspace[:, operator.mask] = values[:, 0]

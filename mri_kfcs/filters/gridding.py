@@ -25,6 +25,10 @@ def coil_images(frame: Frame, grid: tuple[int, int]) -> np.ndarray:
         return fourier.to_images(frame.kspace)
     if not frame.samples:
         return np.zeros((len(frame.kspace), *grid), np.complex64)
+    if frame.off_resonance:
+        from mri_kfcs.operators.off_resonance import conjugate_phase
+
+        return conjugate_phase(frame, grid)
     import finufft
 
     weights = 1 / (sample_density(frame, grid) * math.sqrt(math.prod(grid)))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -222,22 +222,22 @@ def held_out(operator: Encoding, values: np.ndarray, fold: int, folds: int) -> l
         H and y of the kept samples, and of the others. None if a part would be empty, or if the
         operator is a user's, whose samples cannot be taken apart.
     """
+    make: Callable[[np.ndarray], Encoding]
     if isinstance(operator, CartesianEncoding):
         counts = operator.counts
         lines = np.cumsum(counts > 0) % folds == fold % folds
         chosen = lines.repeat(counts)
         masks = operator.mask & ~lines[:, None], operator.mask & lines[:, None]
-        makers = [(type(operator), mask) for mask in masks]
+        make = partial(type(operator), operator.maps)
     elif isinstance(operator, NonCartesianEncoding):
         count = len(operator.points)
         chosen = np.arange(count) * folds // count == fold % folds
-        makers = [(NonCartesianEncoding, operator.points[each]) for each in (~chosen, chosen)]
+        masks = ~chosen, chosen
+        make = operator.part
     else:
         return None
     if chosen.all() or not chosen.any():
         return None
     rows = values.reshape(operator.coils, -1)
-    return [
-        (kind(operator.maps, sampling), rows[:, each].ravel())
-        for (kind, sampling), each in zip(makers, (~chosen, chosen), strict=True)
-    ]
+    pairs = zip(masks, (~chosen, chosen), strict=True)
+    return [(make(mask), rows[:, each].ravel()) for mask, each in pairs]
