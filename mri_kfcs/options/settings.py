@@ -68,7 +68,7 @@ class Settings:
     gradient_delays: str | None = option(
         str,
         None,
-        "Of radial spokes, in samples: x,y,xy such as 0.8,1.2,0, or off. Estimated if not given.",
+        "Of spokes or spirals, in samples: x,y,xy such as 0.8,1.2,0, or off. Else estimated.",
         advanced=True,
     )
 
