@@ -109,7 +109,7 @@ def calibrate(
         mix, unmix = components @ white, np.linalg.pinv(white) @ components.conj().T
     used = [coils.mix_frame(mix, frame) for frame in used]
     used, field_map_warning = on_resonance(used, receiver.grid)
-    maps = given_maps.starting_maps(receiver, mix, used, settings)
+    maps = given_maps.starting_maps(receiver, mix, used, settings, calibrate, report)
     measured_delays = _spoke_delays(used, maps)
     if non_cartesian and measured_delays is None and not rough:
         measured_delays = _arm_delays(receiver, used, maps, settings, expected)
@@ -131,6 +131,7 @@ def calibrate(
         (consistency.BLIND if receiver.needs_maps and not covers_centre(used) else None)
         or field_map_warning
         or consistency.of_delays(delays, measured_delays)
+        or given_maps.warning(report)
         or consistency.of_noise(settings.noise_std, noise_std, mix, measured[0])
     )
     return Calibration(

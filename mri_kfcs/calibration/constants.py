@@ -105,7 +105,7 @@ FLICKER = 0.3
 FLICKER_WIDTH = 1.5
 
 # GIVEN MAPS
-# Share of their best under which maps have been faded out, as ESPIRiT's are in the lungs.
+# Share of their upper quartile under which maps have been faded out, as ESPIRiT's are in the lungs.
 FADED = 0.05
 # Within this share of the image's side from there, the fading is not undone beyond this factor.
 FADE_WIDTH = 1 / 12

@@ -7,18 +7,24 @@ maps imply.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration import calibrate, coils, maps_check
+from mri_kfcs.calibration import coils, maps_check
 from mri_kfcs.calibration.acs import covers_centre
+from mri_kfcs.calibration.constants import MISFIT_NOISES, MISFIT_SHARE
 from mri_kfcs.calibration.extent import body_grid
 from mri_kfcs.calibration.receiver import Receiver, is_block, may_change_maps
 from mri_kfcs.data import Frame
 from mri_kfcs.options.settings import Settings
+
+if TYPE_CHECKING:
+    from mri_kfcs.calibration.calibrate import Calibration
 
 # Estimated maps replace given ones if they leave less than this share of their residual. They were
 # fitted to these very frames, and given ones may have more detail.
@@ -29,7 +35,12 @@ _MOST_CONTINUED = 1 / 12
 
 
 def starting_maps(
-    receiver: Receiver, mix: np.ndarray | None, frames: Sequence[Frame], settings: Settings
+    receiver: Receiver,
+    mix: np.ndarray | None,
+    frames: Sequence[Frame],
+    settings: Settings,
+    calibrate: Callable[[Receiver, Sequence[Frame], Settings], Calibration],
+    report: dict[str, Any],
 ) -> np.ndarray | None:
     """Give the maps to start with, or None if none were given.
 
@@ -38,6 +49,8 @@ def starting_maps(
         mix: (mixed coil, coil), which whitens and compresses.
         frames: Those that calibration uses, in the mixed coils.
         settings: They may ask for the maps as they are.
+        calibrate: Estimates maps, for a receiver that has none.
+        report: Is told if the given maps are replaced.
 
     Returns:
         (set, mixed coil, y, x). Non-Cartesian ones may reach beyond the FOV, as estimated ones do.
@@ -56,10 +69,12 @@ def starting_maps(
     check = maps_check.misfit if is_saved else maps_check.in_doubt
     is_doubted = (len(frames) > 1 or is_block(frames[0])) and check(maps, frames[0])
     if (is_doubted or (is_saved and not frames[0].is_cartesian)) and covers_centre(frames):
-        return _best_of_both(maps, frames, settings, is_doubted)
+        bare = Receiver(maps.shape[1], receiver.grid)
+        own = calibrate(bare, frames, replace(settings, virtual_coils=0))
+        return _best_of_both(maps, own, frames[-1] if is_doubted else None, report)
     most = (size + 2 * round(_MOST_CONTINUED * size) for size in receiver.grid)
     grid = tuple(map(min, body_grid(frames, receiver.grid), most))
-    return maps_check.continued(maps, grid) * calibrate.widening(grid, receiver.grid)
+    return maps_check.continued(maps, grid) * _widening(grid, receiver.grid)
 
 
 def are_refinable(receiver: Receiver, settings: Settings) -> bool:
@@ -67,25 +82,41 @@ def are_refinable(receiver: Receiver, settings: Settings) -> bool:
     return receiver.needs_maps or may_change_maps(receiver, settings)
 
 
+def warning(report: dict[str, Any]) -> str | None:
+    """Give a warning if a calibration's ``report`` says that maps far off were replaced."""
+    given, own = report.get("maps_residuals", (0, 0))
+    if given <= max(MISFIT_SHARE, MISFIT_NOISES * own):
+        return None
+    return (
+        f"the given coil maps leave {given:.0%} of the signal unexplained, so estimated ones with "
+        "their phase and shading are used; check that they belong to this scan, or leave out --maps"
+    )
+
+
 def _best_of_both(
-    given: np.ndarray, frames: Sequence[Frame], settings: Settings, is_doubted: bool
+    given: np.ndarray, own: Calibration, frame: Frame | None, report: dict[str, Any]
 ) -> np.ndarray:
-    """Estimate maps, and use them beyond the FOV, and within it if doubted ones fit worse."""
-    _, count, rows, columns = given.shape
-    fov = rows, columns
-    own = calibrate.calibrate(Receiver(count, fov), frames, replace(settings, virtual_coils=0))
+    """Use our ``own`` maps beyond the FOV, and within it too if they fit a ``frame`` better."""
+    fov = given.shape[2], given.shape[3]
     grid = own.maps.shape[2:]
     phase = np.angle((fourier.crop_centre(own.maps[0], fov).conj() * given[0]).sum(axis=0))
     strength = np.linalg.norm(given.astype(np.complex128), axis=1).max(axis=0)
-    estimated = own.maps * maps_check.continued(strength * np.exp(1j * phase), grid).astype(
-        np.complex64
-    )
+    factor = maps_check.continued(strength * np.exp(1j * phase), grid).astype(np.complex64)
+    estimated = own.maps * factor
     kept = given
     if grid != fov:
         kept = estimated.copy()
-        kept[:, :, *map(fourier.centre_window, grid, fov)] = given * calibrate.widening(grid, fov)
-    if not is_doubted:
+        kept[:, :, *map(fourier.centre_window, grid, fov)] = given * _widening(grid, fov)
+    if frame is None:
         return kept
-    newest = own.on_true_trajectory(frames[-1])
-    to_beat = _CLEARLY_BETTER * maps_check.residual(kept, newest)
-    return estimated if maps_check.residual(estimated, newest) < to_beat else kept
+    frame = own.on_true_trajectory(frame)
+    old, new = (maps_check.residual(each, frame) for each in (kept, estimated))
+    if new >= _CLEARLY_BETTER * old:
+        return kept
+    report["maps"] += ", and replaced by an estimate that fits better"
+    report["maps_residuals"] = [old, new]
+    return np.asarray(estimated)
+
+
+def _widening(grid: tuple[int, ...], fov: tuple[int, int]) -> float:
+    return math.sqrt(math.prod(grid) / math.prod(fov))

@@ -64,6 +64,7 @@ def test_moved_maps_are_mended_and_the_report_says_what_that_waited_for(scan):
     own = reconstruct(replace(scan, load_maps=None))
     assert scores(result, scan).mean() > scores(own, scan).mean() - 0.3
     assert not result.report["causal"] and "first 8 frames" in estimated(result, "maps")
+    assert "replaced" in estimated(result, "maps") and "--maps" in result.report["warnings"][0]
 
 
 def test_mended_maps_keep_the_phase_and_the_shading_that_were_given(scan):

@@ -99,7 +99,7 @@ def test_two_given_sets_unfold_what_one_cannot():
     scan = acquired(view=0.75, coils=6, true_maps=True)
     both, one = (
         reconstruct(scan),
-        reconstruct(replace(scan, load_maps=lambda i: scan.load_maps(i)[0])),
+        reconstruct(replace(scan, load_maps=lambda i: scan.load_maps(i)[0]), fixed_maps=True),
     )
     assert both.report["causal"] and not both.report["warnings"]
     assert scores(both, scan)[5:].mean() > max(22, scores(one, scan)[5:].mean() + 5)
