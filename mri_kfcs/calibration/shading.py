@@ -21,13 +21,15 @@ _USUAL_STRENGTH = 0.75
 class Shading:
     """Evens out ``maps`` ([set,] coil, y, x), and undoes that on a filter's results.
 
+    If the maps are in mixed coils, ``mix`` (mixed coil, coil) is what mixed them.
+
     Attributes:
         grid: (y, x) of the FOV.
         even: The filter's maps, whose root sum of squares is 1 or 0.
         gain: The given maps' largest root sum of squares.
     """
 
-    def __init__(self, maps: np.ndarray) -> None:
+    def __init__(self, maps: np.ndarray, mix: np.ndarray | None = None) -> None:
         sets = np.asarray(maps, np.complex128)
         sets = sets[None] if sets.ndim == 3 else sets
         usable = sets.ndim == 4 and len(sets) <= 2 and np.isfinite(sets).all() and sets[0].any()
@@ -39,12 +41,21 @@ class Shading:
         tall, margin = unfolded(sets)
         strength = np.linalg.norm(tall, axis=0)
         self.gain = float(strength.max())
-        self._undo = _undoing(sets_of(strength / self.gain, margin).max(axis=0))
-        self._undo_parts = self._undo.repeat(2, axis=1)
         # The view's rows that a margin wraps onto, and the margins' rows in the same order.
         self._shared = np.r_[self.grid[0] - margin : self.grid[0], :margin]
         self._outer = np.r_[:margin, self.grid[0] + margin : self.grid[0] + 2 * margin]
-        self.use(CoilMaps(tall / np.where(strength > 0, strength, 1), margin))
+        even = tall / np.where(strength > 0, strength, 1)
+        # Whitening weighs two tissues that wrap onto one pixel unequally. This factor evens it out.
+        self._balance = np.ones(strength.shape, np.float32)
+        if margin and mix is not None:
+            first, second = (
+                np.linalg.norm(np.tensordot(np.linalg.pinv(mix), even[:, rows], 1), axis=0)
+                for rows in (self._shared + margin, self._outer)
+            )
+            self._balance[self._outer] = np.where(first > 0, second / np.maximum(first, 1e-30), 1)
+        self._undo = _undoing(sets_of(strength * self._balance / self.gain, margin).max(axis=0))
+        self._undo_parts = self._undo.repeat(2, axis=1)
+        self.use(CoilMaps(even, margin))
 
     def use(self, even: CoilMaps) -> None:
         """Let these be the filter's maps from now on. The shading stays as it is."""
@@ -62,7 +73,8 @@ class Shading:
         """
         image = seen[self.even.margin :][: self.grid[0]].astype(np.complex64, "C")
         if self.even.margin:
-            first, second = image[self._shared], seen[self._outer] * self._present[1]
+            first = image[self._shared]
+            second = seen[self._outer] * self._balance[self._outer] * self._present[1]
             along = first * self._present[0] + self._overlap * second
             size = abs(along)
             phase = np.divide(along, size, out=np.ones_like(along), where=size > 0)
@@ -74,7 +86,8 @@ class Shading:
 
     def deviation(self, seen: np.ndarray) -> np.ndarray:
         """Do likewise for standard deviations. Two tissues' errors add up as if independent."""
-        return np.asarray(np.linalg.norm(sets_of(seen, self.even.margin), axis=0) * self._undo)
+        sets = sets_of(seen * self._balance, self.even.margin)
+        return np.asarray(np.linalg.norm(sets, axis=0) * self._undo)
 
     def support(self, seen: np.ndarray) -> np.ndarray:
         """Do likewise for a support map. Of two tissues, the larger share counts."""

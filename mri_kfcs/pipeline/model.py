@@ -49,7 +49,7 @@ class MeasurementModel:
         self, calibration: Calibration, config: RunConfig, coil_loss: float | None = None
     ) -> None:
         self._calibration = calibration
-        self._shading = Shading(calibration.maps)
+        self._shading = Shading(calibration.maps, calibration.mix)
         self._config = config
         self.grid: tuple[int, int] = self._shading.even.values.shape[1:]
         self._known_noise = config.settings.noise_std or calibration.noise_std
