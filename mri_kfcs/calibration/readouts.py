@@ -8,6 +8,7 @@ predicts badly, as it does at the centre of k-space after a change, little or no
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,6 +60,7 @@ class Readouts:
         divisors: (readout,), the complex gains that the values have been divided by, if any.
         spikes: How many samples have been replaced.
         interference: The root-mean-square amplitude of the tones that have been subtracted.
+        tones: Their frequencies, in cycles per readout.
     """
 
     frame: Frame
@@ -69,6 +71,7 @@ class Readouts:
     divisors: np.ndarray | None = None
     spikes: int = 0
     interference: float = 0.0
+    tones: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, frame: Frame, grid: tuple[int, int], noise_std: float = 0.0) -> Readouts:
@@ -104,8 +107,12 @@ class Readouts:
             interference=self.interference / (self.noise_std or 1),
         )
 
-    def without_tones(self, expected: np.ndarray) -> tuple[Readouts, np.ndarray]:
+    def without_tones(
+        self, expected: np.ndarray, known: Sequence[float] = ()
+    ) -> tuple[Readouts, np.ndarray]:
         """Take interference out, given the ``expected`` values. They may be zeros.
+
+        A tone at a ``known`` frequency need not prove again that it is no part of the body.
 
         Returns:
             The readouts without it, and (readout, sample) bool, where they may have spikes. Those
@@ -113,16 +120,19 @@ class Readouts:
         """
         left, unit, level, spikes = self._innovation(expected)
         weights = self.measured * ~spikes / level
-        tones = np.zeros_like(left)
+        tones, found = np.zeros_like(left), []
         for _ in range(_MOST_TONES):
-            if (tone := self._tone(left, weights)) is None:
+            if (strongest := self._tone(left, weights, known)) is None:
                 break
+            tone, cycles = strongest
+            found.append(cycles)
             tones += tone * self.measured
             left = left - tone * self.measured
         quiet = self
         if tones.any():
             size = float(unit * np.sqrt(_power(tones).sum() / self.measured.sum() / len(tones)))
-            quiet = replace(self, values=self.values - unit * tones, interference=size)
+            values = self.values - unit * tones
+            quiet = replace(self, values=values, interference=size, tones=tuple(found))
             spikes = quiet.outliers(expected)
         if spikes.any():
             spikes[spikes] = _power(left[:, spikes]) > _LEAST_SPIKE * _power(
@@ -211,8 +221,10 @@ class Readouts:
         level = np.maximum(_local_power(power, self.measured), self._noise_power(unit))
         return innovation, unit, level, power > _SPIKE * level
 
-    def _tone(self, innovation: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-        """The strongest tone, in the shape of the values, or None if there is none.
+    def _tone(
+        self, innovation: np.ndarray, weights: np.ndarray, known: Sequence[float]
+    ) -> tuple[np.ndarray, float] | None:
+        """The strongest tone, in the shape of the values, and its frequency. None if there is none.
 
         It has one frequency and one vector of the coils, and any amplitude in each readout.
         """
@@ -238,9 +250,11 @@ class Readouts:
         own = pickup.conj() @ amplitudes
         low, high = np.quantile(abs(own), [0.25, 0.75])
         purity = np.median(abs(own) ** 2 / (_power(amplitudes) + 1e-30))
-        if purity < _TONE_PURITY or high > _TONE_SPREAD * low or self._is_like_a_point(own):
+        is_steady = purity >= _TONE_PURITY and high <= _TONE_SPREAD * low
+        if not is_among(cycles, known) and (not is_steady or self._is_like_a_point(own)):
             return None
-        return np.einsum("c,r,s->crs", pickup, own, waves[:, best]).astype(np.complex64)
+        tone = np.einsum("c,r,s->crs", pickup, own, waves[:, best])
+        return tone.astype(np.complex64), float(cycles)
 
     def _is_like_a_point(self, amplitudes: np.ndarray) -> bool:
         """A point gives Cartesian lines a phase that is linear in ky, and others one phase."""
@@ -269,6 +283,11 @@ def without_interference(frame: Frame, grid: tuple[int, int]) -> Frame:
     own = lines and without_interference(lines, grid)
     embedded = replace(frame.calibration, kspace=quiet.kspace * frame.calibration.mask)
     return replace(quiet, calibration=own or embedded)
+
+
+def is_among(frequency: float, others: Sequence[float]) -> bool:
+    """Say whether one of the ``others`` is the same tone, as far as a readout can resolve it."""
+    return any(abs(frequency - other) < 1 / 2 for other in others)
 
 
 def _power(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mri_kfcs.calibration.readouts import Readouts
+from mri_kfcs.calibration.readouts import Readouts, is_among
 from mri_kfcs.data import Frame
 from mri_kfcs.filters.base import Estimate, Measurement
 from mri_kfcs.filters.kfcs.filter import Filter
@@ -42,6 +42,9 @@ class Correction:
         self._model = model
         self._make_stiff = make_stiff
         self._untested = _TEST_INTERVAL
+        # The frequencies of the last frame's tones, and of those that the frame before had too.
+        self._heard: tuple[float, ...] = ()
+        self._known: list[float] = []
 
     def step(
         self, running: Filter, frame: Frame, measurement: Measurement, reliable: bool
@@ -68,7 +71,9 @@ class Correction:
 
         readouts = Readouts.of(frame, model.grid, model.noise_std)
         expected = fitted() if before else np.zeros_like(readouts.values)
-        readouts, suspects = readouts.without_tones(expected)
+        readouts, suspects = readouts.without_tones(expected, self._known)
+        self._known = [tone for tone in readouts.tones if is_among(tone, self._heard)]
+        self._heard = readouts.tones
         central = readouts.pass_the_centre()
         if predicted := central and before is not None:
             readouts = readouts.divided_by(readouts.without(suspects, expected).gains(expected)[0])

@@ -129,7 +129,7 @@ def test_each_slice_is_named_with_its_own_causes_and_all_of_them():
             kspace[:, frame.mask.any(axis=1).argmax(), 9] = 3 * abs(kspace).max()
         return replace(frame, kspace=kspace[::-1] if index == 0 or time > 5 else kspace)
 
-    report = reconstruct(replace(scan, load_frame=load_frame)).report
+    report = reconstruct(replace(scan, load_frame=load_frame), corrections=False).report
     found = [(each["slice"], each["frames"]) for each in report["slice_warnings"]]
     assert found == [(0, [0, 1, 2, 3]), (1, [3]), (1, [6, 7, 8, 9])]
     maps, spike = report["warnings"]
