@@ -177,9 +177,8 @@ class _Fit:
         self._gained = still / np.repeat(self._sums(abs(still) ** 2) ** 0.5, self._counts)
 
         change, residual = self._explain(values - still)
-        images[0] += change[
-            0
-        ]  # Not the frames' differences, whose aliasing would blunt the slopes.
+        # Not the frames' differences, whose aliasing would blunt the slopes.
+        images[0] += change[0]
         model = self._forward(self._operators, images)
         probed = [
             self._forward(self._encodings(delays + DELAY_PROBE * e), images) for e in np.eye(3)
