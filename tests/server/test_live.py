@@ -86,10 +86,10 @@ def stalled(monkeypatch, owner, name):
     called, go = threading.Event(), threading.Event()
     original = getattr(owner, name)
 
-    def wait(*args):
+    def wait(*args, **options):
         called.set()
         assert go.wait(180)
-        return original(*args)
+        return original(*args, **options)
 
     monkeypatch.setattr(owner, name, wait)
     try:
@@ -266,7 +266,7 @@ def own_threads():
 
 @pytest.mark.parametrize("end", [True, False], ids=["at the close", "during the scan"])
 def test_an_error_in_the_background_ends_the_scan_with_its_reason(port, kspace, monkeypatch, end):
-    def fail(*_):
+    def fail(*_, **__):
         raise InputError("the coils are odd")
 
     monkeypatch.setattr(calibrate, "calibrate", fail)
