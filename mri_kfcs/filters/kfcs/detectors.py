@@ -50,7 +50,8 @@ class InnovationTest(ChangeDetector, Tuned):
         if last is None:
             return False, (peak, ages)
         expected = data.noise_std**2 * len(data.values) + unfamiliar
-        excess = (max(innovation - expected, 0) / max(data.energy, images.dot(last, last))) ** 0.5
+        energy = max(data.energy, images.dot(last, last)) or 1
+        excess = (max(innovation - expected, 0) / energy) ** 0.5
         limit = min(max(tuning.jump * peak, tuning.least_jump), tuning.most_jump)
         if excess > limit:
             return True, (tuning.limit_growth * limit / tuning.jump, ages)
