@@ -65,7 +65,7 @@ def estimate_delays(
         return None
     start = np.array(expected or (0.0, 0.0, 0.0))
     if maps is None:
-        grid = body_grid(_levelled(frames, start), grid)
+        grid = body_grid(levelled(frames, start), grid)
     else:
         grid = maps.shape[1], maps.shape[2]
     delays = start
@@ -101,8 +101,11 @@ def _can_tell(frames: Sequence[Frame], grid: tuple[int, int]) -> bool:
     return bool(enough and filled and nearest.max() < 1)
 
 
-def _levelled(frames: Sequence[Frame], delays: np.ndarray) -> list[Frame]:
-    """The frames as if these were their delays, and without the gains that show at k = 0."""
+def levelled(frames: Sequence[Frame], delays: np.ndarray) -> list[Frame]:
+    """Give frames as if these were their delays (x, y, xy), and without the gains at k = 0.
+
+    Every readout must pass through k = 0.
+    """
     moved = [delayed(frame, tuple(delays)) for frame in frames]
     centres = list(map(_centres, moved))
     shared = np.linalg.svd(np.hstack(centres), full_matrices=False)[0][:, 0]
@@ -153,17 +156,17 @@ class _Fit:
         given_maps: np.ndarray | None,
         delays: np.ndarray,
     ) -> None:
-        levelled = _levelled(frames, delays)
+        even = levelled(frames, delays)
         self._frames = frames
         self._cycles = np.array(grid[::-1])
-        self._maps = _coarse_maps(levelled, grid, given_maps)
+        self._maps = _coarse_maps(even, grid, given_maps)
         self._used = [_central(frame.trajectory * self._cycles) for frame in frames]
         self._frame_ends = np.cumsum([used.sum() for used in self._used])[:-1]
         self._counts = np.concatenate([used.sum(axis=1) for used in self._used])
         self._operators = self._encodings(delays)
         whole = NonCartesianEncoding(self._maps, np.vstack([h.points for h in self._operators]))
         self._weights = whole.sample_density() ** -0.5
-        parts = [frame.kspace[:, used] for frame, used in zip(levelled, self._used, strict=True)]
+        parts = [frame.kspace[:, used] for frame, used in zip(even, self._used, strict=True)]
         values = np.concatenate(parts, axis=1) * self._weights
         density = np.tile(self._weights**2, whole.coils)
         images = np.zeros((1 + len(frames), ARM_SIDE**2), np.complex64)

@@ -16,7 +16,7 @@ from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, LEAST_DELAY, ROUGH_
 from mri_kfcs.calibration.deblurring import on_resonance
 from mri_kfcs.calibration.extent import body_grid
 from mri_kfcs.calibration.nlinv import estimate_maps
-from mri_kfcs.calibration.noise import noisy_channels
+from mri_kfcs.calibration.noise import noisy_channels, weighed_down
 from mri_kfcs.calibration.readouts import without_interference
 from mri_kfcs.calibration.receiver import Receiver, coils_kept, is_block, is_ready, maps_source
 from mri_kfcs.data import Frame, separate_reference
@@ -99,8 +99,7 @@ def calibrate(
         "noise_from": "noise scan" if whitening else "k-space",
     }
     if noisy := settings.corrections and noisy_channels(list(map(without_spikes, measured)), mix):
-        weights = np.diag([1 / noisy.get(coil, 1) for coil in range(receiver.coils)])
-        mix = weights if mix is None else weights @ mix
+        mix = weighed_down(noisy, mix, receiver.coils)
         report["noisy_channels"] = [{"coil": coil, "noise": ratio} for coil, ratio in noisy.items()]
     unmix = None if mix is None else np.linalg.pinv(mix)
     if count < receiver.coils:

@@ -11,9 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration import spokes
+from mri_kfcs.calibration import arms, spokes
 from mri_kfcs.calibration.extent import body_grid
 from mri_kfcs.calibration.noise import estimate_noise_std
+from mri_kfcs.calibration.readouts import Readouts
 from mri_kfcs.data import Frame
 from mri_kfcs.operators import encoding_of
 from mri_kfcs.operators.encoding import CoilMaps, unfolded
@@ -43,9 +44,10 @@ def misfit(maps: np.ndarray, frame: Frame) -> bool:
     noise = np.random.default_rng(0).standard_normal((*frame.kspace.shape, 2), np.float32)
     left = residual(maps, replace(frame, kspace=noise.view(np.complex64)[..., 0]))
     allowed = max(_DOUBTFUL_NOISES * left * estimate_noise_std(frame) / size, _DOUBTFUL_SHARE)
+    grid = maps.shape[2], maps.shape[3]
     return bool(
         residual(maps, frame) > allowed
-        and (frame.is_cartesian or residual(maps, _undelayed(frame)) > allowed)
+        and (frame.is_cartesian or residual(maps, _mended(frame, grid)) > allowed)
     )
 
 
@@ -54,8 +56,9 @@ def in_doubt(maps: np.ndarray, frame: Frame) -> bool:
     if not misfit(maps, frame):
         return False
     # A body beyond a non-Cartesian FOV leaves much unexplained with any maps that end at its edge.
-    frame = _undelayed(frame)
-    grid = body_grid([frame], (maps.shape[2], maps.shape[3]))
+    fov = maps.shape[2], maps.shape[3]
+    frame = _mended(frame, fov)
+    grid = body_grid([frame], fov)
     return residual(continued(maps, grid), frame) < _FOREIGN_SHARE
 
 
@@ -77,6 +80,11 @@ def continued(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
     return np.pad(values, [(0, 0)] * (values.ndim - 2) + margins, "edge")
 
 
-def _undelayed(frame: Frame) -> Frame:
-    """The frame without the gradient delays that its spokes show, which are no fault of maps."""
-    return spokes.delayed(frame, spokes.estimate_delays([frame]))
+def _mended(frame: Frame, grid: tuple[int, int]) -> Frame:
+    """The frame without the delays and gains of spokes or arms, which are no fault of maps."""
+    if frame.is_cartesian:
+        return frame
+    delays = spokes.estimate_delays([frame])
+    if Readouts.of(frame, grid).pass_the_centre():
+        return arms.levelled([frame], np.array(delays or (0.0, 0.0, 0.0)))[0]
+    return spokes.delayed(frame, delays)

@@ -73,6 +73,14 @@ def noisy_channels(frames: Sequence[Frame], mix: np.ndarray | None) -> dict[int,
     return {int(coil): float(ratios[coil]) for coil in np.flatnonzero(noisy)}
 
 
+def weighed_down(noisy: dict[int, float], mix: np.ndarray | None, coils: int) -> np.ndarray | None:
+    """Give the whitening ``mix`` (coil, coil), with ``noisy`` channels divided by their ratios."""
+    if not noisy:
+        return mix
+    weights = np.diag([1 / noisy.get(coil, 1) for coil in range(coils)])
+    return weights if mix is None else weights @ mix
+
+
 def _unshared_noise(windows: np.ndarray, mix: np.ndarray | None) -> np.ndarray:
     """(coil,): the deviation of a sample, given all others of its window (coil, window, sample).
 

@@ -81,16 +81,18 @@ def _given_maps_wait(receiver: Receiver, first: Frame) -> bool:
 
     Those that we saved always do, so that they start as they did when they were estimated.
     """
-    from mri_kfcs.calibration import acs, maps_check
+    from mri_kfcs.calibration import acs, maps_check, noise, readouts
 
     assert receiver.maps is not None
     if receiver.maps_creator == "mri-kfcs":
         return True
     maps = receiver.maps.reshape(-1, *receiver.maps.shape[-3:])
-    if receiver.noise is not None and (whitening := coils.whitener(receiver.noise)):
-        maps = coils.mix_sets(whitening[0], maps)
-        first = coils.mix_frame(whitening[0], first)
-    return maps_check.in_doubt(maps, acs.without_spikes(first))
+    first = acs.without_spikes(readouts.without_interference(first, receiver.grid))
+    whitening = None if receiver.noise is None else coils.whitener(receiver.noise)
+    mix = whitening[0] if whitening else None
+    mix = noise.weighed_down(noise.noisy_channels([first], mix), mix, receiver.coils)
+    maps = maps if mix is None else coils.mix_sets(mix, maps)
+    return maps_check.in_doubt(maps, coils.mix_frame(mix, first))
 
 
 def first_frames(receiver: Receiver, frames: Iterable[Frame], settings: Settings) -> list[Frame]:

@@ -42,7 +42,8 @@ def test_a_noise_scan_tames_a_noisy_coil(heart):
     scan = Scan.from_arrays(kspace, clean.load_maps(0))
     whitened = reconstruct(replace(scan, noise=mix_coils(gains, clean.noise)))
     assert whitened.report["estimated"][0]["whitened"]
-    assert ser(whitened.images, heart.images) > ser(reconstruct(scan).images, heart.images) + 2
+    plain = reconstruct(scan, corrections=False)
+    assert ser(whitened.images, heart.images) > ser(plain.images, heart.images) + 2
 
 
 @pytest.mark.parametrize("pattern", ["variable-density", "radial"])
