@@ -106,7 +106,13 @@ def test_what_is_new_in_the_body_is_not_taken_for_a_fault(change):
 def test_no_correction_looks_at_a_later_frame():
     scan = acquired(pattern="radial", true_maps=True, eddy_phase=0.3, interference=4)
     other = edited(scan, lambda frame: replace(frame, kspace=2 * frame.kspace), times=range(5, 10))
-    assert np.array_equal(reconstruct(scan).images[:, :5], reconstruct(other).images[:, :5])
+    first, second = (reconstruct(each, fixed_maps=True) for each in (scan, other))
+    assert first.report["causal"] and np.array_equal(first.images[:, :5], second.images[:, :5])
+
+
+def test_given_maps_are_not_blamed_for_the_phases_of_arms():
+    report = reconstruct(acquired(pattern="spiral", true_maps=True, eddy_phase=0.3)).report
+    assert report["causal"] and report["estimated"][0]["maps"] == "given"
 
 
 @pytest.fixture(scope="module")
