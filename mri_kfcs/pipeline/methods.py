@@ -26,7 +26,7 @@ from mri_kfcs.filters.paper.images import PaperMethod
 from mri_kfcs.filters.temporal_tv import ROUGH_ITERATIONS, TemporalTV, first_weights
 from mri_kfcs.options.methods import DEFAULT_METHOD
 from mri_kfcs.options.settings import PAPER_METHODS, Settings
-from mri_kfcs.pipeline.config import SeriesSetup
+from mri_kfcs.pipeline.config import RunConfig, SeriesSetup
 from mri_kfcs.pipeline.correction import Correction
 from mri_kfcs.pipeline.model import MeasurementModel
 
@@ -142,7 +142,7 @@ class _KalmanFilter(Method):
             self._refiner = MapRefiner(tuning.map_interval, background, self._model.prepare)
         self._correction: Correction | None = None
         if built_in and config.settings.corrections:
-            make_stiff = partial(self._filter_with, self._changes | STIFF, Extras())
+            make_stiff = partial(_filter_of, self._model, config, self._changes | STIFF, Extras())
             self._correction = Correction(self._model, None if setup.at_once else make_stiff)
         # The frames with samples so far.
         self._time = 0
@@ -182,15 +182,11 @@ class _KalmanFilter(Method):
 
     @cached_property
     def _filter(self) -> Filter:
-        return self._filter_with(self._changes, self._config.extras)
+        return _filter_of(self._model, self._config, self._changes, self._config.extras)
 
     @cached_property
     def _hurried_filter(self) -> Filter:
-        return self._filter_with(self._changes | HURRIED, self._config.extras)
-
-    def _filter_with(self, changes: dict[str, Any], extras: Extras) -> Filter:
-        parts = replace(self._config.parts, tuning=changes)
-        return Filter(self._model.grid, self._model.settings(), extras, parts)
+        return _filter_of(self._model, self._config, self._changes | HURRIED, self._config.extras)
 
     def _filtered(
         self, frame: Frame, measurement: Measurement, reliable: bool = True, hurried: bool = False
@@ -254,7 +250,8 @@ class _KalmanSmoother(_KalmanFilter):
 
     @cached_property
     def _filter(self) -> Filter:
-        return self._filter_with(self._changes, replace(self._config.extras, uncertainty=True))
+        extras = replace(self._config.extras, uncertainty=True)
+        return _filter_of(self._model, self._config, self._changes, extras)
 
     def _hold(self, frame: Frame | None, estimate: Estimate | None) -> None:
         if frame and estimate and (state := self._filter.state):
@@ -322,3 +319,9 @@ class _TemporalTV(Method):
 
     def _measurements(self) -> list[Measurement | None]:
         return list(map(self._model.measure_again, self._held))
+
+
+def _filter_of(
+    model: MeasurementModel, config: RunConfig, changes: dict[str, Any], extras: Extras
+) -> Filter:
+    return Filter(model.grid, model.settings(), extras, replace(config.parts, tuning=changes))

@@ -102,6 +102,7 @@ class Trial:
         self._cancelled = True
         if self._job:
             self._job.cancel()
+            self._job = None  # Its error would refer back to the trial, and keep both in memory.
 
     def _run(self, replaces: bool) -> Candidate:
         setup, calibration = self._setup, self._calibrate()
