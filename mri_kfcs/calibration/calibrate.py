@@ -39,6 +39,7 @@ class Calibration:
         rough: Whether it only bridges the time to the first full calibration of a live series.
         warning: Why the images may be wrong, if that shows before there are any.
         report: What the report says of it.
+        has_readouts: False for a Cartesian plane of a 3-D scan, with one sample of each readout.
     """
 
     maps: np.ndarray
@@ -50,6 +51,7 @@ class Calibration:
     rough: bool = False
     warning: str | None = None
     report: dict[str, Any] = field(default_factory=dict)
+    has_readouts: bool = True
 
     def corrected(self, frame: Frame) -> Frame:
         """Whiten and compress a receiver's frame, and correct its trajectory, to suit the maps."""
@@ -82,7 +84,8 @@ def calibrate(
         expected: The delays that were found before, if any. A spiral's estimate starts from them.
         rough: Whether it is a live start's first, which spares that slow estimate.
     """
-    if settings.corrections:
+    has_readouts = not (receiver.volume and any(frame.is_cartesian for frame in frames))
+    if settings.corrections and has_readouts:
         frames = [without_interference(frame, receiver.grid) for frame in frames]
     measured = [frame for frame in frames if frame.samples]
     # A reference scan has a contrast of its own, so it is used alone if it can be.
@@ -143,6 +146,7 @@ def calibrate(
         rough,
         warning,
         report,
+        has_readouts,
     )
 
 

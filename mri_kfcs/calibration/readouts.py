@@ -108,11 +108,12 @@ class Readouts:
         )
 
     def without_tones(
-        self, expected: np.ndarray, known: Sequence[float] = ()
+        self, expected: np.ndarray, known: Sequence[float] = (), search: bool = True
     ) -> tuple[Readouts, np.ndarray]:
         """Take interference out, given the ``expected`` values. They may be zeros.
 
         A tone at a ``known`` frequency need not prove again that it is no part of the body.
+        Without a ``search`` for tones, only the spikes are found.
 
         Returns:
             The readouts without it, and (readout, sample) bool, where they may have spikes. Those
@@ -121,7 +122,7 @@ class Readouts:
         left, unit, level, spikes = self._innovation(expected)
         weights = self.measured * ~spikes / level
         tones, found = np.zeros_like(left), []
-        for _ in range(_MOST_TONES):
+        for _ in range(_MOST_TONES if search else 0):
             if (strongest := self._tone(left, weights, known)) is None:
                 break
             tone, cycles = strongest

@@ -31,6 +31,8 @@ class Receiver:
         noise: The noise scan (coil, sample), if there is one.
         noise_std: σ, if it was estimated for a whole 3-D scan.
         maps_creator: "mri-kfcs" or "nlinv", if the maps' file says that one of them wrote it.
+        volume: Whether the slice is a plane of a 3-D scan. It may then lie in air, and the rows of
+            a Cartesian one are no readouts.
     """
 
     coils: int
@@ -39,13 +41,16 @@ class Receiver:
     noise: np.ndarray | None = None
     noise_std: float | None = None
     maps_creator: str | None = None
+    volume: bool = False
 
     @classmethod
     def of(cls, scan: Scan, slice_index: int, noise_std: float | None = None) -> Receiver:
         """Take these facts from a scan, for one of its slices."""
         maps = scan.load_maps(slice_index) if scan.load_maps else None
         creator = scan.details.get("maps_creator")
-        return cls(scan.coils, scan.grid, maps, scan.noise, noise_std, creator)
+        return cls(
+            scan.coils, scan.grid, maps, scan.noise, noise_std, creator, scan.geometry.volume
+        )
 
     @property
     def needs_maps(self) -> bool:

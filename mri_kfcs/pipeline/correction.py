@@ -35,10 +35,14 @@ class Correction:
     Args:
         model: The method's.
         make_stiff: Makes a filter that follows change reluctantly, and so leaves more of the gains
-            in its residual. None if there is no time to fit gains to the residual.
+            in its residual. None if gains are not to be fitted to the residual.
+        has_readouts: False if the frames' rows are no readouts, and so have no tones or gains.
     """
 
-    def __init__(self, model: MeasurementModel, make_stiff: Callable[[], Filter] | None) -> None:
+    def __init__(
+        self, model: MeasurementModel, make_stiff: Callable[[], Filter] | None, has_readouts: bool
+    ) -> None:
+        self._has_readouts = has_readouts
         self._model = model
         self._make_stiff = make_stiff
         self._untested = _TEST_INTERVAL
@@ -71,10 +75,10 @@ class Correction:
 
         readouts = Readouts.of(frame, model.grid, model.noise_std)
         expected = fitted() if before else np.zeros_like(readouts.values)
-        readouts, suspects = readouts.without_tones(expected, self._known)
+        readouts, suspects = readouts.without_tones(expected, self._known, self._has_readouts)
         self._known = [tone for tone in readouts.tones if is_among(tone, self._heard)]
         self._heard = readouts.tones
-        central = readouts.pass_the_centre()
+        central = self._has_readouts and readouts.pass_the_centre()
         if predicted := central and before is not None:
             readouts = readouts.divided_by(readouts.without(suspects, expected).gains(expected)[0])
         estimate = filtered(readouts)

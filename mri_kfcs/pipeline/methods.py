@@ -143,7 +143,10 @@ class _KalmanFilter(Method):
         self._correction: Correction | None = None
         if built_in and config.settings.corrections:
             make_stiff = partial(_filter_of, self._model, config, self._changes | STIFF, Extras())
-            self._correction = Correction(self._model, None if setup.at_once else make_stiff)
+            refits = calibration.has_readouts and not setup.at_once
+            self._correction = Correction(
+                self._model, make_stiff if refits else None, calibration.has_readouts
+            )
         # The frames with samples so far.
         self._time = 0
 

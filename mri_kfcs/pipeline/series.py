@@ -229,7 +229,8 @@ class SeriesReconstructor:
 
     def _can_calibrate(self, frame: Frame) -> bool:
         """Whether a frame can be the first of a calibration: pure noise gives no maps or scale."""
-        if self._receiver.maps is not None or not self._setup.config.settings.corrections:
+        needs_signal = self._receiver.maps is None and not self._receiver.volume
+        if not (needs_signal and self._setup.config.settings.corrections):
             return frame.samples > 0
         parts = (each for each in (frame, frame.calibration) if each and each.samples)
         return frame.samples > 0 and any(

@@ -208,3 +208,13 @@ def test_no_room_for_the_planes_is_said(monkeypatch, here):
     monkeypatch.setattr(tempfile, "tempdir", str(here / "missing"))
     with pytest.raises(KfcsError, match="TMPDIR"):
         reconstruct(given(sampled(body(), 0)))
+
+
+def test_planes_in_air_draw_no_warning_and_rows_get_no_gains():
+    truth = body((16, 24, 6))
+    truth[..., :2] = 0
+    kspace = centred_fft(truth[:, None] * maps_for(truth.shape[1:]), SPACE)
+    kspace = (kspace + 0.01 * noise(3, *kspace.shape)) * (sampled(truth, 2) != 0)
+    report = reconstruct(kspace, axes=AXES).report
+    assert not any("no frame shows signal" in warning for warning in report["warnings"])
+    assert not any(report["readout_gain"] + report["provisional_frames"])
