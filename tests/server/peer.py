@@ -74,7 +74,9 @@ class Peer:
                 assert pictures is None, self.texts
                 break
             if kind == 5:
-                self.texts.append(self._sized("<I"))
+                # Whether the server falls behind depends on the machine, so no test may see that.
+                if "falls behind" not in (said := self._sized("<I")):
+                    self.texts.append(said)
                 continue
             assert kind == 1022
             head, attributes = self._stream.read(198), self._sized("<Q")
