@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration import arms, coils, consistency, given_maps, spokes
+from mri_kfcs.calibration import arms, coils, consistency, given_maps, maps_check, spokes
 from mri_kfcs.calibration.acs import covers_centre, echo_shift, with_echo_centred, without_spikes
 from mri_kfcs.calibration.constants import FIRST_TRY_FRAMES, LEAST_DELAY, ROUGH_COILS
 from mri_kfcs.calibration.deblurring import on_resonance
-from mri_kfcs.calibration.extent import body_grid
+from mri_kfcs.calibration.extent import body_grid, widening
 from mri_kfcs.calibration.nlinv import estimate_maps
 from mri_kfcs.calibration.noise import noisy_channels, weighed_down
 from mri_kfcs.calibration.readouts import without_interference
@@ -163,14 +162,6 @@ def _own_maps(
     return maps * widening(grid, receiver.grid)
 
 
-def widening(grid: tuple[int, ...], fov: tuple[int, int]) -> float:
-    """Give the factor on maps that keeps an image's scale on a ``grid`` wider than the ``fov``.
-
-    Both are (y, x), in pixels of the same size.
-    """
-    return float((math.prod(grid) / math.prod(fov)) ** 0.5)
-
-
 def _spoke_delays(frames: list[Frame], maps: np.ndarray | None) -> spokes.Delays | None:
     found = spokes.estimate_delays(frames)
     if found and any(found) and maps is not None:
@@ -257,12 +248,8 @@ class SliceCalibration:
         grid = self.receiver.grid
         old, own = (fourier.crop_centre(each.unmixed()[0], grid) for each in (first, new))
         phasor = np.exp(1j * np.angle((own.conj() * old).sum(axis=0)))
-        margins = [
-            (window.start, size - window.stop)
-            for size, kept in zip(new.maps.shape[2:], grid, strict=True)
-            for window in [fourier.centre_window(size, kept)]
-        ]
-        return replace(new, maps=new.maps * np.pad(phasor, margins, "edge").astype(np.complex64))
+        phasor = maps_check.continued(phasor, new.maps.shape[2:])
+        return replace(new, maps=new.maps * phasor.astype(np.complex64))
 
     def _with_own_delays(self, shared: Calibration, frames: Sequence[Frame]) -> Calibration:
         settings = self._settings

@@ -8,6 +8,7 @@ spiral's rings of aliasing back into the tissue that they came from.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -59,6 +60,14 @@ def body_grid(frames: Sequence[Frame], grid: tuple[int, int]) -> tuple[int, int]
         if wanted > size and not periodic:
             sizes[axis] = _as_quick(wanted)
     return sizes[0], sizes[1]
+
+
+def widening(grid: tuple[int, ...], fov: tuple[int, int]) -> float:
+    """Give the factor on maps that keeps an image's scale on a ``grid`` wider than the ``fov``.
+
+    Both are (y, x), in pixels of the same size.
+    """
+    return float((math.prod(grid) / math.prod(fov)) ** 0.5)
 
 
 def first_spread() -> np.ndarray:

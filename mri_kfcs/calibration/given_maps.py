@@ -7,7 +7,6 @@ maps imply.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -18,7 +17,7 @@ from mri_kfcs import fourier
 from mri_kfcs.calibration import coils, maps_check
 from mri_kfcs.calibration.acs import covers_centre
 from mri_kfcs.calibration.constants import MISFIT_NOISES, MISFIT_SHARE
-from mri_kfcs.calibration.extent import body_grid
+from mri_kfcs.calibration.extent import body_grid, widening
 from mri_kfcs.calibration.receiver import Receiver, is_block, may_change_maps
 from mri_kfcs.data import Frame
 from mri_kfcs.options.settings import Settings
@@ -74,7 +73,7 @@ def starting_maps(
         return _best_of_both(maps, own, frames[-1] if is_doubted else None, report)
     most = (size + 2 * round(_MOST_CONTINUED * size) for size in receiver.grid)
     grid = tuple(map(min, body_grid(frames, receiver.grid), most))
-    return maps_check.continued(maps, grid) * _widening(grid, receiver.grid)
+    return maps_check.continued(maps, grid) * widening(grid, receiver.grid)
 
 
 def are_refinable(receiver: Receiver, settings: Settings) -> bool:
@@ -106,7 +105,7 @@ def _best_of_both(
     kept = given
     if grid != fov:
         kept = estimated.copy()
-        kept[:, :, *map(fourier.centre_window, grid, fov)] = given * _widening(grid, fov)
+        kept[:, :, *map(fourier.centre_window, grid, fov)] = given * widening(grid, fov)
     if frame is None:
         return kept
     frame = own.on_true_trajectory(frame)
@@ -116,7 +115,3 @@ def _best_of_both(
     report["maps"] += ", and replaced by an estimate that fits better"
     report["maps_residuals"] = [old, new]
     return np.asarray(estimated)
-
-
-def _widening(grid: tuple[int, ...], fov: tuple[int, int]) -> float:
-    return math.sqrt(math.prod(grid) / math.prod(fov))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mri_kfcs import fourier
-from mri_kfcs.calibration.calibrate import calibrate, widening
+from mri_kfcs.calibration.calibrate import calibrate
+from mri_kfcs.calibration.extent import widening
 from mri_kfcs.calibration.receiver import Receiver, first_frames
 from mri_kfcs.data import Scan
 from mri_kfcs.errors import InputError
